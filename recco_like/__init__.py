@@ -1,0 +1,2 @@
+from recco_like.experiment.settings import Experiment
+from recco_like.model import Model

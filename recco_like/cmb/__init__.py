@@ -1,0 +1,1 @@
+"""The small-scale sky: secondary anisotropies, foregrounds and their cleaning."""

@@ -1,0 +1,92 @@
+"""Cosmologies and CMB spectra straight from CAMB, for use outside a sampler."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import camb
+import numpy as np
+from camb.baseconfig import CAMBError, CAMBValueError
+
+from recco_like.cosmology.state import K_MAX, Z_BACKGROUND, Z_POWER, Cosmology, Primordial
+from recco_like.errors import UnphysicalError
+from recco_like.numerics import Array
+
+_Key = tuple[tuple[str, float], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class PrimaryCMB:
+    """Temperature spectra in (dT/T)², from ℓ = 0."""
+
+    lensed: Array  #: to ell_max
+    unlensed: Array  #: to ℓ = 2500 at least
+    chi_star: float  #: distance to last scattering, Mpc
+
+
+def solve(parameters: Mapping[str, float]) -> Cosmology:
+    """The cosmology for parameters with CAMB's names."""
+    return _solve(tuple(sorted(parameters.items())))
+
+
+def primary_cmb(parameters: Mapping[str, float], ell_max: int) -> PrimaryCMB:
+    """The primary CMB for parameters with CAMB's names."""
+    # Lensing moves power across a wide range of ℓ, so CAMB always runs well past the peaks.
+    lmax = 2500 if ell_max <= 2000 else max(6500, ell_max + 300)
+    cmb = _primary_cmb(tuple(sorted(parameters.items())), lmax)
+    return PrimaryCMB(cmb.lensed[: ell_max + 1], cmb.unlensed, cmb.chi_star)
+
+
+@lru_cache(maxsize=16)
+def _solve(key: _Key) -> Cosmology:
+    with _rejecting_failures():
+        settings = _settings(key, redshifts=Z_POWER[::-1], kmax=K_MAX, WantCls=False)
+        results = camb.get_results(settings)
+    spectra = [
+        results.get_linear_matter_power_spectrum(name, name, hubble_units=False, k_hunit=False)
+        for name in ("delta_nonu", "delta_tot")
+    ]
+    return Cosmology(
+        omega_matter=settings.omegam,
+        omega_cold=settings.omegab + settings.omegac,
+        omega_baryon=settings.omegab,
+        primordial=Primordial(settings.InitPower.As, settings.InitPower.ns),
+        distances=results.comoving_radial_distance(Z_BACKGROUND),
+        hubble_rates=results.h_of_z(Z_BACKGROUND),
+        k=spectra[0][0],
+        cold_power=spectra[0][2],
+        total_power=spectra[1][2],
+    )
+
+
+@lru_cache(maxsize=4)
+def _primary_cmb(key: _Key, lmax: int) -> PrimaryCMB:
+    with _rejecting_failures():
+        results = camb.get_results(_settings(key, lmax=lmax, lens_potential_accuracy=1))
+    return PrimaryCMB(
+        lensed=results.get_lensed_scalar_cls(lmax, raw_cl=True)[:, 0],
+        unlensed=results.get_unlensed_scalar_cls(lmax, raw_cl=True)[:, 0],
+        chi_star=results.tau0 - results.tau_maxvis,
+    )
+
+
+def _settings(key: _Key, **options: Any) -> camb.CAMBparams:
+    parameters = dict(key)
+    for name in ("H0", "ombh2", "omch2", "As"):
+        if parameters.get(name, 1) <= 0:
+            raise UnphysicalError(f"{name} must be positive, not {parameters[name]}")
+    if parameters.get("mnu", 0) < 0:
+        raise UnphysicalError(f"mnu must not be negative, but is {parameters['mnu']}")
+    # The fluid model cannot cross w = -1; PPF can.
+    model = "ppf" if parameters.get("wa") else "fluid"
+    return camb.set_params(dark_energy_model=model, **parameters, **options)
+
+
+@contextmanager
+def _rejecting_failures() -> Iterator[None]:
+    try:
+        yield
+    except (CAMBError, CAMBValueError) as error:
+        raise UnphysicalError(f"CAMB cannot solve this cosmology: {error}") from None

@@ -1,0 +1,167 @@
+"""The background and the linear power spectra of a flat universe."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from recco_like.constants import CRITICAL_DENSITY, Z_TOP
+from recco_like.errors import UnphysicalError
+from recco_like.numerics import Array, interpolate_rows, spline_matrix
+
+#: Where a Boltzmann code is asked for distances and for P(k, z), and how far in k (1/Mpc).
+Z_BACKGROUND = np.expm1(np.linspace(0, np.log1p(Z_TOP), 97))
+Z_POWER = Z_BACKGROUND[::3]
+K_MAX = 2.0
+
+#: The wavenumber (1/Mpc) at which "the" growth factor and growth rate are read.
+K_GROWTH = 0.1
+
+_LN_K = np.arange(np.log(1e-6), np.log(3e3), 0.02)
+_TIME = np.log1p(Z_POWER)
+_D_TIME = spline_matrix(_TIME, _TIME, derivative=1)
+
+
+@dataclass(frozen=True)
+class Primordial:
+    """The curvature spectrum, As (k / pivot)^(ns - 1 + running/2 ln(k / pivot))."""
+
+    As: float
+    ns: float
+    pivot: float = 0.05
+    running: float = 0.0
+
+    def potential_power(self, k: Array) -> Array:
+        """P(k) in Mpc³ of the potential in the matter era, for k in 1/Mpc."""
+        ln_k = np.log(k / self.pivot)
+        curvature = self.As * np.exp(ln_k * (self.ns - 1 + self.running / 2 * ln_k))
+        return 9 / 25 * 2 * np.pi**2 * curvature / k**3
+
+
+@dataclass(frozen=True, eq=False)
+class Cosmology:
+    """Distances in Mpc, H in 1/Mpc, k in 1/Mpc and P in Mpc³.
+
+    "Cold" matter is baryons plus dark matter. It makes the halos and carries the velocities;
+    neutrinos add only to the potential.
+    """
+
+    omega_matter: float
+    omega_cold: float
+    omega_baryon: float
+    primordial: Primordial
+    distances: Array  #: on Z_BACKGROUND
+    hubble_rates: Array  #: on Z_BACKGROUND
+    k: Array  #: the Boltzmann code's own wavenumbers, up to K_MAX at least
+    cold_power: Array  #: (Z_POWER, k)
+    total_power: Array  #: (Z_POWER, k)
+
+    def __post_init__(self) -> None:
+        tables = (self.distances[1:], self.hubble_rates, self.cold_power, self.total_power)
+        if not all(np.all(np.isfinite(table) & (table > 0)) for table in tables):
+            raise UnphysicalError("distances and linear power spectra must be positive")
+
+    @property
+    def hubble_constant(self) -> float:
+        """H0 in 1/Mpc."""
+        return float(self.hubble_rates[0])
+
+    @property
+    def critical_density(self) -> float:
+        """Today's, in solar masses per Mpc³."""
+        return CRITICAL_DENSITY * self.hubble_constant**2
+
+    def chi(self, z: Array) -> Array:
+        """Comoving distance."""
+        return self._background(np.log1p(z))[..., 0]
+
+    def hubble(self, z: Array) -> Array:
+        """H(z)."""
+        return np.exp(self._background(np.log1p(z))[..., 1])
+
+    def redshift(self, chi: Array) -> Array:
+        """The inverse of `chi`."""
+        return np.expm1(CubicSpline(self.distances, np.log1p(Z_BACKGROUND))(chi))
+
+    def power(self, k: Array, z: Array) -> Array:
+        """Linear P of cold matter, (z, k); `k` is (k,), or (z, k) to differ by redshift."""
+        return np.exp(_look_up(self._ln_cold, k, z))
+
+    def matter_power(self, k: Array, z: Array) -> Array:
+        """Linear P of all matter, with the shapes of `power`."""
+        return np.exp(_look_up(self._ln_total, k, z))
+
+    def growth_rate(self, k: Array, z: Array) -> Array:
+        """f = dln D / dln a of cold matter, with the shapes of `power`."""
+        return _look_up(-0.5 * _D_TIME @ self._ln_cold, k, z)
+
+    def sigma(self, radius: Array, z: Array) -> tuple[Array, Array]:
+        """The rms of cold matter in spheres of comoving radii (Mpc), and dln σ / dln R: (z, R)."""
+        k = np.exp(_LN_K[_LN_K > np.log(1e-4)])
+        x = k[:, None] * radius
+        sin = np.sin(x)
+        window = np.where(x < 1e-2, 1 - x**2 / 10, 3 * (sin - x * np.cos(x)) / x**3)
+        weight = self.power(k, z) * k**3 * (_LN_K[1] - _LN_K[0]) / (2 * np.pi**2)
+        variance = weight @ window**2
+        return np.sqrt(variance), weight @ (3 * window * (sin / x - window)) / variance
+
+    def fsigma8(self, z: float) -> float:
+        """The growth rate times σ8 of cold matter."""
+        at = np.array([z])
+        radius = np.array([8 / (2997.92458 * self.hubble_constant)])
+        return (self.growth_rate(np.array([K_GROWTH]), at) * self.sigma(radius, at)[0]).item()
+
+    def velocity_variance(self, z: Array) -> Array:
+        """Linear variance of one component of the peculiar velocity, with c = 1."""
+        k = np.exp(_LN_K)
+        integral = (self.growth_rate(k, z) ** 2 * self.power(k, z)) @ k * (_LN_K[1] - _LN_K[0])
+        return (self.hubble(z) / (1 + z)) ** 2 * integral / (6 * np.pi**2)
+
+    @cached_property
+    def _background(self) -> CubicSpline:
+        values = np.column_stack([self.distances, np.log(self.hubble_rates)])
+        return CubicSpline(np.log1p(Z_BACKGROUND), values)
+
+    @cached_property
+    def _ln_cold(self) -> Array:
+        return self._continued(self.cold_power)
+
+    @cached_property
+    def _ln_total(self) -> Array:
+        return self._continued(self.total_power)
+
+    def _continued(self, power: Array) -> Array:
+        """ln P on the internal grid, continued past both ends of the Boltzmann code's range.
+
+        Below, P follows the primordial slope. Above K_MAX it follows the zero-baryon transfer
+        function of Eisenstein & Hu (1998), tilted to match the solver between K_MAX / 2 and K_MAX.
+        """
+        solved = CubicSpline(np.log(self.k), np.log(power), axis=1)
+        ln_k = np.clip(_LN_K, np.log(self.k[0]), np.log(K_MAX))
+        table = solved(ln_k) + self.primordial.ns * np.minimum(_LN_K - ln_k, 0)
+        high = _LN_K > np.log(K_MAX)
+        ends = np.log([K_MAX / 2, K_MAX])
+        residual = solved(ends) - self._ln_shape(ends)
+        tilt = np.diff(residual, axis=1) / np.diff(ends)
+        # The tilt is the approach to the asymptotic shape, which dies away as 1/k.
+        approach = -np.expm1(ends[1] - _LN_K[high]) * np.log(2)
+        table[:, high] = self._ln_shape(_LN_K[high]) + residual[:, 1:] + tilt * approach
+        return table
+
+    def _ln_shape(self, ln_k: Array) -> Array:
+        physical = self.omega_matter * (2997.92458 * self.hubble_constant) ** 2
+        baryons = self.omega_baryon / self.omega_matter
+        alpha = 1 - 0.328 * np.log(431 * physical) * baryons
+        alpha += 0.38 * np.log(22.3 * physical) * baryons**2
+        q = np.exp(ln_k) * (2.7255 / 2.7) ** 2 / (physical * max(alpha, 0.1))
+        log = np.log(2 * np.e + 1.8 * q)
+        transfer = log / (log + (14.2 + 731 / (1 + 62.5 * q)) * q**2)
+        return np.log(self.primordial.potential_power(np.exp(ln_k)) * transfer**2) + 4 * ln_k
+
+
+def _look_up(table: Array, k: Array, z: Array) -> Array:
+    """A (Z_POWER, internal k) table at (z, k), interpolating first along the cheaper axis."""
+    if k.ndim == 1:
+        return CubicSpline(_TIME, interpolate_rows(table, _LN_K, np.log(k)))(np.log1p(z))
+    return interpolate_rows(spline_matrix(_TIME, np.log1p(z)) @ table, _LN_K, np.log(k))

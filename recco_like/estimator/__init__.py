@@ -1,0 +1,1 @@
+"""The quadratic estimator: weights, response, noise terms and principal components."""

@@ -1,0 +1,50 @@
+"""How a large-scale field couples temperature to galaxies: all that tells the two fields apart."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from recco_like.cmb.fields import Fields
+from recco_like.lightcone.exact import Kernel, LightCone
+from recco_like.lightcone.limber import Field
+from recco_like.numerics import Array
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """The temperature holds ∫ M B dχ (spin 0) or ∫ ∇M · ∇B dχ (spin 1), with M on large scales."""
+
+    spin: int
+
+    @property
+    def sign(self) -> int:
+        """The coupling's sign under exchange of the temperature and galaxy multipoles."""
+        return 1 - 2 * self.spin
+
+    @property
+    def other(self) -> "Coupling":
+        """The coupling of the other velocity component."""
+        return Coupling(1 - self.spin)
+
+    def large_scale(self, cone: LightCone) -> Kernel:
+        """M: the radial velocity or the transverse velocity potential."""
+        return cone.transverse_velocity if self.spin else cone.radial_velocity
+
+    def small_scale(self, fields: Fields, windows: Array, electron_A: float) -> Field:
+        """B: the optical depth or the moving-lens potential."""
+        return fields.moving_lens(windows) if self.spin else fields.optical_depth(windows, electron_A)
+
+    def gradient_power(self, ell: Array) -> Array:
+        """ℓ(ℓ+1) for spin 1 and one for spin 0. N0 is inversely proportional to it, in L."""
+        return (ell * (ell + 1.0)) ** self.spin
+
+    def mode_weight(self, ell: Array) -> Array:
+        """The weight of each ℓ in squeezed sums, without the factor `gradient_power(L)`."""
+        return (2 * ell + 1) / (4 * np.pi) * self.gradient_power(ell) / (1 + self.spin)
+
+    def vertex(self, ell_T: Array, L: int, ell_g: Array) -> Array:
+        """The factor of the coupling beside the 3j symbol and the spectrum at ell_g."""
+        return ((L * (L + 1) + ell_g * (ell_g + 1) - ell_T * (ell_T + 1)) / 2) ** self.spin
+
+
+COUPLINGS = {"radial": Coupling(0), "transverse": Coupling(1)}

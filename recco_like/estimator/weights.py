@@ -1,0 +1,70 @@
+"""The estimator in the squeezed limit, L ≪ ℓ, where the sums over 3j symbols become single sums."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from recco_like.cmb.sky import MapSpectra
+from recco_like.estimator.coupling import Coupling
+from recco_like.lightcone.grid import ell_interpolation
+from recco_like.lightcone.limber import Field, Limber
+from recco_like.numerics import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """Weights that are frozen at the fiducial point. Arrays over ℓ start at ℓ = 0."""
+
+    coupling: Coupling
+    sample: Array  #: (estimator,) the galaxy map that each estimator uses
+    target: Array  #: (ℓ, estimator) f: B integrated over the target range, with the galaxies
+    spectra: MapSpectra
+    ell_min: int
+
+    @property
+    def ell(self) -> Array:
+        """ℓ = 0 to ell_max."""
+        return np.arange(len(self.target))
+
+    @cached_property
+    def filter(self) -> Array:
+        """(ℓ, estimator) G, zero below ell_min."""
+        spectra, used = self.spectra, slice(self.ell_min, None)
+        variance = spectra.temperature[used, None] * spectra.galaxy_auto[used]
+        variance = variance + self.coupling.sign * spectra.cross[used] ** 2
+        return np.pad(self.target[used] / variance[:, self.sample], ((self.ell_min, 0), (0, 0)))
+
+    @cached_property
+    def norm(self) -> Array:
+        """(estimator,) A times `coupling.gradient_power(L)`."""
+        return 1 / (self.coupling.mode_weight(self.ell) @ (self.filter * self.target))
+
+    @cached_property
+    def response_weights(self) -> Array:
+        """(ℓ, estimator) A w G: summed with a true coupling, it gives the response to it."""
+        return self.norm * self.coupling.mode_weight(self.ell)[:, None] * self.filter
+
+    def noise(self, spectra: MapSpectra) -> Array:
+        """(estimator, estimator) N0 times `gradient_power(L)`, for maps with these spectra."""
+        weights, filters = self.response_weights, self.norm * self.filter
+        cross = spectra.cross[:, self.sample]
+        noise = self.coupling.sign * (weights * cross).T @ (filters * cross)
+        to_ell = ell_interpolation(spectra.ell_nodes).tocsc()
+        for node, galaxy in enumerate(spectra.galaxy):
+            entries = slice(*to_ell.indptr[node : node + 2])
+            ell = to_ell.indices[entries]
+            share = to_ell.data[entries] * spectra.temperature[ell]
+            noise += galaxy[np.ix_(self.sample, self.sample)] * ((weights[ell].T * share) @ filters[ell])
+        return (noise + noise.T) / 2
+
+
+def line_of_sight_kernel(limber: Limber, weights: Array, field: Field, galaxies: Field) -> Array:
+    """K dχ (estimator, cell): how much of the large-scale field in each cell an estimator sees.
+
+    `weights` (estimator, ℓ node) multiply the cross spectrum of `field`, whose one window covers
+    the line of sight, with `galaxies`, which has a window for each estimator.
+    """
+    power = limber.power(field.tracer, galaxies.tracer)[0, 0] * limber.ell_weight(field, galaxies)
+    along = (weights @ power.T) @ limber.cone.grid.nodes_to_cells.T
+    return along * galaxies.windows * (field.windows * limber.cell_weight(field, galaxies))

@@ -1,0 +1,1 @@
+"""Validated settings, galaxy windows and instrument noise."""

@@ -1,0 +1,67 @@
+"""Halo occupation above a stellar-mass threshold (Smith et al. 2018, arXiv:1810.13423, app. B)."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from recco_like.halos.mass_function import Halos
+from recco_like.numerics import Array, interpolate_rows
+
+#: The two stellar-to-halo mass fits of Behroozi et al. 2010 do not join at this redshift.
+Z_STEP = 0.8
+
+# (value today, slope in a) of log M1, log M*0, β, δ and γ, below and above the step.
+_FITS = np.array(
+    [
+        [[12.35, 0.28], [10.72, 0.55], [0.44, 0.18], [0.57, 0.17], [1.56, 2.51]],
+        [[12.27, -0.84], [11.09, 0.56], [0.65, 0.31], [0.56, -0.12], [1.12, -0.53]],
+    ]
+)
+_SCATTER = 0.2  # dex
+_THRESHOLDS = (5.0, 12.3)
+_LOG_STELLAR = np.linspace(-4, 13.5, 351)
+
+
+def log_halo_mass(log_stellar: Array, z: Array) -> Array:
+    """log10 of the halo mass that hosts a stellar mass; (z, n) from (z, n) or (n,)."""
+    fit = _FITS[(z > Z_STEP).astype(int)]
+    log_m1, log_m0, beta, delta, gamma = (fit[..., 0].T - fit[..., 1].T * z / (1 + z))[..., None]
+    s = log_stellar - log_m0
+    return log_m1 + beta * s + 10 ** (delta * s) / (1 + 10 ** (-gamma * s)) - 0.5
+
+
+def log_stellar_mass(mass: Array, z: Array) -> Array:
+    """The inverse of `log_halo_mass`, (z, mass)."""
+    table, target = log_halo_mass(_LOG_STELLAR, z), np.log10(mass)
+    guess = np.array([np.interp(target, row, _LOG_STELLAR) for row in table])
+    slope = interpolate_rows(np.gradient(table, _LOG_STELLAR, axis=1), _LOG_STELLAR, guess)
+    return guess - (log_halo_mass(guess, z) - target) / slope
+
+
+def occupation(
+    log_threshold: Array, log_stellar: Array, mass: Array, z: Array
+) -> tuple[Array, Array]:
+    """Mean centrals, and satellites for each central, (z, mass), for thresholds (z,)."""
+    centrals = ndtr((log_stellar - log_threshold[:, None]) / _SCATTER)
+    host = 10 ** (log_halo_mass(log_threshold[:, None], z) - 12)
+    return centrals, mass / (9.04e12 * host**0.74) * np.exp(-1.65e12 * host**0.59 / mass)
+
+
+def matched_threshold(halos: Halos, log_stellar: Array, density: Array) -> Array:
+    """log10 of the stellar mass above which there are `density` (z,) galaxies per Mpc³."""
+
+    def excess(threshold: Array) -> Array:
+        centrals, satellites = occupation(threshold, log_stellar, halos.mass, halos.z)
+        total = np.sum(halos.number * centrals * (1 + satellites), axis=1)
+        return np.log((total + 1e-300) / density)
+
+    low, high = (np.full(halos.z.size, end) for end in _THRESHOLDS)
+    for _ in range(10):
+        middle = (low + high) / 2
+        too_many = excess(middle) > 0
+        low, high = np.where(too_many, middle, low), np.where(too_many, high, middle)
+    # Chord steps take the root to rounding error, so that it is smooth in the cosmology.
+    slope = np.minimum((excess(high) - excess(low)) / (high - low), -1e-3)
+    root = (low + high) / 2
+    for _ in range(4):
+        root = np.clip(root - excess(root) / slope, low, high)
+    return root

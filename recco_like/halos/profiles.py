@@ -1,0 +1,103 @@
+"""Fourier transforms of dark-matter, gas and pressure profiles.
+
+Wavenumbers are comoving, in 1/Mpc, with shape (z, k). Transforms have shape (z, mass, k).
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy.special import sici
+
+from recco_like import constants
+from recco_like.halos.mass_function import Halos, nfw_mass
+from recco_like.numerics import Array, interpolate_rows, spline_matrix
+
+#: Battaglia 2016 (arXiv:1607.02442): amplitude, mass slope and redshift slope of ρ0, α and β.
+GAS_PROFILES = {
+    "AGN": ((4.0e3, 0.29, -0.66), (0.88, -0.03, 0.19), (3.83, 0.04, -0.025)),
+    "SH": ((1.9e4, 0.09, -0.95), (0.70, -0.017, 0.27), (4.43, 0.005, 0.037)),
+}
+
+# Battaglia et al. 2012 (arXiv:1109.3711): the same for P0, x_c and β.
+_PRESSURE = ((18.1, 0.154, -0.758), (0.497, -0.00865, 0.731), (4.35, 0.0393, 0.415))
+_PRESSURE_CUT = 4.0  # R200c
+_ELECTRON_SHARE_OF_PRESSURE = 0.51765  # hydrogen mass fraction 0.76
+
+# A profile is sampled at these fractions of its outer radius, and its transform is tabulated
+# at these values of ln(k R).
+_FRACTIONS = np.geomspace(2e-4, 1, 36)
+_LN_KR = np.arange(np.log(1e-3), np.log(4e3), 0.04)
+
+
+def nfw_transform(halos: Halos, k: Array) -> Array:
+    """u(k) of an NFW profile cut at R200m; u(0) = 1."""
+    c = halos.concentration[..., None]
+    t = k[:, None, :] * (halos.r200m / halos.concentration)[..., None]
+    u = np.ones_like(t)
+    resolved = t * c > 1e-3
+    t, c = t[resolved], np.broadcast_to(c, u.shape)[resolved]
+    (si_out, ci_out), (si_in, ci_in) = sici((1 + c) * t), sici(t)
+    edge = np.sin(c * t) / ((1 + c) * t)
+    u[resolved] = (np.sin(t) * (si_out - si_in) + np.cos(t) * (ci_out - ci_in) - edge) / nfw_mass(c)
+    return u
+
+
+def gas_density(x: Array, m200c: Array, z: Array, profile: str) -> Array:
+    """Gas density over f_b ρ_c(z) at x = r / R200c. Arguments broadcast."""
+    rho0, alpha, beta = _fitted(GAS_PROFILES[profile], m200c, z)
+    # The article prints β - γ in this exponent; β + γ gives the outer slope -β that it describes.
+    return rho0 * (2 * x) ** -0.2 * (1 + (2 * x) ** alpha) ** ((0.2 - beta) / alpha)
+
+
+def gas_transform(halos: Halos, k: Array, profile: str, cut: str) -> Array:
+    """u_e(k) of the gas inside "R200m" or "R200c"; u_e(0) = 1."""
+    radius = halos.r200m if cut == "R200m" else halos.r200c
+    table = _tabulate(halos, radius, lambda x, m, z: gas_density(x, m, z, profile))
+    return _at_wavenumbers(table / table[..., :1], radius, k)
+
+
+def electron_pressure(x: Array, m200c: Array, z: Array) -> Array:
+    """Electron pressure over P200 at x = r / R200c. Arguments broadcast."""
+    p0, core, beta = _fitted(_PRESSURE, m200c, z)
+    return _ELECTRON_SHARE_OF_PRESSURE * p0 * (x / core) ** -0.3 * (1 + x / core) ** -beta
+
+
+def compton_transform(halos: Halos, k: Array) -> Array:
+    """A_y(k) in Mpc²: the Compton-y profile with its line-of-sight weight."""
+    cosmology, stretch = halos.cosmology, 1 + halos.z[:, None]
+    critical = constants.CRITICAL_DENSITY * cosmology.hubble(halos.z)[:, None] ** 2
+    baryons = cosmology.omega_baryon / cosmology.omega_cold
+    pascal = constants.NEWTON * constants.SOLAR_MASS**2 / constants.MPC**4
+    p200 = 100 * pascal * halos.m200c * critical * baryons * stretch / halos.r200c
+    radius = _PRESSURE_CUT * halos.r200c
+    per_pascal = constants.THOMSON / constants.ELECTRON_ENERGY * constants.MPC
+    amplitude = per_pascal * p200 * 4 * np.pi * radius**3 / stretch
+    table = _tabulate(halos, radius, electron_pressure)
+    return amplitude[..., None] * _at_wavenumbers(table, radius, k)
+
+
+def _fitted(fit: tuple[tuple[float, float, float], ...], m200c: Array, z: Array) -> list[Array]:
+    return [scale * (m200c / 1e14) ** in_m * (1 + z) ** in_z for scale, in_m, in_z in fit]
+
+
+def _tabulate(halos: Halos, radius: Array, profile: Callable[..., Array]) -> Array:
+    """∫ s² profile sinc(kR s) ds over s = r / R in (0, 1), as (z, mass, _LN_KR)."""
+    x = (radius / halos.r200c)[..., None] * _FRACTIONS
+    values = profile(x, halos.m200c[..., None], halos.z[:, None, None]) * _FRACTIONS**3
+    return (values.reshape(-1, _FRACTIONS.size) @ _transform_matrix()).reshape(*radius.shape, -1)
+
+
+def _at_wavenumbers(table: Array, radius: Array, k: Array) -> Array:
+    return interpolate_rows(table, _LN_KR, np.log(radius)[..., None] + np.log(k)[:, None, :])
+
+
+@cache
+def _transform_matrix() -> Array:
+    """Integrals over ln s of each cardinal spline times sinc(kR s), (fraction, kR)."""
+    nodes, weights = np.polynomial.legendre.leggauss(6)
+    edges = np.union1d(_FRACTIONS, np.linspace(0, 1, 1001)[1:])
+    half = np.diff(edges)[:, None] / 2
+    s = (edges[:-1, None] + half * (1 + nodes)).ravel()
+    splines = spline_matrix(np.log(_FRACTIONS), np.log(s)).T * (half * weights).ravel() / s
+    return splines @ np.sinc(s[:, None] * np.exp(_LN_KR) / np.pi)

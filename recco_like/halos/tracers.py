@@ -1,0 +1,108 @@
+"""Tracers of haloes, and the power spectra between them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from recco_like.halos import hod, profiles
+from recco_like.halos.mass_function import Halos
+from recco_like.numerics import Array, lagrange_matrix
+
+#: Below this k (1/Mpc) the one-halo term is damped: it would break mass conservation there.
+_K_ONE_HALO = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Tracer:
+    """What each halo adds to a field. The first axis counts channels, such as frequencies."""
+
+    point: Array  #: (channel, z, mass) a point source at the centre
+    extended: Array  #: (channel, z, mass, k) transform of everything else
+    bias: Array  #: (channel, z, k) factor of the two-halo term
+    hosts: Array | None = None  #: (z, mass) share of haloes that hold the tracer at all
+
+    def scaled(self, factor: Array) -> "Tracer":
+        """The tracer times a function of redshift, (z,)."""
+        return replace(
+            self,
+            point=self.point * factor[:, None],
+            extended=self.extended * factor[:, None, None],
+            bias=self.bias * factor[:, None],
+        )
+
+
+def make_tracer(halos: Halos, extended: Array, point: Array | None = None) -> Tracer:
+    """A tracer with the two-halo factor that its profile implies."""
+    point = np.zeros(extended.shape[:-1]) if point is None else point
+    weight = halos.number * halos.bias
+    bias = (weight[:, None, :] @ extended)[:, :, 0] + np.sum(weight * point, axis=-1)[..., None]
+    return Tracer(point, extended, bias)
+
+
+def mass_tracer(halos: Halos, profile: Array) -> Tracer:
+    """The overdensity of something that every halo holds in proportion to its mass.
+
+    The two-halo factor is rescaled to one on large scales, to make up for haloes below the grid.
+    """
+    tracer = make_tracer(halos, (halos.volume[:, None] * profile)[None])
+    return replace(tracer, bias=tracer.bias / ((halos.number * halos.bias) @ halos.volume)[:, None])
+
+
+def linear_tracer(like: Tracer) -> Tracer:
+    """The linear density field, on the grids of another tracer."""
+    return Tracer(0 * like.point[:1], 0 * like.extended[:1], np.ones_like(like.bias[:1]))
+
+
+def galaxy_tracer(halos: Halos, nfw: Array, density: Array) -> Tracer:
+    """The overdensity of galaxies that number `density` (z,) per Mpc³."""
+    stellar = hod.log_stellar_mass(halos.mass, halos.z)
+    # Where a survey has no galaxies at all, any finite tracer will do.
+    threshold = hod.matched_threshold(halos, stellar, np.hypot(density, 1e-10))
+    centrals, satellites = hod.occupation(threshold, stellar, halos.mass, halos.z)
+    point = centrals / np.sum(halos.number * centrals * (1 + satellites), axis=1)[:, None]
+    tracer = make_tracer(halos, ((point * satellites)[..., None] * nfw)[None], point[None])
+    return replace(tracer, hosts=centrals)
+
+
+class Electrons:
+    """The family u_e(A k) u(k) / u(A k), from dark matter at A = 0 to the gas profile at A = 1.
+
+    The wavenumbers (z, k) have one logarithmic step, so a change of A shifts a stored table.
+    """
+
+    def __init__(self, halos: Halos, k: Array, profile: str, cut: str, max_A: float) -> None:
+        self._halos = halos
+        step = np.log(k[0, 1] / k[0, 0])
+        self._ln_k = step * np.arange(k.shape[1])
+        self._ln_table = step * np.arange(k.shape[1] + int(np.log(max_A) / step) + 4)
+        wider = k[:, :1] * np.exp(self._ln_table)
+        nfw = profiles.nfw_transform(halos, wider)
+        self._departure = profiles.gas_transform(halos, wider, profile, cut) / nfw - 1
+        self.nfw = np.ascontiguousarray(nfw[..., : k.shape[1]])
+
+    def tracer(self, A: float) -> Tracer:
+        """The electron overdensity."""
+        ln_k = self._ln_k + np.log(max(A, 1e-30))
+        shift = lagrange_matrix(self._ln_table, np.maximum(ln_k, 0), points=6)
+        # Below the table, the ratio approaches one as k².
+        shift *= np.exp(2 * np.minimum(ln_k, 0))[:, None]
+        departure = self._departure.reshape(-1, self._ln_table.size) @ shift.T
+        return mass_tracer(self._halos, self.nfw * (1 + departure.reshape(self.nfw.shape)))
+
+
+def one_halo(halos: Halos, a: Tracer, b: Tracer, k: Array) -> Array:
+    """The one-halo power (channel of a, channel of b, z, k), without shot noise."""
+    number = halos.number
+    if a is b and a.hosts is not None:
+        # Satellites live only in haloes with a central, which makes pairs more common.
+        number = number / np.maximum(a.hosts, 1e-100)
+    weighted = number[..., None] * (a.point[..., None] + a.extended)
+    power = np.einsum("azmk,bzmk->abzk", weighted, b.extended)
+    if b.point.any():
+        power += np.einsum("azmk,bzm->abzk", a.extended, number * b.point)
+    return power / (1 + (_K_ONE_HALO / k) ** 4)
+
+
+def two_halo_factor(a: Tracer, b: Tracer) -> Array:
+    """The two-halo power over the linear power, (channel of a, channel of b, z, k)."""
+    return a.bias[:, None] * b.bias[None]

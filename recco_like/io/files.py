@@ -1,0 +1,119 @@
+"""Opening, decoding and safely writing files."""
+
+import codecs
+import hashlib
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from recco_like.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def existing(path: str | Path) -> Path:
+    """The path of a file that must exist."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder, not a file")
+    if not path.exists():
+        raise InputError(f"{path}: no such file")
+    return path
+
+
+def checksum(path: str | Path) -> str:
+    """SHA-256 of a file's bytes."""
+    with existing(path).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def read_text(path: str | Path) -> str:
+    """A text file in UTF-8, UTF-16, UTF-32 or a legacy code page, with plain line ends."""
+    raw = existing(path).read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and raw.count(0) > len(raw) / 3:
+        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        # Numbers and keys are ASCII, so which code page it is affects only comments and titles.
+        text = raw.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: this is a binary file, not text")
+    text = re.sub("[\ufeff\u200b\x1a]", "", text).replace("\u2212", "-")
+    text = re.sub("[\u00a0\u202f\u2009]", " ", text)
+    return re.sub("\r+\n|\r", "\n", text)
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads 1e-3 as a number, and refuses a key that is given twice."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise yaml.MarkedYAMLError(
+                    problem=f"the key '{key.value}' is given twice", problem_mark=key.start_mark
+                )
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float",
+    re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
+    list("-+0123456789."),
+)
+
+
+def read_yaml(path: str | Path) -> dict[str, Any]:
+    """A YAML file that holds one mapping."""
+    try:
+        content = yaml.load(read_text(path).expandtabs(4), _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else "?"
+        raise InputError(f"{path}, line {line}: not valid YAML: {error.problem}") from None
+    except yaml.YAMLError as error:
+        raise InputError(f"{path}: not valid YAML: {error}") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: expected lines of the form 'key: value'")
+    return content
+
+
+def check_free(path: str | Path, overwrite: bool) -> Path:
+    """The path of an output, which may exist only if `overwrite` is set."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder; give a file name")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; choose another name or pass --overwrite")
+    return path
+
+
+@contextmanager
+def writing(path: str | Path, overwrite: bool) -> Iterator[Path]:
+    """Yields a scratch path, which becomes `path` only if the block succeeds."""
+    path = check_free(path, overwrite)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".partial-{os.getpid()}-{path.name}")
+    try:
+        yield scratch
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: str | Path, text: str, overwrite: bool) -> None:
+    """Writes UTF-8 text, whole or not at all."""
+    with writing(path, overwrite) as scratch:
+        scratch.write_text(text, encoding="utf-8")

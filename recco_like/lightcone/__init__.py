@@ -1,0 +1,1 @@
+"""Projection of three-dimensional fields onto the sky."""

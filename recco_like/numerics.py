@@ -1,0 +1,84 @@
+"""Interpolation and quadrature as matrices, so that fixed grids are paid for once."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
+
+Array = NDArray[Any]
+
+
+def spline_matrix(nodes: Array, x: Array, derivative: int = 0) -> Array:
+    """The (x, node) matrix that evaluates a cubic spline through values at the nodes."""
+    return CubicSpline(nodes, np.eye(nodes.size))(x, derivative)
+
+
+def lagrange_matrix(nodes: Array, x: Array, points: int = 4) -> Array:
+    """The (x, node) matrix of local polynomial interpolation through `points` nearby nodes."""
+    points = min(points, nodes.size)
+    first = np.clip(np.searchsorted(nodes, x) - points // 2, 0, nodes.size - points)
+    stencil = first[:, None] + np.arange(points)
+    at = nodes[stencil]
+    matrix = np.zeros((x.size, nodes.size))
+    for j in range(points):
+        others = np.delete(at, j, axis=1)
+        weight = np.prod((x[:, None] - others) / (at[:, j, None] - others), axis=1)
+        matrix[np.arange(x.size), stencil[:, j]] = weight
+    return matrix
+
+
+def interpolate_rows(table: Array, grid: Array, x: Array) -> Array:
+    """Cubic interpolation of each row of `table` (..., grid) at its own `x` (..., n).
+
+    The grid is uniform. Points outside it take the end values.
+    """
+    position = np.clip((x - grid[0]) / (grid[1] - grid[0]), 0, grid.size - 1)
+    index = np.clip(position.astype(np.intp), 1, grid.size - 3)
+    t = position - index
+    flat = index + grid.size * np.arange(table.size // grid.size).reshape(*table.shape[:-1], 1)
+    a, b, c, d = (table.take(flat + shift) for shift in (-1, 0, 1, 2))
+    return b + t * (c - b + (t - 1) * ((a - 2 * b + c) / 2 + (t + 1) * (d - a + 3 * (b - c)) / 6))
+
+
+def trapezoid_weights(x: Array) -> Array:
+    """Weights of the trapezoid rule on the increasing points x."""
+    half_steps = np.diff(x) / 2
+    return np.append(half_steps, 0) + np.insert(half_steps, 0, 0)
+
+
+def fade(x: Array, start: float, end: float) -> Array:
+    """One below `start`, zero above `end`, and smooth between."""
+    return np.cos(np.pi / 2 * np.clip((x - start) / (end - start), 0, 1)) ** 2 * (x < end)
+
+
+def transposed(matrices: Array) -> Array:
+    """Each matrix of a stack, transposed."""
+    return np.swapaxes(matrices, -1, -2)
+
+
+def sandwich(outer: Array, inner: Array) -> Array:
+    """outer @ inner @ outer^T, for matrices or stacks of them."""
+    return outer @ inner @ transposed(outer)
+
+
+def outer_products(vectors: Array) -> Array:
+    """v v^T for each vector of a stack."""
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def diagonals(matrices: Array) -> Array:
+    """The diagonal of each matrix of a stack."""
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def matrix_root(covariance: Array) -> Array:
+    """Symmetric-root factors F with F F^T = C for a stack of covariances, singular ones too.
+
+    Rows may differ in scale by many orders of magnitude. Negative eigenvalues count as zero.
+    """
+    scale = np.sqrt(np.maximum(diagonals(covariance), 0))
+    safe = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(covariance / outer_products(safe))
+    root = (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ transposed(vectors)
+    return scale[..., :, None] * root

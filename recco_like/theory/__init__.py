@@ -1,0 +1,1 @@
+"""Parameters in, covariances out, in three stages that run at three speeds."""
