@@ -104,7 +104,7 @@ def predict_to(model: Model, L_top: int, parameters: Mapping[str, float]) -> Pre
     return Prediction(
         L=pipeline.L.copy(),
         z_edges=fiducial.grid.bin_edges.copy(),
-        velocity=spread(pipeline.project(structure, cone.top_hats, cone.top_hats)),
+        velocity=spread(structure.velocity.project(cone.top_hats)),
         response=np.tile(kernel @ bins, (L_top, 1, 1)),
         noise={
             name: spread(noise[name]) * (calibration if name == "cal" else 1)

@@ -7,7 +7,6 @@ from functools import lru_cache
 from typing import Any
 
 import camb
-import numpy as np
 from camb.baseconfig import CAMBError, CAMBValueError
 
 from recco_like.cosmology.state import K_MAX, Z_BACKGROUND, Z_POWER, Cosmology, Primordial

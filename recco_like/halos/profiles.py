@@ -54,7 +54,7 @@ def gas_transform(halos: Halos, k: Array, profile: str, cut: str) -> Array:
     """u_e(k) of the gas inside "R200m" or "R200c"; u_e(0) = 1."""
     radius = halos.r200m if cut == "R200m" else halos.r200c
     table = _tabulate(halos, radius, lambda x, m, z: gas_density(x, m, z, profile))
-    return _at_wavenumbers(table / table[..., :1], radius, k)
+    return _at_wavenumbers(table, radius, k) / table[..., :1]
 
 
 def electron_pressure(x: Array, m200c: Array, z: Array) -> Array:

@@ -30,12 +30,10 @@ def load_mask(
     """
     if threshold is not None and not 0 <= threshold < 1:
         raise InputError(f"the mask threshold must be at least 0 and below 1, not {threshold}")
-    if widen < 0 or widen != int(widen):
-        raise InputError(f"the mask can only be widened by a whole number of pixels, not {widen}")
     weights = _so_footprint(nside, frame) if source == "so" else _from_file(source, nside, frame)
     if threshold is not None:
         weights = (weights > threshold).astype(float)
-    weights = widened(weights, int(widen))
+    weights = widened(weights, widen)
     if not weights.any():
         raise InputError(f"{source}: the mask is empty at nside {nside}, after any widening")
     return weights
@@ -43,6 +41,8 @@ def load_mask(
 
 def widened(weights: Array, pixels: int) -> Array:
     """The mask with every pixel within `pixels` steps of a masked one set to zero."""
+    if pixels < 0:
+        raise InputError(f"the mask cannot be widened by a negative number of pixels, {pixels}")
     weights = weights.copy()
     for _ in range(pixels):
         masked = np.flatnonzero(weights == 0)

@@ -10,6 +10,7 @@ from recco_like.errors import InputError
 
 #: Version of every format that we write; docs/formats.md describes them.
 FORMAT_VERSION = 1
+FORMAT_LINE = f"# recco_like format {FORMAT_VERSION}"
 
 _PLAIN = {"content": "CONTENT", "band_limit": "BANDLIM", "seed": "SEED"}
 _JSON = {"experiment": "EXPERMNT", "truth": "TRUTH", "options": "OPTIONS"}

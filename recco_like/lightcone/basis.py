@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 from scipy.integrate import cumulative_trapezoid
-from scipy.interpolate import BSpline
+from scipy.interpolate import BSpline, make_interp_spline
 from scipy.special import expit, spherical_jn
 
 from recco_like.numerics import Array, fade
@@ -107,23 +107,24 @@ def bessel_table(basis: RadialBasis, L: int, derivative: int) -> Array:
     """
     x, moments, inverse_gram = basis.least_squares
     q = basis.q[basis.span(L)]
-    # The phase that the Bessel function gains between two knots.
-    phase = np.sqrt(np.maximum(q**2 - (L / x[:, None]) ** 2, 0)) * basis.spacing(x)[:, None]
-    live = phase < 6.2
-    argument = (x[:, None] * q)[live]
-    grid = np.arange(1e-3, argument.max() + _BESSEL_STEP, _BESSEL_STEP)
+    # The square of the phase that the Bessel function gains between two knots.
+    phase = (q**2 - (L / x[:, None]) ** 2) * basis.spacing(x)[:, None] ** 2
+    live = phase < 6.2**2
+    position = (x[:, None] * (q / _BESSEL_STEP))[live]
+    index = position.astype(np.intp)
+    bessel = _tabulated_bessel(L, derivative, index.max() + 2)
     values = np.zeros(phase.shape)
-    values[live] = np.interp(argument, grid, _bessel(L, derivative, grid))
-    values[live] *= fade(phase[live], 4.5, 6.2)
+    values[live] = bessel[index] + (position - index) * np.diff(bessel)[index]
+    fading = live & (phase > 4.5**2)
+    values[fading] *= fade(np.sqrt(phase[fading]), 4.5, 6.2)
     table = inverse_gram @ (moments @ values)
     # Products of the tiny values far inside the turning point would be slow subnormal numbers.
     table[np.abs(table) < 1e-30] = 0
     return table
 
 
-def _bessel(L: int, derivative: int, x: Array) -> Array:
-    value = spherical_jn(L, x)
-    if derivative == 0:
-        return value
-    slope = spherical_jn(L - 1, x) - (L + 1) / x * value
-    return slope if derivative == 1 else (L * (L + 1) / x**2 - 1) * value - 2 * slope / x
+def _tabulated_bessel(L: int, derivative: int, size: int) -> Array:
+    """j_L or a derivative at steps of _BESSEL_STEP, from a spline through far fewer values."""
+    x = _BESSEL_STEP * np.arange(size)
+    coarse = np.arange(0, x[-1] + 4, 0.4)
+    return make_interp_spline(coarse, spherical_jn(L, coarse), k=7)(x, derivative)

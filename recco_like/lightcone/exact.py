@@ -9,7 +9,9 @@ from recco_like.constants import Z_TOP
 from recco_like.cosmology.state import K_GROWTH, Cosmology
 from recco_like.lightcone.basis import bessel_table
 from recco_like.lightcone.grid import Grid
-from recco_like.numerics import Array
+from recco_like.numerics import Array, transposed
+
+_STRIP = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,14 +110,6 @@ class LightCone:
         """(map, q) such that the cross spectrum of any two sets of maps is a @ b.T."""
         return self.moments(kernel, windows) @ self.basis_transfer(kernel, L)
 
-    def basis_covariance(self, kernel: Kernel, multipoles: Array) -> Array:
-        """(L, basis, basis) the field's covariance; sandwich it in `moments` to get C_L."""
-        covariance = np.empty((multipoles.size, *2 * self._z_basis.shape))
-        for out, L in zip(covariance, multipoles, strict=True):
-            transfer = self.basis_transfer(kernel, int(L))
-            np.matmul(transfer, transfer.T, out=out)
-        return covariance
-
     def lensing_windows(self, sources: Array) -> Array:
         """Windows of `inverse_laplacian` for the lensing potential of sources (map, cell)."""
         behind = np.cumsum(sources[:, ::-1], axis=1)[:, ::-1]
@@ -137,3 +131,34 @@ class LightCone:
             for z in (self.grid.z, self._z_basis)
         )
         return Kernel(0, at_cells[:, 0], amplitude / at_basis * self._measure)
+
+
+class BasisCovariance:
+    """A field's covariance between the basis functions, which makes new windows cheap.
+
+    It is kept as strips of rows, each from the diagonal on and with half of its square block.
+    That saves nearly half the work of `project`, which is most of a step in the nuisances.
+    """
+
+    def __init__(self, cone: LightCone, kernel: Kernel, multipoles: Array) -> None:
+        self._cone = cone
+        self._kernel = kernel
+        size = cone.grid.basis.centres.size
+        self._rows = [slice(start, min(start + _STRIP, size)) for start in range(0, size, _STRIP)]
+        self._strips = [
+            np.empty((multipoles.size, rows.stop - rows.start, size - rows.start))
+            for rows in self._rows
+        ]
+        for i, L in enumerate(multipoles.tolist()):
+            transfer = cone.basis_transfer(kernel, L)
+            covariance = transfer @ transfer.T
+            for rows, strip in zip(self._rows, self._strips, strict=True):
+                covariance[rows, rows] /= 2
+                strip[i] = covariance[rows, rows.start :]
+
+    def project(self, windows: Array) -> Array:
+        """C_L (L, map, map) of windows (map, cell)."""
+        moments = np.ascontiguousarray(self._cone.moments(self._kernel, windows).T)
+        pieces = zip(self._rows, self._strips, strict=True)
+        half = np.sum([moments[r].T @ (strip @ moments[r.start :]) for r, strip in pieces], axis=0)
+        return half + transposed(half)

@@ -1,7 +1,7 @@
 """The three stages: cosmology, then gas and redshift errors, then amplitudes."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from recco_like.cosmology.state import Cosmology
 from recco_like.errors import InputError, unknown_name
 from recco_like.experiment.parameters import per_index
 from recco_like.experiment.survey import Samples
+from recco_like.lightcone.exact import BasisCovariance
 from recco_like.lightcone.grid import multipole_nodes
 from recco_like.numerics import Array, outer_products, sandwich, transposed
 from recco_like.theory.fiducial import Fiducial
@@ -20,6 +21,9 @@ NOISE_TERMS = ("n0", "fine", "cross", "cal", "lensing", "other_velocity")
 
 #: The highest multipole that a user can ask for.
 MAX_L = 300
+
+#: The highest multipole of the theory that masks and windows couple in, and of mocks.
+MAX_COUPLED_L = 450
 
 _CALIBRATION_SCALE = 10.0
 
@@ -58,7 +62,7 @@ class Structure:
     """The result of the slow stage."""
 
     fields: Fields
-    velocity: Array  #: (L node, basis, basis)
+    velocity: BasisCovariance  #: on the L nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +93,11 @@ class Pipeline:
         vary_noise: bool = False,
         galaxies: bool = False,
     ) -> None:
+        if L_top > fiducial.experiment.ell_max:
+            raise InputError(
+                f"multipoles up to L = {L_top} are needed, above ell_max = "
+                f"{fiducial.experiment.ell_max}; lower L_max or the maps' band limit"
+            )
         self.fiducial = fiducial
         self.noise_terms = noise_terms
         self.galaxies = galaxies
@@ -101,7 +110,7 @@ class Pipeline:
         fields = self.fiducial.fields(cosmology)
         fields.prepare()
         kernel = self.fiducial.coupling.large_scale(fields.cone)
-        return Structure(fields, fields.cone.basis_covariance(kernel, self.nodes))
+        return Structure(fields, BasisCovariance(fields.cone, kernel, self.nodes))
 
     def response(self, structure: Structure, values: Mapping[str, float]) -> Response:
         """The middle stage, for the parameters that reshape the kernel."""
@@ -109,7 +118,7 @@ class Pipeline:
         samples = fiducial.survey.samples(values)
         kernel = fiducial.kernel(fields, samples, values["electron_A"])
         if {"fine", "cross"} <= set(self.noise_terms):
-            velocity, seen = self.project(structure, kernel, kernel), kernel
+            velocity, seen = structure.velocity.project(kernel), kernel
         else:
             parts = self.split(structure, kernel)
             velocity = sum((parts[t] for t in self.noise_terms if t in parts), parts["signal"])
@@ -134,6 +143,13 @@ class Pipeline:
         return terms
 
     @cached_property
+    def fiducial_terms(self) -> tuple[Array, Array]:
+        """`terms` at the fiducial point, and the part of them that is not velocity or clustering."""
+        values, response = self.fiducial.values, self._fiducial_response
+        counts = None if response.counts is None else 0 * response.counts
+        return self.terms(response, values), self.terms(replace(response, counts=counts), values | {"b_v": 0.0})
+
+    @cached_property
     def shapes(self) -> Array:
         """(L, term). The calibration field falls too steeply to interpolate, so it has its own."""
         steep = calibration_power(self.L)[:, None] * self.interpolation(1)
@@ -152,20 +168,11 @@ class Pipeline:
         """N0 with its dependence on L, (L node, estimator, estimator)."""
         return n0 / self.fiducial.coupling.gradient_power(self.nodes)[:, None, None]
 
-    def project(self, structure: Structure, a: Array, b: Array) -> Array:
-        """(L node, a, b) the velocity's cross spectrum between two sets of windows."""
-        cone = structure.fields.cone
-        kernel = self.fiducial.coupling.large_scale(cone)
-        right = cone.moments(kernel, b)
-        left = right if a is b else cone.moments(kernel, a)
-        half = structure.velocity.reshape(-1, right.shape[1]) @ right.T
-        return left @ half.reshape(self.nodes.size, -1, len(b))
-
     def split(self, structure: Structure, kernel: Array) -> dict[str, Array]:
         """K C K^T as "signal", "fine" and "cross", on the L nodes."""
         coarse = self._bin_averaged(structure, kernel)
         both, n = np.vstack([coarse, kernel - coarse]), len(kernel)
-        blocks = self.project(structure, both, both)
+        blocks = structure.velocity.project(both)
         cross = blocks[:, :n, n:] + blocks[:, n:, :n]
         return {"signal": blocks[:, :n, :n], "fine": blocks[:, n:, n:], "cross": cross}
 
@@ -191,6 +198,25 @@ class Pipeline:
         traces = response.velocity.reshape(self.nodes.size, -1) @ (whitening.T @ whitening).ravel()
         traces *= self.fiducial.coupling.gradient_power(self.nodes)
         return float((2 * L + 1) @ self._lagrange[L - 1] @ traces / values["noise_scale"])
+
+    def effective_redshift(self, L: Array) -> float:
+        """The mean redshift, weighted by what the velocity there adds to the amplitude's Fisher
+        information at these L."""
+        n, directions = self.fiducial.experiment.n_bins, self.fiducial.directions
+        total, noise = (np.tensordot(self.shapes[L - 1], x[:, :n, :n], 1) for x in self.fiducial_terms)
+        inverse = sandwich(directions.T, np.linalg.inv(sandwich(directions, total)))
+        weight = np.tensordot(self.interpolation(1)[L - 1].T * (2 * L + 1), sandwich(inverse, total - noise), 1)
+        kernel = self._fiducial_response.kernel
+        blocks = self._fiducial_structure.velocity.project(np.vstack([kernel, kernel * self.fiducial.grid.z]))
+        return float(np.sum(weight * blocks[:, :n, n:]) / np.sum(weight * blocks[:, :n, :n]))
+
+    @cached_property
+    def _fiducial_structure(self) -> Structure:
+        return self.structure(self.fiducial.cosmology)
+
+    @cached_property
+    def _fiducial_response(self) -> Response:
+        return self.response(self._fiducial_structure, self.fiducial.values)
 
     def _bin_averaged(self, structure: Structure, kernel: Array) -> Array:
         return kernel @ self.fiducial.grid.bins.T @ structure.fields.cone.top_hats

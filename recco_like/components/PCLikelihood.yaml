@@ -1,0 +1,2 @@
+# Scales the number of modes.
+f_sky: 1.0

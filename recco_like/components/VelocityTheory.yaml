@@ -1,0 +1,14 @@
+# A preset, the path of an experiment file, or a mapping with `base`.
+experiment: so_lsst
+# Any of n0, fine, cross, cal, lensing, other_velocity. The default is all.
+noise_terms:
+# Recompute N0 from the halo model at every point.
+vary_noise: false
+# Multiplies the density of every grid.
+accuracy: 1.0
+# Goes before every parameter name, to keep two instances apart.
+prefix: ""
+# Filled in automatically; it stops a chain from resuming with another experiment.
+checksum:
+speed: 3000
+stop_at_error: true

@@ -1,0 +1,1 @@
+"""Likelihoods and Fisher matrices, on arrays."""

@@ -1,0 +1,29 @@
+"""Planck 2018 as a Gaussian prior: base ΛCDM, TT,TE,EE + lowE + lensing (arXiv:1807.06209)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from recco_like.numerics import Array, outer_products
+
+MEANS = {"ombh2": 0.02237, "omch2": 0.1200, "H0": 67.36, "logA": 3.044, "ns": 0.9649}
+
+_ERRORS = np.array([1.4573e-4, 1.1781e-3, 0.535, 1.4147e-2, 4.1535e-3])
+_CORRELATION = np.array(
+    [
+        [1, -0.5259, 0.7053, 0.2412, 0.3927],
+        [-0.5259, 1, -0.9549, -0.2490, -0.6696],
+        [0.7053, -0.9549, 1, 0.2786, 0.6658],
+        [0.2412, -0.2490, 0.2786, 1, 0.2299],
+        [0.3927, -0.6696, 0.6658, 0.2299, 1],
+    ]
+)
+COVARIANCE = _CORRELATION * outer_products(_ERRORS)
+
+
+def precision(names: Sequence[str]) -> Array:
+    """The prior's inverse covariance for these parameters, marginalised over Planck's others."""
+    choice = np.array([[name == own for name in names] for own in MEANS if own in names], dtype=float)
+    present = [i for i, own in enumerate(MEANS) if own in names]
+    choice = choice.reshape(len(present), len(names))
+    return choice.T @ np.linalg.inv(COVARIANCE[np.ix_(present, present)]) @ choice

@@ -1,0 +1,1 @@
+"""Mocks, simulations of the sky, and the real-space estimators."""

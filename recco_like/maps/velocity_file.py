@@ -1,0 +1,69 @@
+"""Files of low-resolution velocity maps: what mocks and reconstructions write and fits read."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from recco_like.cmb.sky import MapSpectra
+from recco_like.errors import InputError
+from recco_like.experiment.settings import Experiment
+from recco_like.io.healpix import open_maps, write_maps
+from recco_like.io.record import Record
+from recco_like.numerics import Array
+
+_SPECTRA = {"temperature": "CL_TT", "cross": "CL_TG", "ell_nodes": "ELL_GG", "galaxy": "CL_GG"}
+
+
+@dataclass(frozen=True, eq=False)
+class VelocityMaps:
+    """RING maps with NaN where there is no data. Velocities are in units of c."""
+
+    maps: Array  #: (map, pixel): the estimators, then perhaps the galaxy overdensities
+    record: Record
+    frame: str | None = None
+    footprint: Array | None = None  #: (pixel,) where a masked reconstruction is valid
+    measured: MapSpectra | None = None  #: the spectra in the weights, if not the model's
+
+    @property
+    def nside(self) -> int:
+        """Of every map."""
+        return round(np.sqrt(self.maps.shape[1] / 12))
+
+    @classmethod
+    def read(cls, path: str | Path) -> "VelocityMaps":
+        """Reads our own files, and any HEALPix file with a column for each estimator."""
+        file = open_maps(path)
+        if file.record.content not in (None, "velocity"):
+            raise InputError(f"{path} holds {file.record.content} maps, not reconstructed velocities")
+        units = {unit.lower().replace(" ", "") for unit in file.units}
+        if wrong := units & {"km/s", "m/s", "kms-1", "k", "uk", "k_cmb", "uk_cmb"}:
+            raise InputError(f"{path}: the maps are in {wrong.pop()}; they must be in units of c")
+        measured = None
+        if _SPECTRA["temperature"] in file.extensions:
+            arrays = {name: file.extension(key) for name, key in _SPECTRA.items()}
+            measured = MapSpectra(**arrays | {"ell_nodes": arrays["ell_nodes"].astype(int)})
+        footprint = file.extension("FOOTPRINT") if "FOOTPRINT" in file.extensions else None
+        return cls(file.read().astype(float), file.record, file.frame, footprint, measured)
+
+    def write(self, path: str | Path, overwrite: bool = False) -> None:
+        """Writes a FITS file that the likelihoods and healpy read."""
+        n_bins = (self.record.experiment or {}).get("n_bins", len(self.maps))
+        stem = "VELOCITY" if self.record.content == "velocity" else "MAP"
+        names = [f"{stem}_{i}" if i < n_bins else f"GALAXY_{i - n_bins}" for i in range(len(self.maps))]
+        extensions = {} if self.footprint is None else {"FOOTPRINT": self.footprint}
+        if self.measured is not None:
+            extensions |= {key: getattr(self.measured, name) for name, key in _SPECTRA.items()}
+        columns = dict(zip(names, self.maps.astype(np.float32), strict=True))
+        write_maps(path, columns, self.record, frame=self.frame, extensions=extensions, overwrite=overwrite)
+
+    def selected(self, experiment: Experiment, galaxies: bool, path: str | Path) -> "VelocityMaps":
+        """The maps that a likelihood uses, once they are known to fit the experiment."""
+        experiment.check_record(self.record.experiment, path)
+        n_bins, found = experiment.n_bins, len(self.maps)
+        wanted = n_bins + galaxies * experiment.n_samples
+        # Only our own files are known to keep their galaxy maps after the velocities.
+        if found != wanted and not (found > wanted and self.record.experiment is not None):
+            extra = f" and {experiment.n_samples} galaxy samples" * galaxies
+            raise InputError(f"{path} has {found} maps, but the experiment has {n_bins} bins{extra}")
+        return replace(self, maps=self.maps[:wanted])

@@ -1,0 +1,151 @@
+"""Spherical harmonic transforms, with ducc0.
+
+Complex coefficients are in healpy's order. "Real modes" are the (lmax + 1)² coefficients of the
+orthonormal real harmonics, with those of one L together: L² to (L + 1)² - 1.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from recco_like.numerics import Array
+
+# Transforms below this band limit finish before threads could help.
+_THREADED = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Pixels:
+    """Points on rings of constant latitude, with quadrature weights."""
+
+    rings: dict[str, Array]
+    weights: Array  #: (ring,) in sr for each point
+
+    @classmethod
+    def healpix(cls, nside: int) -> "Pixels":
+        """HEALPix in RING order."""
+        rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+        return cls(rings, np.full(rings["theta"].size, np.pi / (3 * nside**2)))
+
+    @classmethod
+    def gauss_legendre(cls, degree: int) -> "Pixels":
+        """The smallest fast grid that integrates every harmonic up to this degree exactly."""
+        count, around = degree // 2 + 1, ducc0.fft.good_size(degree + 1, True)
+        rings = {
+            "theta": ducc0.misc.GL_thetas(count),
+            "nphi": np.full(count, around, dtype=np.uint64),
+            "phi0": np.zeros(count),
+            "ringstart": np.arange(count, dtype=np.uint64) * np.uint64(around),
+        }
+        return cls(rings, ducc0.misc.GL_weights(count, around))
+
+    def synthesis(self, alm: Array, spin: int = 0) -> Array:
+        """The map (1, point); for spin 1, the gradient (2, point) of alm / sqrt(ℓ(ℓ+1))."""
+        return ducc0.sht.synthesis(alm=alm[None], **self._options(band_limit(alm), spin))
+
+    def integrate(self, values: Array, lmax: int, spin: int = 0) -> Array:
+        """The quadrature of a map from `synthesis` against each harmonic up to lmax."""
+        options = self._options(lmax, spin)
+        return ducc0.sht.adjoint_synthesis(map=values, ringfactor=self.weights, **options)[0]
+
+    def _options(self, lmax: int, spin: int) -> dict[str, Any]:
+        mode = "GRAD_ONLY" if spin else "STANDARD"
+        return self.rings | {"lmax": lmax, "spin": spin, "mode": mode, "nthreads": _threads(lmax)}
+
+
+def healpix_map(alm: Array, nside: int) -> Array:
+    """The RING map of these coefficients."""
+    return Pixels.healpix(nside).synthesis(alm)[0]
+
+
+def healpix_analysis(values: Array, lmax: int, iterations: int) -> Array:
+    """Coefficients of a RING map: the pixel sum, improved by least-squares iterations."""
+    pixels = Pixels.healpix(round(np.sqrt(values.size / 12)))
+    if iterations == 0 or not values.any():
+        return pixels.integrate(values[None], lmax)
+    return ducc0.sht.pseudo_analysis(
+        map=values[None],
+        lmax=lmax,
+        spin=0,
+        maxiter=iterations,
+        epsilon=10 * float(np.finfo(values.dtype).eps),
+        nthreads=_threads(lmax),
+        **pixels.rings,
+    )[0][0]
+
+
+def band_limit(alm: Array) -> int:
+    """The lmax of complex coefficients."""
+    return round((np.sqrt(1 + 8 * alm.shape[-1]) - 3) / 2)
+
+
+@lru_cache(maxsize=4)
+def degrees(lmax: int) -> Array:
+    """The ℓ of each complex coefficient."""
+    return np.concatenate([np.arange(m, lmax + 1, dtype=np.int16) for m in range(lmax + 1)])
+
+
+def filtered(alm: Array, response: Array) -> Array:
+    """The coefficients times a function of ℓ, in their own precision."""
+    return alm * response.astype(alm.real.dtype)[degrees(band_limit(alm))]
+
+
+def to_real(alm: Array) -> Array:
+    """Real modes from complex coefficients, along the last axis."""
+    index, factor = _real_layout(band_limit(alm))
+    return np.ascontiguousarray(alm).view(alm.real.dtype)[..., index] * factor
+
+
+def to_complex(modes: Array) -> Array:
+    """Complex coefficients from real modes, along the last axis."""
+    lmax = round(np.sqrt(modes.shape[-1])) - 1
+    index, factor = _real_layout(lmax)
+    parts = np.zeros((*modes.shape[:-1], (lmax + 1) * (lmax + 2)), dtype=modes.dtype)
+    parts[..., index] = modes / factor.astype(modes.dtype)
+    return parts.view(np.result_type(modes.dtype, np.complex64))
+
+
+def mode_degrees(lmax: int) -> Array:
+    """The L of each real mode."""
+    return np.repeat(np.arange(lmax + 1), 2 * np.arange(lmax + 1) + 1)
+
+
+def modes_of(L: int) -> slice:
+    """The real modes of one L."""
+    return slice(L * L, (L + 1) ** 2)
+
+
+def draw_modes(root: Array, rng: np.random.Generator) -> Array:
+    """Gaussian real modes (map, mode) with no monopole, from roots (L = 1.., map, map) of C_L."""
+    modes = np.zeros((root.shape[1], (len(root) + 1) ** 2))
+    for L, factor in enumerate(root, 1):
+        modes[:, modes_of(L)] = factor @ rng.standard_normal((factor.shape[1], 2 * L + 1))
+    return modes
+
+
+def modes_to_maps(modes: Array, nside: int) -> Array:
+    """RING maps (map, pixel) of real modes (map, mode)."""
+    return np.array([healpix_map(alm, nside) for alm in to_complex(modes)])
+
+
+def sum_over_m(values: Array) -> Array:
+    """Sums real modes along the last axis into L = 0 to lmax."""
+    return np.add.reduceat(values, np.arange(round(np.sqrt(values.shape[-1]))) ** 2, axis=-1)
+
+
+@lru_cache(maxsize=8)
+def _real_layout(lmax: int) -> tuple[Array, Array]:
+    """Where each real mode is among the interleaved real and imaginary parts, and its factor."""
+    L = mode_degrees(lmax)
+    offset = np.arange(L.size) - L * L
+    m = (offset + 1) // 2
+    index = 2 * (m * (2 * lmax + 1 - m) // 2 + L) + ((offset % 2 == 0) & (m > 0))
+    return index, np.where(m > 0, np.sqrt(2), 1.0)
+
+
+def _threads(lmax: int) -> int:
+    """Zero is ducc0's default: every core, or OMP_NUM_THREADS."""
+    return 0 if lmax > _THREADED else 1
