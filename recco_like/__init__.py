@@ -7,6 +7,8 @@ from recco_like.components.likelihoods import BandpowerLikelihood, MaskedLikelih
 from recco_like.components.theory import VelocityTheory
 from recco_like.errors import InputError, UnphysicalError
 from recco_like.experiment.settings import Experiment
+from recco_like.maps.reconstruction import reconstruct
+from recco_like.maps.simulation import simulate
 from recco_like.model import Model
 from recco_like.theory.prediction import Prediction
 
@@ -20,4 +22,6 @@ __all__ = [
     "Prediction",
     "UnphysicalError",
     "VelocityTheory",
+    "reconstruct",
+    "simulate",
 ]

@@ -10,7 +10,9 @@ from typing import Any
 
 import ducc0
 import numpy as np
+from scipy.special import j0
 
+from recco_like.errors import InputError
 from recco_like.numerics import Array
 
 # Transforms below this band limit finish before threads could help.
@@ -42,6 +44,16 @@ class Pixels:
         }
         return cls(rings, ducc0.misc.GL_weights(count, around))
 
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return int(self.rings["nphi"].sum())
+
+    def derivative(self, alm: Array, spin: int) -> Array:
+        """The map (1, point) for spin 0, and its gradient (2, point) for spin 1."""
+        ell = np.arange(band_limit(alm) + 1)
+        return self.synthesis(filtered(alm, np.sqrt(ell * (ell + 1))) if spin else alm, spin)
+
     def synthesis(self, alm: Array, spin: int = 0) -> Array:
         """The map (1, point); for spin 1, the gradient (2, point) of alm / sqrt(ℓ(ℓ+1))."""
         return ducc0.sht.synthesis(alm=alm[None], **self._options(band_limit(alm), spin))
@@ -51,9 +63,32 @@ class Pixels:
         options = self._options(lmax, spin)
         return ducc0.sht.adjoint_synthesis(map=values, ringfactor=self.weights, **options)[0]
 
+    def sample(self, values: Array) -> Array:
+        """(point,) the value of the pixel of a RING map that each point falls in."""
+        base = ducc0.healpix.Healpix_Base(nside_of(values), "RING")
+        rings = []
+        for theta, count, start in zip(*(self.rings[k] for k in ("theta", "nphi", "phi0")), strict=True):
+            phi = start + 2 * np.pi * np.arange(count) / count
+            rings.append(values[base.ang2pix(np.column_stack([np.full(phi.size, theta), phi]))])
+        return np.concatenate(rings)
+
     def _options(self, lmax: int, spin: int) -> dict[str, Any]:
         mode = "GRAD_ONLY" if spin else "STANDARD"
         return self.rings | {"lmax": lmax, "spin": spin, "mode": mode, "nthreads": _threads(lmax)}
+
+
+def nside_of(maps: Array) -> int:
+    """The nside of HEALPix maps, whose pixels run along the last axis."""
+    return round(np.sqrt(maps.shape[-1] / 12))
+
+
+def check_resolution(nside: int, ell_max: int, name: str = "the simulation") -> None:
+    """Refuses maps too coarse to hold the multipoles of an experiment."""
+    if ell_max > 3 * nside:
+        raise InputError(
+            f"ell_max = {ell_max} is too high for {name}, with nside {nside}; set the "
+            f"experiment's ell_max to {3 * nside} or less, or use a higher nside"
+        )
 
 
 def healpix_map(alm: Array, nside: int) -> Array:
@@ -63,7 +98,7 @@ def healpix_map(alm: Array, nside: int) -> Array:
 
 def healpix_analysis(values: Array, lmax: int, iterations: int) -> Array:
     """Coefficients of a RING map: the pixel sum, improved by least-squares iterations."""
-    pixels = Pixels.healpix(round(np.sqrt(values.size / 12)))
+    pixels = Pixels.healpix(nside_of(values))
     if iterations == 0 or not values.any():
         return pixels.integrate(values[None], lmax)
     return ducc0.sht.pseudo_analysis(
@@ -95,17 +130,34 @@ def filtered(alm: Array, response: Array) -> Array:
 
 def to_real(alm: Array) -> Array:
     """Real modes from complex coefficients, along the last axis."""
-    index, factor = _real_layout(band_limit(alm))
-    return np.ascontiguousarray(alm).view(alm.real.dtype)[..., index] * factor
+    lmax = band_limit(alm)
+    scaled = np.ascontiguousarray(alm * 2**0.5)
+    scaled[..., : lmax + 1] = alm[..., : lmax + 1]
+    return scaled.view(alm.real.dtype)[..., _real_layout(lmax)]
 
 
 def to_complex(modes: Array) -> Array:
     """Complex coefficients from real modes, along the last axis."""
     lmax = round(np.sqrt(modes.shape[-1])) - 1
-    index, factor = _real_layout(lmax)
     parts = np.zeros((*modes.shape[:-1], (lmax + 1) * (lmax + 2)), dtype=modes.dtype)
-    parts[..., index] = modes / factor.astype(modes.dtype)
+    parts[..., _real_layout(lmax)] = modes
+    parts[..., 2 * (lmax + 1) :] *= 0.5**0.5
     return parts.view(np.result_type(modes.dtype, np.complex64))
+
+
+def truncated(alm: Array, lmax: int) -> Array:
+    """The complex coefficients up to a lower band limit."""
+    return alm[..., degrees(band_limit(alm)) <= lmax]
+
+
+def pixel_window(nside: int, ell: Array) -> Array:
+    """The factor by which averaging over HEALPix pixels lowers the coefficients."""
+    # Pixel shapes hardly depend on nside: take the distances between 8 x 8 points in large ones.
+    points = ducc0.healpix.Healpix_Base(64, "NEST").pix2vec(np.arange(12 * 64**2)).reshape(-1, 64, 3)
+    chords = np.sqrt(np.maximum(2 - 2 * points @ points.swapaxes(1, 2), 0)) * np.sqrt(64 / 63)
+    counts, sums = (np.histogram(chords, 100, weights=w)[0] for w in (None, chords))
+    angles = sums / np.maximum(counts, 1) * 8 / nside
+    return np.sqrt(j0(np.sqrt(ell * (ell + 1.0))[:, None] * angles) @ counts / counts.sum())
 
 
 def mode_degrees(lmax: int) -> Array:
@@ -137,13 +189,12 @@ def sum_over_m(values: Array) -> Array:
 
 
 @lru_cache(maxsize=8)
-def _real_layout(lmax: int) -> tuple[Array, Array]:
-    """Where each real mode is among the interleaved real and imaginary parts, and its factor."""
-    L = mode_degrees(lmax)
-    offset = np.arange(L.size) - L * L
-    m = (offset + 1) // 2
-    index = 2 * (m * (2 * lmax + 1 - m) // 2 + L) + ((offset % 2 == 0) & (m > 0))
-    return index, np.where(m > 0, np.sqrt(2), 1.0)
+def _real_layout(lmax: int) -> Array:
+    """Where each real mode is among the interleaved real and imaginary parts."""
+    m = np.arange(lmax + 1, dtype=np.int32)
+    starts = np.stack([m * (2 * lmax + 1 - m), m * (2 * lmax + 1 - m) + 1], axis=1).ravel()
+    starts = np.delete(starts, 1)  # m = 0 has no imaginary part
+    return np.concatenate([starts[: 2 * L + 1] + 2 * L for L in range(lmax + 1)])
 
 
 def _threads(lmax: int) -> int:

@@ -65,6 +65,8 @@ def line_of_sight_kernel(limber: Limber, weights: Array, field: Field, galaxies:
     `weights` (estimator, ℓ node) multiply the cross spectrum of `field`, whose one window covers
     the line of sight, with `galaxies`, which has a window for each estimator.
     """
-    power = limber.power(field.tracer, galaxies.tracer)[0, 0] * limber.ell_weight(field, galaxies)
-    along = (weights @ power.T) @ limber.cone.grid.nodes_to_cells.T
-    return along * galaxies.windows * (field.windows * limber.cell_weight(field, galaxies))
+    power = limber.power(field.tracer, galaxies.tracer)[0, 0]
+    at_nodes, at_cells = limber.trend(power)
+    along = (weights * limber.ell_weight(field, galaxies)) @ power.T / at_nodes
+    along = along @ limber.cone.grid.nodes_to_cells.T
+    return along * galaxies.windows * (field.windows * limber.cell_weight(field, galaxies) * at_cells)

@@ -16,6 +16,7 @@ from recco_like.sphere import (
     mode_degrees,
     modes_of,
     modes_to_maps,
+    nside_of,
     sum_over_m,
     to_complex,
     to_real,
@@ -60,7 +61,7 @@ class CutSky:
     @cached_property
     def nside(self) -> int:
         """Of the maps and the mask."""
-        return round(np.sqrt(self.weights.size / 12))
+        return nside_of(self.weights)
 
     def moment(self, power: int) -> float:
         """The sky average of w to this power."""
@@ -241,7 +242,7 @@ class CutSky:
 
 def full_sky_modes(values: Array, band_limit: int | None, L_max: int) -> Array:
     """Real modes up to L_max of a complete RING map, exact if it has a band limit below 3 nside."""
-    nside = round(np.sqrt(values.size / 12))
+    nside = nside_of(values)
     # Far below the pixel scale, modes that are left out of the fit do not leak into it.
     lmax = max(L_max, min(band_limit or 2 * nside, 3 * nside - 1, 8 * L_max + 400))
     centred = values - values.mean(dtype=float)

@@ -1,4 +1,4 @@
-"""Redshift distributions, CMB noise curves and band tables, checked for sense."""
+"""Redshift distributions, CMB noise curves, beams and band tables, checked for sense."""
 
 import re
 from collections.abc import Sequence
@@ -81,6 +81,20 @@ def read_noise_curve(path: str | Path, column: int | None, ell_max: int) -> tupl
             "C_ℓ in µK² sr"
         )
     return ell, noise
+
+
+def read_beam(path: str | Path, ell_max: int) -> Array:
+    """The beam b_ℓ for ℓ = 0 to ell_max, from a table of ℓ and b_ℓ, scaled to one at its start."""
+    values = _increasing(path, read_table(path).values, "ℓ")
+    if values.shape[1] != 2:
+        raise InputError(f"{path}: {values.shape[1]} columns; a beam has two, ℓ and b_ℓ")
+    ell, beam = values.T
+    if ell[0] > 2 or ell[-1] < ell_max:
+        raise InputError(f"{path}: the beam must cover ℓ = 2 to {ell_max}, not {ell[0]:g} to {ell[-1]:g}")
+    beam = np.interp(np.arange(ell_max + 1), ell, beam)
+    if (beam <= 0).any():
+        raise InputError(f"{path}: the beam is not positive at ℓ = {np.argmax(beam <= 0)}")
+    return beam / beam[0]
 
 
 def read_bands(path: str | Path) -> Array:

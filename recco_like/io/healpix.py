@@ -40,23 +40,11 @@ class MapFile:
     def read(self, columns: Sequence[int] | None = None) -> Array:
         """Maps (column, pixel) in RING order, with NaN for UNSEEN and for absent pixels."""
         names = [self.columns[i] for i in columns or range(len(self.columns))]
-        n_pixels = hp.nside2npix(self.nside)
-        with _opened(self.path) as hdus:
-            table = hdus[1].data
-            precision = np.result_type(np.float32, *(table[:1][name].dtype for name in names))
-            maps = np.full((len(names), n_pixels), np.nan, dtype=precision)
-            where = self._listed_pixels(table) if self.partial else slice(None)
-            for row, name in zip(maps, names, strict=True):
-                values = np.ravel(table[name])
-                if not self.partial and values.size != n_pixels:
-                    raise InputError(
-                        f"{self.path}: column {name} has {values.size} values, but nside "
-                        f"{self.nside} needs {n_pixels}"
-                    )
-                row[where] = values
-                row[~(np.abs(row) < 0.99 * abs(hp.UNSEEN))] = np.nan
-                if self.nested:
-                    row[:] = hp.reorder(row, n2r=True)
+        maps = self._read_partial(names) if self.partial else self._read_whole(names)
+        for row in maps:
+            row[~(np.abs(row) < 0.99 * abs(hp.UNSEEN))] = np.nan
+            if self.nested:
+                row[:] = hp.reorder(row, n2r=True)
         return maps
 
     def extension(self, name: str) -> Array:
@@ -64,12 +52,41 @@ class MapFile:
         with _opened(self.path) as hdus:
             return np.array(hdus[name].data, dtype=float)
 
-    def _listed_pixels(self, table: fits.FITS_rec) -> Array:
-        pixels = np.ravel(table.field(0)).astype(np.int64)
-        inside = (pixels >= 0) & (pixels < hp.nside2npix(self.nside))
-        if not inside.all() or np.unique(pixels).size < pixels.size:
-            raise InputError(f"{self.path}: pixel numbers repeat or do not fit nside {self.nside}")
-        return pixels
+    def _read_whole(self, names: list[str]) -> Array:
+        with _opened(self.path) as hdus:
+            table = hdus[1].data
+            maps, n_rows = self._blank(table, names), len(table)
+            per_row = {table[:1][name].size for name in names}
+            compressed = hdus.fileinfo(1)["file"].compression
+            step = n_rows if compressed else max(1, 4 * _SLAB_BYTES // table.itemsize)
+        if per_row != {maps.shape[1] / max(n_rows, 1)}:
+            raise InputError(
+                f"{self.path}: a map has {min(per_row) * n_rows} values, but nside {self.nside} "
+                f"needs {maps.shape[1]}"
+            )
+        for start in range(0, n_rows, step):
+            # Reopening releases the pages that were mapped for the last slab.
+            with _opened(self.path) as hdus:
+                slab = hdus[1].data[start : start + step]
+                for row, name in zip(maps, names, strict=True):
+                    row.reshape(n_rows, -1)[start : start + step] = slab[name].reshape(len(slab), -1)
+        return maps
+
+    def _read_partial(self, names: list[str]) -> Array:
+        with _opened(self.path) as hdus:
+            table = hdus[1].data
+            maps, pixels = self._blank(table, names), np.ravel(table.field(0)).astype(np.int64)
+            if ((pixels < 0) | (pixels >= maps.shape[1])).any() or np.unique(pixels).size < pixels.size:
+                raise InputError(f"{self.path}: pixel numbers repeat or do not fit nside {self.nside}")
+            for row, name in zip(maps, names, strict=True):
+                row[pixels] = np.ravel(table[name])
+        return maps
+
+    def _blank(self, table: fits.FITS_rec, names: list[str]) -> Array:
+        precision = np.result_type(np.float32, *(table[:1][name].dtype for name in names))
+        if precision.kind != "f":
+            raise InputError(f"{self.path}: the maps must hold real numbers")
+        return np.full((len(names), hp.nside2npix(self.nside)), np.nan, dtype=precision)
 
 
 def open_maps(path: str | Path) -> MapFile:

@@ -39,6 +39,11 @@ def load_mask(
     return weights
 
 
+def mask_frame(source: str | Path) -> str | None:
+    """The frame that a mask states, if any."""
+    return "C" if source == "so" else open_maps(source).frame
+
+
 def widened(weights: Array, pixels: int) -> Array:
     """The mask with every pixel within `pixels` steps of a masked one set to zero."""
     if pixels < 0:

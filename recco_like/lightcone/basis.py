@@ -98,7 +98,7 @@ class RadialBasis:
         return x, moments, np.linalg.inv((moments @ values).toarray())
 
 
-@lru_cache(maxsize=128)
+@lru_cache(maxsize=256)
 def bessel_table(basis: RadialBasis, L: int, derivative: int) -> Array:
     """Spline coefficients (basis, q in basis.span(L)) of j_L(q x) or a derivative in q x.
 

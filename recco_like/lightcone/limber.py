@@ -46,10 +46,21 @@ class Limber:
     def spectrum(self, a: Field, b: Field, power: Array | None = None) -> Array:
         """Limber's C_ℓ. `power` replaces the halo model's, and broadcasts to its shape."""
         power = self.power(a.tracer, b.tracer) if power is None else power
-        first = a.windows * self.cell_weight(a, b)
-        overlap = np.stack([(row * b.windows) @ self.cone.grid.nodes_to_cells for row in first])
+        at_nodes, at_cells = self.trend(power)
+        first, to_cells = a.windows * self.cell_weight(a, b) * at_cells, self.cone.grid.nodes_to_cells
+        overlap = np.stack([(row * b.windows) @ to_cells for row in first]) / at_nodes
         spectrum = np.moveaxis((overlap[:, :, None, :] @ power)[:, :, 0], -1, 0)
         return spectrum * self.ell_weight(a, b)[:, None, None]
+
+    def trend(self, power: Array) -> tuple[Array, Array]:
+        """The size of a power (..., z node, ℓ node) on small scales, at the nodes and the cells.
+
+        Rare tracers grow exponentially with redshift, and a spline through such values rings. So
+        the trend is interpolated in the logarithm, and only the power over it directly.
+        """
+        small_scales = np.abs(power[..., -power.shape[-1] // 8 :]).sum(axis=-1)
+        at_nodes = small_scales.reshape(-1, power.shape[-2]).sum(axis=0)
+        return at_nodes, np.exp(self.cone.grid.nodes_to_cells @ np.log(at_nodes))
 
     def cell_weight(self, a: Field, b: Field) -> Array:
         """(cell,) what multiplies the two windows in the Limber integral."""
@@ -64,9 +75,9 @@ class Limber:
 
         The method is that of Fang et al. 2020 (arXiv:1911.11947).
         """
-        cone, ell = self.cone, self.cone.grid.ell_nodes
+        ell = self.cone.grid.ell_nodes
         low = ell < HAND_OVER[1]
-        multipoles, interpolation = multipole_nodes(int(ell[low][-1]), cone.grid.accuracy)
+        multipoles, interpolation = multipole_nodes(int(ell[low][-1]), 1.0)
         # Taking out the known powers of ℓ leaves something that interpolates well.
         steepness = 2.0 * (a.potential + b.potential)
         exact = np.array(

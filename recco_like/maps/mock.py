@@ -22,9 +22,10 @@ MAX_BAND_POWERS = 8000
 
 
 def truth_record(model: Model, content: str, seed: int, parameters: Mapping[str, float], band_limit: int) -> Record:
-    """The header of simulated data: the cosmology, and the nuisances that are not fiducial."""
+    """The header of simulated data. Amplitudes that are not listed are fiducial."""
     cosmology, values = split_parameters(model.experiment, parameters)
-    truth = cosmology | {name: values[name] for name in parameters if name in values}
+    table = fiducial_of(model).nuisances
+    truth = cosmology | {p: x for p, x in values.items() if p in parameters or table[p].reshapes_kernel}
     return Record(content, band_limit, seed, model.experiment.record(), truth)
 
 

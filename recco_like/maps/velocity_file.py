@@ -11,6 +11,7 @@ from recco_like.experiment.settings import Experiment
 from recco_like.io.healpix import open_maps, write_maps
 from recco_like.io.record import Record
 from recco_like.numerics import Array
+from recco_like.sphere import nside_of
 
 _SPECTRA = {"temperature": "CL_TT", "cross": "CL_TG", "ell_nodes": "ELL_GG", "galaxy": "CL_GG"}
 
@@ -28,7 +29,7 @@ class VelocityMaps:
     @property
     def nside(self) -> int:
         """Of every map."""
-        return round(np.sqrt(self.maps.shape[1] / 12))
+        return nside_of(self.maps)
 
     @classmethod
     def read(cls, path: str | Path) -> "VelocityMaps":
@@ -49,7 +50,7 @@ class VelocityMaps:
     def write(self, path: str | Path, overwrite: bool = False) -> None:
         """Writes a FITS file that the likelihoods and healpy read."""
         n_bins = (self.record.experiment or {}).get("n_bins", len(self.maps))
-        stem = "VELOCITY" if self.record.content == "velocity" else "MAP"
+        stem = str(self.record.content).split()[-1].upper()
         names = [f"{stem}_{i}" if i < n_bins else f"GALAXY_{i - n_bins}" for i in range(len(self.maps))]
         extensions = {} if self.footprint is None else {"FOOTPRINT": self.footprint}
         if self.measured is not None:

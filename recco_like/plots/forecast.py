@@ -54,8 +54,8 @@ def response(forecast: Forecast) -> Figure:
     figure, (rows, gamma) = panels(1, 2)
     for a in _some_bins(forecast):
         rows.plot(z, fiducial[a], ".-", label=_bin_label(forecast, a))
-    rows.set(xlabel="redshift of the velocity bin", ylabel="$R$")
-    rows.legend(fontsize="small", title="estimator")
+    rows.set(xlabel="redshift of the velocity bin", ylabel="$R$", ylim=(-0.05, 1.25 * fiducial.max() + 0.3))
+    rows.legend(fontsize="x-small", ncols=2, title="estimator", loc="upper center")
     for A in (0.0, 0.5, 2.0):
         true = forecast.model.predict(forecast.L[-1], electron_A=A).response[0]
         gamma.plot(z, np.diag(true) / np.diag(fiducial), ".-", label=f"true $A$ = {A:g}")

@@ -1,0 +1,50 @@
+"""Forecast the signal-to-noise and the errors, and write a proposal covariance and plots."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from recco_like.analysis import forecast_report
+from recco_like.analysis.forecast import Forecast
+from recco_like.cli import options
+from recco_like.io.files import check_free, write_text
+from recco_like.model import Model
+from recco_like.plots.forecast import FIGURES
+from recco_like.plots.style import save
+from recco_like.theory.pipeline import check_multipoles
+
+_TEXTS = ("summary.txt", "signal_to_noise.txt", "proposal.covmat")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_experiment(parser)
+    parser.add_argument("--output", type=Path, default="forecast", help="folder; default: forecast")
+    parser.add_argument("--L-min", type=int, default=1, help="default: 1")
+    parser.add_argument("--L-max", type=int, default=60, help="default: 60")
+    parser.add_argument("--f-sky", type=float, default=1.0, help="default: 1")
+    parser.add_argument("--free", nargs="+", metavar="NAME", help="the parameters to vary, in place of the usual ones")
+    parser.add_argument("--galaxies", action="store_true", help="add the galaxy spectra")
+    parser.add_argument("--no-planck", action="store_true", help="leave Planck out of the proposal covariance")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    experiment, folder = options.experiment(arguments), arguments.output
+    check_multipoles(arguments.L_min, arguments.L_max)
+    for name in (*_TEXTS, *(f"{name}.png" for name in FIGURES)):
+        check_free(folder / name, arguments.overwrite)
+    print("Computing the fiducial sky and the estimator ...", file=sys.stderr)
+    forecast = Forecast(
+        Model(experiment), arguments.L_min, arguments.L_max, arguments.f_sky, arguments.free, arguments.galaxies
+    )
+    print(f"Varying {len(forecast.parameters)} parameters ...", file=sys.stderr)
+    texts = (
+        forecast_report.summary(forecast),
+        forecast_report.signal_to_noise_table(forecast),
+        forecast_report.covmat(forecast.constraints(not arguments.no_planck)),
+    )
+    for name, text in zip(_TEXTS, texts, strict=True):
+        write_text(folder / name, text, arguments.overwrite)
+    print(texts[0].partition("\n")[2])
+    for name, draw in FIGURES.items():
+        save(draw(forecast), folder / f"{name}.png", arguments.overwrite)
+    print(f"Wrote tables, plots and proposal.covmat to {folder}")

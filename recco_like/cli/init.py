@@ -1,0 +1,23 @@
+"""Write the example Cobaya inputs and their data into a folder."""
+
+import argparse
+import shutil
+from pathlib import Path
+
+from recco_like.io.files import check_free, writing
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    package = Path(__file__).parents[1]
+    # A wheel carries the examples inside the package; a checkout has them at its top.
+    root = package / "examples" if (package / "examples").is_dir() else package.parent
+    sources = [path for name in ("yaml", "data") for path in sorted((root / name).rglob("*.*"))]
+    targets = [check_free(arguments.folder / s.relative_to(root), arguments.overwrite) for s in sources]
+    for source, target in zip(sources, targets, strict=True):
+        with writing(target, overwrite=True) as scratch:
+            shutil.copyfile(source, scratch)
+    print(f"Wrote {len(targets)} files. Next: cd {arguments.folder} && cobaya-run yaml/quickstart.yaml")

@@ -1,0 +1,59 @@
+"""Draw velocity maps, or their spectra, from the predicted covariance."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from recco_like.cli import options
+from recco_like.errors import InputError
+from recco_like.experiment.parameters import split_parameters
+from recco_like.io.files import check_free
+from recco_like.io.masks import load_mask, mask_frame
+from recco_like.io.sacc_files import write_band_powers
+from recco_like.maps.mock import mock_band_powers, mock_maps
+from recco_like.model import Model
+
+_FOR_MAPS = ("nside", "map_lmax", "mask")
+_FOR_SPECTRA = ("L_max", "band_width", "unbinned", "f_sky")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_experiment(parser)
+    options.add_truth(parser)
+    parser.add_argument("--output", type=Path, required=True, help="NAME.fits or NAME.fits.gz for maps, NAME.sacc for spectra")
+    parser.add_argument("--galaxies", action="store_true", help="add the galaxy samples")
+    maps = parser.add_argument_group("maps")
+    maps.add_argument("--nside", type=options.whole_number(1), help="default: 64")
+    maps.add_argument("--map-lmax", type=int, help="band limit; default: twice the nside")
+    maps.add_argument("--mask", help="a HEALPix file or 'so'; masked pixels become UNSEEN")
+    spectra = parser.add_argument_group("spectra")
+    spectra.add_argument("--L-max", type=options.whole_number(1), help="default: 60")
+    spectra.add_argument("--f-sky", type=float, help="default: 1")
+    binning = spectra.add_mutually_exclusive_group()
+    binning.add_argument("--band-width", type=options.whole_number(1), help="default: 10")
+    binning.add_argument("--unbinned", action="store_true", default=None, help="for PCLikelihood")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    experiment, truth = options.experiment(arguments), options.assignments(arguments.param)
+    split_parameters(experiment, truth)
+    output = check_free(arguments.output, arguments.overwrite)
+    spectra = ".sacc" in output.suffixes
+    for name in _FOR_MAPS if spectra else _FOR_SPECTRA:
+        if getattr(arguments, name) is not None:
+            kind = "maps, not for" if spectra else "spectra, which need"
+            raise InputError(f"--{name.replace('_', '-')} is for {kind} an output named NAME.sacc")
+    if spectra:
+        L_max, f_sky = arguments.L_max or 60, 1.0 if arguments.f_sky is None else arguments.f_sky
+        width = None if arguments.unbinned else arguments.band_width or min(10, L_max)
+        bands = mock_band_powers(Model(experiment), truth, arguments.seed, L_max, width, f_sky, arguments.galaxies)
+        write_band_powers(output, bands, arguments.overwrite)
+    else:
+        nside = arguments.nside or 64
+        frame = None if arguments.mask is None else mask_frame(arguments.mask)
+        weights = np.ones(1) if arguments.mask is None else load_mask(arguments.mask, nside, frame)
+        maps = mock_maps(Model(experiment), truth, arguments.seed, nside, arguments.map_lmax, arguments.galaxies)
+        replace(maps, maps=np.where(weights > 0, maps.maps, np.nan), frame=frame).write(output, arguments.overwrite)
+    print(f"Wrote {output}")

@@ -1,0 +1,49 @@
+"""Draw the triangle plot of a chain and tabulate its marginalised limits."""
+
+import argparse
+from pathlib import Path
+
+from recco_like.cli import options
+from recco_like.components.chains import Chain
+from recco_like.errors import InputError, unknown_name
+from recco_like.io.files import check_free, write_text
+from recco_like.plots import posterior
+from recco_like.plots.style import save
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("chain", help="the chain's prefix, such as chains/quickstart")
+    parser.add_argument("--output", type=Path, help="the picture; default: CHAIN_triangle.png. Tables go beside it")
+    parser.add_argument("--params", nargs="+", metavar="NAME", help="default: the sampled ones")
+    parser.add_argument("--burn-in", type=float, default=0.3, help="share to leave out; default: 0.3")
+    parser.add_argument("--goodness-of-fit", action="store_true", help="also compare the data with the best fit")
+    parser.add_argument("--simulations", type=options.whole_number(20), default=200, help="for its p-values; default: 200")
+    parser.add_argument("--seed", type=options.whole_number(0), default=0, help="of those; default: 0")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    chain, overwrite = Chain(arguments.chain, arguments.burn_in), arguments.overwrite
+    known = chain.samples.getParamNames().list()
+    for name in arguments.params or ():
+        if name not in known:
+            raise InputError(unknown_name("parameter", name, known))
+    picture = arguments.output or Path(f"{chain.prefix}_triangle.png")
+    stem = str(picture.with_suffix("")).removesuffix("_triangle")
+    table = Path(f"{stem}_limits.txt")
+    earlier = Path(stem).parent.glob(f"{Path(stem).name}_fit*") if arguments.goodness_of_fit else ()
+    for path in (picture, table, *earlier):
+        check_free(path, overwrite)
+
+    truth = chain.truth()
+    derived = [name for name in known if name.endswith(("fsigma8_eff", "snr_total"))]
+    limits = posterior.limits_table(chain.samples, arguments.params or chain.sampled + derived, truth)
+    save(posterior.triangle(chain.samples, arguments.params or chain.sampled, truth), picture, overwrite)
+    write_text(table, limits, overwrite)
+    print(limits.partition("\n")[2], f"Wrote {picture} and {table}", sep="\n")
+    if arguments.goodness_of_fit:
+        reports = chain.fit_reports(arguments.simulations, arguments.seed)
+        for name, report in reports.items():
+            path = f"{stem}_fit" + f"_{name}" * (len(reports) > 1)
+            save(posterior.goodness_of_fit(report), f"{path}.png", overwrite)
+            write_text(f"{path}.txt", posterior.fit_table(report), overwrite)
+            print(f"{name}: p = {report.p_value:.3f}. Wrote {path}.png and {path}.txt")
