@@ -8,7 +8,7 @@ from recco_like.inference.cut_sky import CutSky
 from recco_like.inference.wishart import cholesky_in_place, finite
 from recco_like.numerics import Array, diagonals, sandwich, transposed
 
-DEFAULT_MODES = 800
+DEFAULT_MODES = 1000
 MAX_MODES = 4000
 MAX_L = 64
 _MAX_BYTES = 2e9
@@ -48,15 +48,13 @@ class ExactGaussian:
         """`signal` and `noise` are fiducial (L = 1..L_top, map, map), `shapes` is (L, term), and
         `directions` (direction, map) span the combinations that are not null."""
         self._sky, self._L_max = sky, L_range[1]
-        angular = sky.modes(*L_range, None)[: n_modes or DEFAULT_MODES]
-        self._radial = _radial_basis(signal, noise, directions, np.arange(L_range[0], L_range[1] + 1))
+        n_modes = n_modes or DEFAULT_MODES
+        angular = sky.modes(*L_range, None)[:n_modes]
+        radial = _radial_basis(signal, noise, directions, np.arange(L_range[0], L_range[1] + 1))
         windows = sky.mode_windows(angular)
-        signal, noise = (windows @ diagonals(sandwich(self._radial, x)) for x in (signal, noise))
-        # Modes that the band limit of the maps makes null carry only rounding errors.
-        ratio = np.where(noise > 1e-8 * noise.max(axis=0), signal / noise, -1)
-        best = np.argsort(-ratio, axis=None, kind="stable")[: n_modes or DEFAULT_MODES]
-        counts = np.bincount(best[ratio.ravel()[best] >= 0] % ratio.shape[1])
-        self._radial, self._counts = self._radial[np.flatnonzero(counts)], counts[counts > 0]
+        signal, noise = (windows @ diagonals(sandwich(radial, x)) for x in (signal, noise))
+        counts = _mode_counts(signal, noise, n_modes)
+        self._radial, self._counts = radial[counts > 0], counts[counts > 0]
 
         size = self._counts.max()
         if 8 * size * (size * shapes.shape[1] + sky.n_coupled_modes) > _MAX_BYTES:
@@ -90,6 +88,22 @@ class ExactGaussian:
         factor = cholesky_in_place(self.covariance(terms))
         whitened = solve_triangular(factor, data, lower=True, check_finite=False)
         return finite(-0.5 * np.sum(whitened**2) - np.sum(np.log(np.diag(factor))))
+
+
+def _mode_counts(signal: Array, noise: Array, n_modes: int) -> Array:
+    """How many leading angular modes each combination keeps, from variances (mode, combination).
+
+    Most are those with the highest signal-to-noise. But the noise level has to be measured too,
+    so three in ten come from the combinations with the least signal.
+    """
+    # Modes that the band limit of the maps makes null carry only rounding errors.
+    usable = noise > 1e-8 * noise.max(axis=0)
+    ratio = np.where(usable, signal / np.where(usable, noise, 1), -1)
+    best = np.argsort(-ratio, axis=None, kind="stable")[: min(round(0.7 * n_modes), usable.sum())]
+    counts = np.bincount(best % ratio.shape[1], minlength=ratio.shape[1])
+    for a in reversed(range(counts.size)):
+        counts[a] = min(usable[:, a].sum(), counts[a] + n_modes - counts.sum())
+    return counts
 
 
 def _radial_basis(signal: Array, noise: Array, directions: Array, L: Array) -> Array:

@@ -17,7 +17,9 @@ from recco_like.numerics import Array, lagrange_matrix, spline_matrix
 
 # The halo model starts at z = 0.01, and is interpolated separately between its steps and kinks.
 _SEGMENTS = (0.01, Z_STEP, Z_PLATEAU, 3.0, Z_TOP)
-_CELLS_PER_KNOT = 4
+
+# Cells for each knot of the basis: many where bins can have sharp edges, and fewer outside.
+_CELLS_IN_BINS, _CELLS_OUTSIDE = 8, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,21 +31,29 @@ class Grid:
     bin_edges: Array  #: redshifts
     ell_max: int
     accuracy: float
+    node_step: float  #: between the nodes of the halo model, roughly in ln z
 
     @classmethod
-    def build(cls, fiducial: Cosmology, bin_edges: Array, ell_max: int, accuracy: float) -> "Grid":
-        """Cells that are a quarter of a basis function wide in the fiducial cosmology."""
-        breaks = np.unique(np.concatenate([[0], bin_edges, [Z_TOP]]))
+    def build(
+        cls, fiducial: Cosmology, bin_edges: Array, ell_max: int, accuracy: float, narrow: bool = False
+    ) -> "Grid":
+        """Cells that are much thinner than the basis functions in the fiducial cosmology.
+
+        The HOD follows the ups and downs of `narrow` samples, which takes more nodes.
+        """
+        steps = [z for z in (0, *_SEGMENTS) if np.abs(bin_edges - z).min() > 1e-6]
+        breaks = np.sort(np.concatenate([steps, bin_edges]))
         top = fiducial.distances[-1]
         x_near = np.clip(fiducial.chi(bin_edges[:1])[0] / top, 0.03, 0.09)
         basis = RadialBasis(round(float(x_near), 2), accuracy)
         edges = [np.zeros(1)]
         for low, high in pairwise(breaks):
+            per_knot = _CELLS_IN_BINS if bin_edges[0] <= low < bin_edges[-1] else _CELLS_OUTSIDE
             x = np.linspace(*fiducial.chi(np.array([low, high])) / top, 201)
-            count = np.append(0, np.cumsum(np.diff(x) * _CELLS_PER_KNOT / basis.spacing(x[1:])))
+            count = np.append(0, np.cumsum(np.diff(x) * per_knot / basis.spacing(x[1:])))
             inner = np.interp(np.linspace(0, count[-1], int(count[-1]) + 2)[1:-1], count, x)
             edges += [fiducial.redshift(inner * top), np.array([high])]
-        return cls(basis, np.concatenate(edges), bin_edges, ell_max, accuracy)
+        return cls(basis, np.concatenate(edges), bin_edges, ell_max, accuracy, (0.06 if narrow else 0.14) / accuracy)
 
     @cached_property
     def z(self) -> Array:
@@ -101,7 +111,7 @@ class Grid:
         segments = []
         for low, high in pairwise(_SEGMENTS):
             ends = _node_time(np.array([low, high]))
-            count = max(4, 1 + round((ends[1] - ends[0]) / 0.14 * self.accuracy))
+            count = max(4, 1 + round((ends[1] - ends[0]) / self.node_step))
             nodes = np.exp(np.linspace(ends[0], ends[1], count)) - 0.015
             nodes[[0, -1]] = low + 1e-9, high
             segments.append(nodes)

@@ -49,7 +49,8 @@ class Fiducial:
         try:
             self.cosmology = camb_solver.solve(experiment.cosmology)
             edges = bin_edges(experiment, self.cosmology)
-            self.grid = Grid.build(self.cosmology, edges, experiment.ell_max, accuracy)
+            narrow = experiment.survey == "tomographic"
+            self.grid = Grid.build(self.cosmology, edges, experiment.ell_max, accuracy, narrow)
             self.survey = Survey(experiment, self.cosmology, self.grid.cell_edges)
             samples = self.survey.samples(self.values)
         except UnphysicalError as error:

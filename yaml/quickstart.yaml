@@ -1,0 +1,46 @@
+# The primordial spectrum from a mock of SO x LSST, with the gas and photo-z errors marginalised.
+#   cobaya-run yaml/quickstart.yaml && recco-like plot chains/quickstart
+# The mock is from
+#   recco-like mock yaml/experiments/quickstart.yaml --nside 16 --seed 1 --output data/quickstart.fits
+theory:
+  camb:
+  recco_like.VelocityTheory:
+    experiment: yaml/experiments/quickstart.yaml
+
+likelihood:
+  recco_like.PCLikelihood:
+    data: data/quickstart.fits
+    L_max: 30
+
+# electron_A, photoz_sigma0 and photoz_bias are sampled by default; docs/options.md has the priors.
+params:
+  H0: 68.0
+  ombh2: 0.0226576
+  omch2: 0.1206864
+  mnu: 0.06
+  tau: 0.06
+  logA:
+    prior: {min: 2.6, max: 3.5}
+    ref: {dist: norm, loc: 3.09, scale: 0.02}
+    proposal: 0.02
+    latex: \log(10^{10} A_\mathrm{s})
+    drop: true
+  As:
+    value: 'lambda logA: 1e-10 * np.exp(logA)'
+    latex: A_\mathrm{s}
+  ns:
+    prior: {min: 0.6, max: 1.3}
+    ref: {dist: norm, loc: 0.965, scale: 0.03}
+    proposal: 0.03
+    latex: n_\mathrm{s}
+
+sampler:
+  mcmc:
+    covmat: data/quickstart.covmat
+    Rminus1_stop: 0.03
+    Rminus1_cl_stop: 0.3
+    learn_every: 20d
+    oversample_power: 0.3
+    seed: 1
+
+output: chains/quickstart

@@ -1,0 +1,77 @@
+# The full SO x LSST analysis: 32 bins, L <= 60, on the SO footprint.
+#   OMP_NUM_THREADS=1 mpirun -n 2 cobaya-run yaml/so_lsst.yaml
+# The proposal covariance is from
+#   recco-like forecast yaml/experiments/so_lsst_planck.yaml --f-sky 0.45
+theory:
+  camb:
+  recco_like.VelocityTheory:
+    experiment: yaml/experiments/so_lsst_planck.yaml
+
+likelihood:
+  recco_like.MaskedLikelihood:
+    data: asimov  # the fiducial model without noise; or your own maps
+    mask: so
+    L_max: 60
+  # Planck 2018 (arXiv:1807.06209) as a prior. Delete this entry to do without it.
+  planck:
+    class: gaussian
+    input_params: [ombh2, omch2, H0, logA, ns]
+    mean: [0.02237, 0.12, 67.36, 3.044, 0.9649]
+    cov:
+      - [2.123723e-08, -9.028889e-08, 5.498910e-05, 4.972681e-07, 2.376972e-07]
+      - [-9.028889e-08, 1.387920e-06, -6.018577e-04, -4.149979e-06, -3.276512e-06]
+      - [5.498910e-05, -6.018577e-04, 2.862250e-01, 2.108624e-03, 1.479489e-03]
+      - [4.972681e-07, -4.149979e-06, 2.108624e-03, 2.001376e-04, 1.350882e-05]
+      - [2.376972e-07, -3.276512e-06, 1.479489e-03, 1.350882e-05, 1.725156e-05]
+
+# electron_A, photoz_sigma0 and photoz_bias are sampled by default; docs/options.md has the priors.
+params:
+  mnu: 0.06
+  tau: 0.0544
+  ombh2:
+    prior: {min: 0.018, max: 0.027}
+    ref: {dist: norm, loc: 0.02237, scale: 0.0001}
+    proposal: 0.0001
+    latex: \Omega_\mathrm{b} h^2
+  omch2:
+    prior: {min: 0.09, max: 0.15}
+    ref: {dist: norm, loc: 0.12, scale: 0.0005}
+    proposal: 0.0005
+    latex: \Omega_\mathrm{c} h^2
+  H0:
+    prior: {min: 58, max: 78}
+    ref: {dist: norm, loc: 67.36, scale: 0.2}
+    proposal: 0.2
+    latex: H_0
+  logA:
+    prior: {min: 2.6, max: 3.5}
+    ref: {dist: norm, loc: 3.044, scale: 0.01}
+    proposal: 0.01
+    latex: \log(10^{10} A_\mathrm{s})
+    drop: true
+  As:
+    value: 'lambda logA: 1e-10 * np.exp(logA)'
+    latex: A_\mathrm{s}
+  ns:
+    prior: {min: 0.85, max: 1.08}
+    ref: {dist: norm, loc: 0.9649, scale: 0.003}
+    proposal: 0.003
+    latex: n_\mathrm{s}
+  noise_scale:
+    prior: {min: 0.8, max: 1.2}
+
+sampler:
+  mcmc:
+    covmat: data/so_lsst.covmat
+    # Slowest first: CAMB's transfer functions, the haloes, the kernel, the amplitudes.
+    blocking:
+      - [1, [ombh2, omch2, H0]]
+      - [2, [logA, ns]]
+      - [6, [electron_A, photoz_sigma0, photoz_bias]]
+      - [8, [noise_scale]]
+    Rminus1_stop: 0.03
+    Rminus1_cl_stop: 0.3
+    learn_every: 20d
+    seed: 1
+
+output: chains/so_lsst
