@@ -62,11 +62,15 @@ class Theory:
         old = self.fiducial.cosmology
         tilt = (old.k / old.primordial.pivot) ** (ns - old.primordial.ns)
         powers = {"cold_power": old.cold_power * tilt, "total_power": old.total_power * tilt}
-        return self.pipeline.structure(replace(old, primordial=replace(old.primordial, ns=ns), **powers))
+        return self.pipeline.structure(
+            replace(old, primordial=replace(old.primordial, ns=ns), **powers)
+        )
 
     def terms(self, changes):
         values = self.truth | changes
-        return self.pipeline.terms(self.pipeline.response(self.structure(values["ns"]), values), values)
+        return self.pipeline.terms(
+            self.pipeline.response(self.structure(values["ns"]), values), values
+        )
 
 
 def log_likelihoods(fit, data, terms):
@@ -76,7 +80,9 @@ def log_likelihoods(fit, data, terms):
         whitened = solve_triangular(factor, data.T, lower=True)
         return -0.5 * np.sum(whitened**2, axis=0) - np.log(np.diag(factor)).sum()
     covariance, counts = fit.wishart.covariance(terms), fit.wishart.bands.counts
-    traces = data.reshape(len(data), -1) @ (counts[:, None, None] * np.linalg.inv(covariance)).ravel()
+    traces = (
+        data.reshape(len(data), -1) @ (counts[:, None, None] * np.linalg.inv(covariance)).ravel()
+    )
     return -0.5 * (traces + counts @ np.linalg.slogdet(covariance)[1])
 
 
@@ -87,14 +93,21 @@ def fisher(fit, exact, theory, names):
 
     centre = covariance({})
     slopes = [(covariance({p: theory.truth[p] + 1e-4}) - centre) / 1e-4 for p in names]
-    return fisher_matrix(centre, np.array(slopes), np.ones(1) if exact else fit.wishart.bands.counts)
+    return fisher_matrix(
+        centre, np.array(slopes), np.ones(1) if exact else fit.wishart.bands.counts
+    )
 
 
 def ball(count, dimension):
     """Quasi-random points that fill a ball evenly."""
     unit = qmc.Sobol(dimension + 1, seed=1).random(count)
     direction = norm.ppf(unit[:, 1:])
-    return RADIUS * unit[:, :1] ** (1 / dimension) * direction / np.linalg.norm(direction, axis=1)[:, None]
+    return (
+        RADIUS
+        * unit[:, :1] ** (1 / dimension)
+        * direction
+        / np.linalg.norm(direction, axis=1)[:, None]
+    )
 
 
 def monomials(x, degree=5):
@@ -116,7 +129,10 @@ def joint_pulls(fit, data, theory, names):
 
     cloud = ball(256, len(order))
     cloud[:, 0] = np.round(cloud[:, 0])  # few values of ns, the slow parameter
-    values = [log_likelihoods(fit, data, theory.terms(dict(zip(order, p, strict=True)))) for p in parameters(cloud)]
+    values = [
+        log_likelihoods(fit, data, theory.terms(dict(zip(order, p, strict=True))))
+        for p in parameters(cloud)
+    ]
     theory.structure.cache_clear()
     values = np.array(values) - np.mean(values, axis=0)
     dense = ball(2**15, len(order))
@@ -126,7 +142,9 @@ def joint_pulls(fit, data, theory, names):
     weights /= weights.sum(axis=0)
     offset = (points - truth).T @ weights
     pulls = offset / np.sqrt(((points - truth) ** 2).T @ weights - offset**2)
-    return [f"{pulls[order.index(p)].mean():+.2f}, {pulls[order.index(p)].std():.2f}" for p in names]
+    return [
+        f"{pulls[order.index(p)].mean():+.2f}, {pulls[order.index(p)].std():.2f}" for p in names
+    ]
 
 
 def coverages(fit, data, theory, names):
@@ -136,7 +154,9 @@ def coverages(fit, data, theory, names):
         truth = theory.truth[name]
         low, high = {"b_v": (0, np.inf), "ns": (-0.5, 2.5)}.get(name, (0.1, np.inf))
         grid = np.linspace(max(low, truth - 6 * error), min(high, truth + 6 * error), 19)
-        curve = CubicSpline(grid, [log_likelihoods(fit, data, theory.terms({name: x})) for x in grid])
+        curve = CubicSpline(
+            grid, [log_likelihoods(fit, data, theory.terms({name: x})) for x in grid]
+        )
         theory.structure.cache_clear()
         drop = 2 * (curve(np.linspace(grid[0], grid[-1], 500)).max(axis=0) - curve(truth))
         cells.append(f"{np.mean(drop < 1):.0%}, {np.mean(drop < 3.84):.0%}")
@@ -150,7 +170,9 @@ def run(case):
         fits = {"all three": FullSkyFit(options)}
     else:
         methods = ("coupled", "exact", "fsky")
-        fits = {method: MaskedFit(options, MaskOptions(str(MASKS[mask]), method)) for method in methods}
+        fits = {
+            method: MaskedFit(options, MaskOptions(str(MASKS[mask]), method)) for method in methods
+        }
     theory = Theory(model, max(fit.request.L_top for fit in fits.values()))
     for fit in fits.values():
         fit.prepare(theory.pipeline)

@@ -19,7 +19,10 @@ def cobaya_model(experiment, likelihood, free, timing=False, **theory):
     params |= {name: {"prior": {"min": -1e3, "max": 1e3}} for name in free}
     return get_model(
         {
-            "theory": {"camb": None, "recco_like.VelocityTheory": {"experiment": experiment} | theory},
+            "theory": {
+                "camb": None,
+                "recco_like.VelocityTheory": {"experiment": experiment} | theory,
+            },
             "likelihood": {"fit": likelihood},
             "params": params,
             "timing": timing,

@@ -54,7 +54,9 @@ def compare(fit, pipelines, point, rng):
     covariance, slopes, changes = plain.covariance(centres[0]), [], []
     for name, (low, high) in RANGES.items():
         step = 0.01 * (high - low)
-        slope = (plain.covariance(terms(pipelines[0], point | {name: point[name] + step})) - covariance) / step
+        slope = (
+            plain.covariance(terms(pipelines[0], point | {name: point[name] + step})) - covariance
+        ) / step
         slopes.append(slope)
         sigma = fisher_matrix(covariance, slope[None], bands.counts).item() ** -0.5
         near = point | {name: point[name] + min(sigma, 0.2 * (high - low))}
@@ -85,7 +87,9 @@ def main():
     pipelines = [Pipeline(Fiducial(EXPERIMENT, accuracy), fit.request.L_top) for accuracy in (1, 2)]
     fit.prepare(pipelines[0])
     rng, names = np.random.default_rng(7), list(RANGES)
-    points = qmc.scale(qmc.LatinHypercube(len(RANGES), seed=7).random(20), *np.transpose([*RANGES.values()]))
+    points = qmc.scale(
+        qmc.LatinHypercube(len(RANGES), seed=7).random(20), *np.transpose([*RANGES.values()])
+    )
     results = []
     for point in points:
         changes, shifts = compare(fit, pipelines, dict(zip(names, point, strict=True)), rng)
@@ -96,8 +100,14 @@ def main():
             f"shift {shifts.max():.3f} ({names[shifts.argmax()]})",
             flush=True,
         )
-    print("Largest change in a difference of ln L: {:.3f}; shift: {:.3f} sigma".format(*np.max(results, axis=0)))
-    print("Roughness of ln L:", {name: f"{roughness(fit, pipelines[0], name):.1g}" for name in names})
+    print(
+        "Largest change in a difference of ln L: {:.3f}; shift: {:.3f} sigma".format(
+            *np.max(results, axis=0)
+        )
+    )
+    print(
+        "Roughness of ln L:", {name: f"{roughness(fit, pipelines[0], name):.1g}" for name in names}
+    )
 
 
 if __name__ == "__main__":

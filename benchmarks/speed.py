@@ -1,7 +1,7 @@
 """The cost of each kind of step, in CAMB steps timed in the same run.
 
-    python benchmarks/speed.py            # the table for SO x LSST, and the likelihood ratios
-    python benchmarks/speed.py --scaling  # time and memory against bins and L_max
+python benchmarks/speed.py            # the table for SO x LSST, and the likelihood ratios
+python benchmarks/speed.py --scaling  # time and memory against bins and L_max
 """
 
 import os
@@ -65,7 +65,9 @@ def table():
         print(f"| {name} | {masked[name]:.3g} | {masked[name] / masked['camb']:.3g} | {target} |")
     plain = cold({"base": "so_lsst"}, {"class": "recco_like.PCLikelihood"})
     exact = cold({"base": "so_unwise"}, MASKED | {"method": "exact"})
-    print(f"\ncoupled over PCLikelihood: {masked['likelihood'] / plain['likelihood']:.2f} (target 2)")
+    print(
+        f"\ncoupled over PCLikelihood: {masked['likelihood'] / plain['likelihood']:.2f} (target 2)"
+    )
     print(f"exact for unWISE: {exact['likelihood'] / exact['camb']:.3f} CAMB steps (target 0.1),")
     print(f"  after a start-up of {exact['start-up']:.0f} s and with {exact['GB']:.2f} GB")
 
@@ -73,7 +75,16 @@ def table():
 def scaling():
     columns = ["H0", "electron_A", "b_v", "start-up"]
     print("| Bins | L_max | " + " | ".join(columns) + " | GB |\n" + "|---" * 7 + "|")
-    for n_bins, L_max in [(8, 30), (8, 60), (32, 60), (64, 60), (128, 60), (32, 150), (32, 300), (128, 300)]:
+    for n_bins, L_max in [
+        (8, 30),
+        (8, 60),
+        (32, 60),
+        (64, 60),
+        (128, 60),
+        (32, 150),
+        (32, 300),
+        (128, 300),
+    ]:
         result = cold({"base": "so_lsst", "n_bins": n_bins}, MASKED | {"L_max": L_max}, 3)
         cells = " | ".join(f"{result[name] / result['camb']:.2g}" for name in columns)
         print(f"| {n_bins} | {L_max} | {cells} | {result['GB']:.2f} |", flush=True)

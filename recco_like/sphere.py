@@ -67,7 +67,9 @@ class Pixels:
         """(point,) the value of the pixel of a RING map that each point falls in."""
         base = ducc0.healpix.Healpix_Base(nside_of(values), "RING")
         rings = []
-        for theta, count, start in zip(*(self.rings[k] for k in ("theta", "nphi", "phi0")), strict=True):
+        for theta, count, start in zip(
+            *(self.rings[k] for k in ("theta", "nphi", "phi0")), strict=True
+        ):
             phi = start + 2 * np.pi * np.arange(count) / count
             rings.append(values[base.ang2pix(np.column_stack([np.full(phi.size, theta), phi]))])
         return np.concatenate(rings)
@@ -153,7 +155,9 @@ def truncated(alm: Array, lmax: int) -> Array:
 def pixel_window(nside: int, ell: Array) -> Array:
     """The factor by which averaging over HEALPix pixels lowers the coefficients."""
     # Pixel shapes hardly depend on nside: take the distances between 8 x 8 points in large ones.
-    points = ducc0.healpix.Healpix_Base(64, "NEST").pix2vec(np.arange(12 * 64**2)).reshape(-1, 64, 3)
+    points = (
+        ducc0.healpix.Healpix_Base(64, "NEST").pix2vec(np.arange(12 * 64**2)).reshape(-1, 64, 3)
+    )
     chords = np.sqrt(np.maximum(2 - 2 * points @ points.swapaxes(1, 2), 0)) * np.sqrt(64 / 63)
     counts, sums = (np.histogram(chords, 100, weights=w)[0] for w in (None, chords))
     angles = sums / np.maximum(counts, 1) * 8 / nside

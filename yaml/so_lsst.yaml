@@ -12,7 +12,8 @@ likelihood:
     data: asimov  # the fiducial model without noise; or your own maps
     mask: so
     L_max: 60
-  # Planck 2018 (arXiv:1807.06209) as a prior. Delete this entry to do without it.
+  # Planck 2018 (arXiv:1807.06209) as a prior. To do without it, delete this entry and add
+  # `drop: true` to logA.
   planck:
     class: gaussian
     input_params: [ombh2, omch2, H0, logA, ns]
@@ -48,7 +49,6 @@ params:
     ref: {dist: norm, loc: 3.044, scale: 0.01}
     proposal: 0.01
     latex: \log(10^{10} A_\mathrm{s})
-    drop: true
   As:
     value: 'lambda logA: 1e-10 * np.exp(logA)'
     latex: A_\mathrm{s}

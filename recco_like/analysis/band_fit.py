@@ -17,7 +17,12 @@ class BandFit(Fit):
     """The fit behind `BandpowerLikelihood`. A band is kept if its nominal L is in range."""
 
     def __init__(
-        self, data: str, spectra: list[str] | None, L_min: int, L_max: int, n_simulations: int | None
+        self,
+        data: str,
+        spectra: list[str] | None,
+        L_min: int,
+        L_max: int,
+        n_simulations: int | None,
     ) -> None:
         super().__init__(L_min, L_max)
         self._path = data
@@ -44,11 +49,15 @@ class BandFit(Fit):
             raise InputError(f"{data}: {error}") from None
         self._windows = _truncated(data, bands.windows[keep, 1:])
         L_top = self._windows.shape[1]
-        self.request = Request(min(L_min, L_top), min(L_max, L_top), L_top, bool(any(kinds[keep] != "vv")))
+        self.request = Request(
+            min(L_min, L_top), min(L_max, L_top), L_top, bool(any(kinds[keep] != "vv"))
+        )
 
     def _prepare(self, pipeline: Pipeline) -> None:
         fiducial = pipeline.fiducial
-        self._first, self._second = _map_indices(self._bands, self._path, fiducial.experiment)[self._keep].T
+        self._first, self._second = _map_indices(self._bands, self._path, fiducial.experiment)[
+            self._keep
+        ].T
         means = fiducial.sky.samples.windows @ fiducial.grid.z
         for index, (z, n) in self._bands.nz.items():
             mean = np.trapezoid(n * z, z) / np.trapezoid(n, z)
@@ -68,14 +77,20 @@ class BandFit(Fit):
         return self._gaussian.log_likelihood(self.model(terms))
 
 
-def unbinned_power(bands: BandPowers, path: str, experiment: Experiment, size: int, L: Array) -> Array:
+def unbinned_power(
+    bands: BandPowers, path: str, experiment: Experiment, size: int, L: Array
+) -> Array:
     """(L, map, map) from a file that must hold every pair of the first `size` maps at each L."""
     if bands.windows is not None and (np.count_nonzero(bands.windows, axis=1) > 1).any():
         raise InputError(f"{path} holds binned spectra; use BandpowerLikelihood")
     first, second = _map_indices(bands, path, experiment).T
     keep = np.isin(bands.ell, L) & (first < size) & (second < size)
     power, seen = np.zeros((2, L.size, size, size))
-    place = bands.ell[keep].astype(int) - L[0], np.minimum(first, second)[keep], np.maximum(first, second)[keep]
+    place = (
+        bands.ell[keep].astype(int) - L[0],
+        np.minimum(first, second)[keep],
+        np.maximum(first, second)[keep],
+    )
     power[place] = bands.values[keep]
     np.add.at(seen, place, 1)
     for row, a, b in np.argwhere(np.triu(seen != 1)):
@@ -100,7 +115,9 @@ def _map_indices(bands: BandPowers, path: str, experiment: Experiment) -> Array:
                 f"{path} has the tracer {kind}_{index}, but the experiment's run from {kind}_0 to "
                 f"{kind}_{counts[kind] - 1}"
             )
-    return np.array([[i + (kind == "g") * experiment.n_bins for kind, i in pair] for pair in bands.pairs])
+    return np.array(
+        [[i + (kind == "g") * experiment.n_bins for kind, i in pair] for pair in bands.pairs]
+    )
 
 
 def _truncated(path: str, windows: Array) -> Array:

@@ -68,7 +68,9 @@ class Forecast:
             if is_galaxy_parameter(name) and not galaxies:
                 raise InputError(f"{name} enters only the galaxy spectra; add --galaxies")
         experiment = model.experiment
-        self.values = experiment.cosmology | {"logA": np.log(1e10 * experiment.As)} | self.fiducial.values
+        self.values = (
+            experiment.cosmology | {"logA": np.log(1e10 * experiment.As)} | self.fiducial.values
+        )
         self.prediction = model.predict(L_max)
 
     def components(self, fine_as_noise: bool = False) -> tuple[Array, Array]:
@@ -99,7 +101,9 @@ class Forecast:
             matrix = fisher.cross_fisher_matrix(covariance, derivatives, self.counts, n)
         else:
             keep = {"all": slice(None), "vv": slice(n), "gg": slice(n, None)}[spectra]
-            matrix = fisher.fisher_matrix(covariance[:, keep, keep], derivatives[..., keep, keep], self.counts)
+            matrix = fisher.fisher_matrix(
+                covariance[:, keep, keep], derivatives[..., keep, keep], self.counts
+            )
         matrix = matrix + np.diag([self._prior_width(name) ** -2 for name in self.parameters])
         if with_planck:
             matrix = matrix + planck.precision(self.parameters)
@@ -129,7 +133,10 @@ class Forecast:
         for name in tqdm(self.parameters, desc="Derivatives", disable=None, leave=False):
             nuisance = self.fiducial.nuisances.get(name)
             lowest = nuisance.physical[0] if nuisance else 0 if name == "mnu" else -np.inf
-            ends = max(self.values[name] - self._steps[name], lowest), self.values[name] + self._steps[name]
+            ends = (
+                max(self.values[name] - self._steps[name], lowest),
+                self.values[name] + self._steps[name],
+            )
             low, high = (self._reduced(self.model.predict(self.L[-1], **{name: x})) for x in ends)
             derivatives.append((high - low) / (ends[1] - ends[0]))
         return self._reduced(self.prediction), np.array(derivatives)
@@ -138,4 +145,6 @@ class Forecast:
         if not self.galaxies:
             return sandwich(self.fiducial.directions, prediction.total[self.L - 1])
         galaxies = np.diag(self.fiducial.sky.samples.shot_noise**-0.5)
-        return sandwich(block_diag(self.fiducial.directions, galaxies), joint_covariance(prediction)[self.L - 1])
+        return sandwich(
+            block_diag(self.fiducial.directions, galaxies), joint_covariance(prediction)[self.L - 1]
+        )

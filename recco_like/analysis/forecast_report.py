@@ -26,7 +26,9 @@ def summary(forecast: Forecast) -> str:
         gain = np.median(forecast.cleaning_gain())
         lines.append(f"N0 if cleaned after reconstruction, over N0 (median bin): {gain:.3g}")
     if experiment.field == "radial":
-        lines.append(f"N1 over N0 (largest bin; not in the model): {forecast.n1_over_n0().max():.2g}")
+        lines.append(
+            f"N1 over N0 (largest bin; not in the model): {forecast.n1_over_n0().max():.2g}"
+        )
 
     columns = {"alone": forecast.constraints(False), "with Planck": forecast.constraints(True)}
     if forecast.galaxies:
@@ -53,5 +55,8 @@ def signal_to_noise_table(forecast: Forecast) -> str:
 
 def covmat(constraints: Constraints) -> str:
     """A proposal covariance for Cobaya, which needs the names on the first line."""
-    rows = [" ".join(f"{value: .10e}" for value in row) for row in (constraints.covariance + constraints.covariance.T) / 2]
+    rows = [
+        " ".join(f"{value: .10e}" for value in row)
+        for row in (constraints.covariance + constraints.covariance.T) / 2
+    ]
     return "\n".join(["# " + " ".join(constraints.names), FORMAT_LINE, *rows]) + "\n"

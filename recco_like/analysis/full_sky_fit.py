@@ -52,7 +52,9 @@ class FullSkyFit(Fit):
             self.record = self._data.record
         self._set_resolution()
         measured = self._data and self._data.measured
-        self.request = Request(options.L_min, options.L_max, options.L_max, options.galaxies, measured)
+        self.request = Request(
+            options.L_min, options.L_max, options.L_max, options.galaxies, measured
+        )
 
     def report(self, terms: Array, simulations: int, rng: np.random.Generator) -> FitReport:
         """Compares the data with the model of these terms, and with skies drawn from it."""
@@ -64,7 +66,9 @@ class FullSkyFit(Fit):
         ]
         expected = diagonals(wishart.covariance(terms))
         bands = wishart.bands
-        return FitReport(bands.L, bands.counts, diagonals(wishart.power), expected, np.array(simulated))
+        return FitReport(
+            bands.L, bands.counts, diagonals(wishart.power), expected, np.array(simulated)
+        )
 
     def _set_resolution(self) -> None:
         """Sets the nside and the band limit, and checks L_max against them."""
@@ -105,7 +109,9 @@ class FullSkyFit(Fit):
         self._shapes = pipeline.shapes
         self._fiducial, self._fiducial_noise = (self.own(x) for x in pipeline.fiducial_terms)
         self._directions = fiducial.directions
-        if options.n_components is not None and not 1 <= options.n_components <= len(self._directions):
+        if options.n_components is not None and not 1 <= options.n_components <= len(
+            self._directions
+        ):
             raise InputError(
                 f"n_components must be from 1 to {len(self._directions)}, the number of "
                 f"independent estimators, not {options.n_components}"
@@ -123,7 +129,10 @@ class FullSkyFit(Fit):
                 f"first at RING pixel {np.flatnonzero(inside)[bad][0]}; use MaskedLikelihood with "
                 "a mask that excludes them"
             )
-        if self._experiment.field == "radial" and np.std(maps[: self._experiment.n_bins], axis=1).min() > 3:
+        if (
+            self._experiment.field == "radial"
+            and np.std(maps[: self._experiment.n_bins], axis=1).min() > 3
+        ):
             raise InputError(f"{path}: the velocities must be in units of c; are these km/s?")
 
     @cached_property
@@ -137,16 +146,22 @@ class FullSkyFit(Fit):
         bands, n = self.statistic.bands, self._experiment.n_bins
         mixing = bands.windows @ self._shapes[: bands.windows.shape[1]]
         total, noise = (np.tensordot(mixing, x, 1) for x in (self._fiducial, self._fiducial_noise))
-        components = principal_components((total - noise)[:, :n, :n], noise[:, :n, :n], self._directions)[1]
+        components = principal_components(
+            (total - noise)[:, :n, :n], noise[:, :n, :n], self._directions
+        )[1]
         components = components[:, : self.options.n_components]
         if self.options.galaxies:
             whitening = np.linalg.inv(np.linalg.cholesky(total[:, n:, n:]))
-            components = np.array([block_diag(*pair) for pair in zip(components, whitening, strict=True)])
+            components = np.array(
+                [block_diag(*pair) for pair in zip(components, whitening, strict=True)]
+            )
         power = total
         if self._data is not None:
             power = self.statistic.measure(self._data.maps)
         elif self._spectra is not None:
-            power = unbinned_power(self._spectra, self.options.data, self._experiment, self._size, bands.L)
+            power = unbinned_power(
+                self._spectra, self.options.data, self._experiment, self._size, bands.L
+            )
         return Wishart(bands, self._shapes, components, power)
 
     def _simulated_power(self, root: Array, rng: np.random.Generator) -> Array:

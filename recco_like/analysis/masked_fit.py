@@ -58,7 +58,9 @@ class MaskedFit(FullSkyFit):
         if not self._uniform:
             # Little but flat noise couples in from higher up, so the theory is continued flat.
             L_top = max(options.L_max + 30, 3 * options.L_max // 2)
-            self.request = replace(self.request, L_top=min(L_top, self.band_limit or 3 * self.nside - 1))
+            self.request = replace(
+                self.request, L_top=min(L_top, self.band_limit or 3 * self.nside - 1)
+            )
 
     @cached_property
     def statistic(self) -> Statistic:
@@ -76,7 +78,9 @@ class MaskedFit(FullSkyFit):
         directions = block_diag(self._directions, np.diag(diagonals(noise)[-1, n:] ** -0.5))
         L_range = self.options.L_min, self.options.L_max
         n_modes = self._masking.n_modes
-        return exact.ExactGaussian(self.sky, L_range, shapes, total - noise, noise, directions, n_modes)
+        return exact.ExactGaussian(
+            self.sky, L_range, shapes, total - noise, noise, directions, n_modes
+        )
 
     def _load_weights(self) -> Array:
         masking, data = self._masking, self._data
@@ -89,7 +93,9 @@ class MaskedFit(FullSkyFit):
             weights = widened(footprint, masking.mask_widen)
         else:
             frame = None if data is None else data.frame
-            weights = load_mask(masking.mask, self.nside, frame, masking.mask_threshold, masking.mask_widen)
+            weights = load_mask(
+                masking.mask, self.nside, frame, masking.mask_threshold, masking.mask_widen
+            )
         if footprint is not None:
             _LOG.info("%s: only the footprint of the reconstruction is used", self.options.data)
             weights = weights * footprint
@@ -104,7 +110,9 @@ class MaskedFit(FullSkyFit):
         premasked = transverse and data is not None and data.footprint is not None
         if data is not None:
             self._check_pixels(self._weights > 0)
-            if premasked and (masking.remove_dipole or not np.array_equal(self._weights, data.footprint)):
+            if premasked and (
+                masking.remove_dipole or not np.array_equal(self._weights, data.footprint)
+            ):
                 raise InputError(
                     f"{self.options.data}: the transverse potential is not local, so its mask was "
                     "fixed in the reconstruction; leave out mask, mask_widen and remove_dipole"

@@ -22,9 +22,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--L-min", type=int, default=1, help="default: 1")
     parser.add_argument("--L-max", type=int, default=60, help="default: 60")
     parser.add_argument("--f-sky", type=float, default=1.0, help="default: 1")
-    parser.add_argument("--free", nargs="+", metavar="NAME", help="the parameters to vary, in place of the usual ones")
+    parser.add_argument(
+        "--free",
+        nargs="+",
+        metavar="NAME",
+        help="the parameters to vary, in place of the usual ones",
+    )
     parser.add_argument("--galaxies", action="store_true", help="add the galaxy spectra")
-    parser.add_argument("--no-planck", action="store_true", help="leave Planck out of the proposal covariance")
+    parser.add_argument(
+        "--no-planck", action="store_true", help="leave Planck out of the proposal covariance"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -34,7 +41,12 @@ def run(arguments: argparse.Namespace) -> None:
         check_free(folder / name, arguments.overwrite)
     print("Computing the fiducial sky and the estimator ...", file=sys.stderr)
     forecast = Forecast(
-        Model(experiment), arguments.L_min, arguments.L_max, arguments.f_sky, arguments.free, arguments.galaxies
+        Model(experiment),
+        arguments.L_min,
+        arguments.L_max,
+        arguments.f_sky,
+        arguments.free,
+        arguments.galaxies,
     )
     print(f"Varying {len(forecast.parameters)} parameters ...", file=sys.stderr)
     texts = (

@@ -16,8 +16,12 @@ def run(arguments: argparse.Namespace) -> None:
     # A wheel carries the examples inside the package; a checkout has them at its top.
     root = package / "examples" if (package / "examples").is_dir() else package.parent
     sources = [path for name in ("yaml", "data") for path in sorted((root / name).rglob("*.*"))]
-    targets = [check_free(arguments.folder / s.relative_to(root), arguments.overwrite) for s in sources]
+    targets = [
+        check_free(arguments.folder / s.relative_to(root), arguments.overwrite) for s in sources
+    ]
     for source, target in zip(sources, targets, strict=True):
         with writing(target, overwrite=True) as scratch:
             shutil.copyfile(source, scratch)
-    print(f"Wrote {len(targets)} files. Next: cd {arguments.folder} && cobaya-run yaml/quickstart.yaml")
+    print(
+        f"Wrote {len(targets)} files. Next: cd {arguments.folder} && cobaya-run yaml/quickstart.yaml"
+    )

@@ -22,7 +22,12 @@ _FOR_SPECTRA = ("L_max", "band_width", "unbinned", "f_sky")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_experiment(parser)
     options.add_truth(parser)
-    parser.add_argument("--output", type=Path, required=True, help="NAME.fits or NAME.fits.gz for maps, NAME.sacc for spectra")
+    parser.add_argument(
+        "--output",
+        type=Path,
+        required=True,
+        help="NAME.fits or NAME.fits.gz for maps, NAME.sacc for spectra",
+    )
     parser.add_argument("--galaxies", action="store_true", help="add the galaxy samples")
     maps = parser.add_argument_group("maps")
     maps.add_argument("--nside", type=options.whole_number(1), help="default: 64")
@@ -48,12 +53,18 @@ def run(arguments: argparse.Namespace) -> None:
     if spectra:
         L_max, f_sky = arguments.L_max or 60, 1.0 if arguments.f_sky is None else arguments.f_sky
         width = None if arguments.unbinned else arguments.band_width or min(10, L_max)
-        bands = mock_band_powers(Model(experiment), truth, arguments.seed, L_max, width, f_sky, arguments.galaxies)
+        bands = mock_band_powers(
+            Model(experiment), truth, arguments.seed, L_max, width, f_sky, arguments.galaxies
+        )
         write_band_powers(output, bands, arguments.overwrite)
     else:
         nside = arguments.nside or 64
         frame = None if arguments.mask is None else mask_frame(arguments.mask)
         weights = np.ones(1) if arguments.mask is None else load_mask(arguments.mask, nside, frame)
-        maps = mock_maps(Model(experiment), truth, arguments.seed, nside, arguments.map_lmax, arguments.galaxies)
-        replace(maps, maps=np.where(weights > 0, maps.maps, np.nan), frame=frame).write(output, arguments.overwrite)
+        maps = mock_maps(
+            Model(experiment), truth, arguments.seed, nside, arguments.map_lmax, arguments.galaxies
+        )
+        replace(maps, maps=np.where(weights > 0, maps.maps, np.nan), frame=frame).write(
+            output, arguments.overwrite
+        )
     print(f"Wrote {output}")

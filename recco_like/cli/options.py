@@ -49,4 +49,6 @@ def whole_number(lowest: int) -> Callable[[str], int]:
 
 
 def _add_assignments(parser: argparse.ArgumentParser, flag: str, purpose: str) -> None:
-    parser.add_argument(flag, nargs="+", action="extend", default=[], metavar="KEY=VALUE", help=purpose)
+    parser.add_argument(
+        flag, nargs="+", action="extend", default=[], metavar="KEY=VALUE", help=purpose
+    )

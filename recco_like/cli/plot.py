@@ -13,12 +13,25 @@ from recco_like.plots.style import save
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("chain", help="the chain's prefix, such as chains/quickstart")
-    parser.add_argument("--output", type=Path, help="the picture; default: CHAIN_triangle.png. Tables go beside it")
+    parser.add_argument(
+        "--output", type=Path, help="the picture; default: CHAIN_triangle.png. Tables go beside it"
+    )
     parser.add_argument("--params", nargs="+", metavar="NAME", help="default: the sampled ones")
-    parser.add_argument("--burn-in", type=float, default=0.3, help="share to leave out; default: 0.3")
-    parser.add_argument("--goodness-of-fit", action="store_true", help="also compare the data with the best fit")
-    parser.add_argument("--simulations", type=options.whole_number(20), default=200, help="for its p-values; default: 200")
-    parser.add_argument("--seed", type=options.whole_number(0), default=0, help="of those; default: 0")
+    parser.add_argument(
+        "--burn-in", type=float, default=0.3, help="share to leave out; default: 0.3"
+    )
+    parser.add_argument(
+        "--goodness-of-fit", action="store_true", help="also compare the data with the best fit"
+    )
+    parser.add_argument(
+        "--simulations",
+        type=options.whole_number(20),
+        default=200,
+        help="for its p-values; default: 200",
+    )
+    parser.add_argument(
+        "--seed", type=options.whole_number(0), default=0, help="of those; default: 0"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -36,8 +49,14 @@ def run(arguments: argparse.Namespace) -> None:
 
     truth = chain.truth()
     derived = [name for name in known if name.endswith(("fsigma8_eff", "snr_total"))]
-    limits = posterior.limits_table(chain.samples, arguments.params or chain.sampled + derived, truth)
-    save(posterior.triangle(chain.samples, arguments.params or chain.sampled, truth), picture, overwrite)
+    limits = posterior.limits_table(
+        chain.samples, arguments.params or chain.sampled + derived, truth
+    )
+    save(
+        posterior.triangle(chain.samples, arguments.params or chain.sampled, truth),
+        picture,
+        overwrite,
+    )
     write_text(table, limits, overwrite)
     print(limits.partition("\n")[2], f"Wrote {picture} and {table}", sep="\n")
     if arguments.goodness_of_fit:

@@ -24,9 +24,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", type=Path, required=True, help="folder")
     parser.add_argument("--mask", help="a HEALPix file or 'so'; masked pixels become UNSEEN")
     parser.add_argument("--slice-width", type=float, default=55.0, help="in Mpc; default: 55")
-    parser.add_argument("--both-effects", action="store_true", help="make both the kSZ and the moving-lens map as products")
     parser.add_argument(
-        "--realisations", type=options.whole_number(1), help="write this many, in folders 0000, 0001, ...; MPI ranks share them"
+        "--both-effects",
+        action="store_true",
+        help="make both the kSZ and the moving-lens map as products",
+    )
+    parser.add_argument(
+        "--realisations",
+        type=options.whole_number(1),
+        help="write this many, in folders 0000, 0001, ...; MPI ranks share them",
     )
 
 
@@ -34,7 +40,12 @@ def run(arguments: argparse.Namespace) -> None:
     experiment, truth = options.experiment(arguments), options.assignments(arguments.param)
     check_resolution(arguments.nside, experiment.ell_max)
     simulator = Simulator(
-        Model(experiment), arguments.nside, truth, arguments.mask, arguments.slice_width, arguments.both_effects
+        Model(experiment),
+        arguments.nside,
+        truth,
+        arguments.mask,
+        arguments.slice_width,
+        arguments.both_effects,
     )
     rank, size = _rank_and_size()
     for index in range(rank, arguments.realisations or 1, size):

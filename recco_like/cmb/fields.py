@@ -98,7 +98,9 @@ class Fields:
     def _scattering_rate(self) -> Array:
         """(cell,) σ_T a n_e in 1/Mpc."""
         cosmology, z = self.cone.cosmology, self.cone.grid.z
-        fraction = self.experiment.electron_fraction or np.where(z < _Z_HELIUM, *_ELECTRON_FRACTIONS)
+        fraction = self.experiment.electron_fraction or np.where(
+            z < _Z_HELIUM, *_ELECTRON_FRACTIONS
+        )
         baryons = cosmology.omega_baryon * cosmology.critical_density * constants.SOLAR_MASS
         rate = constants.THOMSON * baryons / constants.PROTON_MASS / constants.MPC**2
         return rate * fraction * (1 + z) ** 2

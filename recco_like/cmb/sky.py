@@ -38,7 +38,9 @@ class MapSpectra:
 def ilc_weights(contamination: Array) -> Array:
     """Minimum-variance weights (..., channel) that sum to one, given all but the common signal."""
     scale = 1 / np.sqrt(diagonals(contamination))
-    weights = scale * np.linalg.solve(contamination * outer_products(scale), scale[..., None])[..., 0]
+    weights = (
+        scale * np.linalg.solve(contamination * outer_products(scale), scale[..., None])[..., 0]
+    )
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
@@ -90,7 +92,9 @@ class Sky:
         cross = self.isw_cross
         if self._has_channels:
             cross = cross + np.einsum("lc,lcs->ls", self.ilc, self.foreground_cross)
-        return MapSpectra(sum(self.budget.values(), 0 * self.ksz), cross, self._grid.ell_nodes, galaxy)
+        return MapSpectra(
+            sum(self.budget.values(), 0 * self.ksz), cross, self._grid.ell_nodes, galaxy
+        )
 
     @cached_property
     def budget(self) -> dict[str, Array]:
@@ -107,7 +111,11 @@ class Sky:
     @cached_property
     def blackbody(self) -> dict[str, Array]:
         """The parts that are the same in every channel. CAMB's spectrum includes the ISW effect."""
-        parts = {"lensed CMB": self.primary.lensed, "kSZ": self.ksz, "moving lens": self.moving_lens}
+        parts = {
+            "lensed CMB": self.primary.lensed,
+            "kSZ": self.ksz,
+            "moving lens": self.moving_lens,
+        }
         if level := self.fields.experiment.reionisation_ksz:
             ell = np.maximum(self._grid.ell, 1)
             parts["reionisation kSZ"] = level * MICROKELVIN**2 * 2 * np.pi / (ell * (ell + 1.0))

@@ -57,7 +57,9 @@ class Boltzmann:
         """At the point that the solver has just computed."""
         solver, provider = self._solver, self._provider
         extras = [float(solver.get_param(name)) for name in _EXTRAS[self._kind]]
-        given = solver.extra_args | {solver.translate_param(p): v for p, v in provider.params.items()}
+        given = solver.extra_args | {
+            solver.translate_param(p): v for p, v in provider.params.items()
+        }
         if self._kind == "CAMB":
             matter, baryons, dark, amplitude = extras
             cold, defaults = baryons + dark, solver.camb.CAMBparams().InitPower
@@ -66,7 +68,9 @@ class Boltzmann:
         else:
             matter, neutrinos, physical_baryons, h, amplitude, tilt = extras
             cold, baryons = matter - neutrinos, physical_baryons / h**2
-            primordial = Primordial(amplitude, tilt, given.get("k_pivot", 0.05), given.get("alpha_s", 0))
+            primordial = Primordial(
+                amplitude, tilt, given.get("k_pivot", 0.05), given.get("alpha_s", 0)
+            )
         (k, cold_power), (_, total_power) = (self._power(name) for name in _VARIABLES)
         return Cosmology(
             omega_matter=matter,
@@ -88,4 +92,6 @@ class Boltzmann:
         if np.allclose(z[nearest], Z_POWER, rtol=0, atol=1e-4):
             return k.copy(), power[nearest] * (((1 + z[nearest]) / (1 + Z_POWER)) ** 2)[:, None]
         order = np.argsort(z)
-        return k.copy(), np.exp(CubicSpline(np.log1p(z[order]), np.log(power[order]))(np.log1p(Z_POWER)))
+        return k.copy(), np.exp(
+            CubicSpline(np.log1p(z[order]), np.log(power[order]))(np.log1p(Z_POWER))
+        )

@@ -69,7 +69,9 @@ class Chain:
         model.loglike(point)
         reports = {
             name: likelihood.fit.report(
-                model.provider.get_result(likelihood.prefix + PRODUCT), simulations, np.random.default_rng(seed)
+                model.provider.get_result(likelihood.prefix + PRODUCT),
+                simulations,
+                np.random.default_rng(seed),
             )
             for name, likelihood in model.likelihood.items()
             if isinstance(likelihood, FitLikelihood) and isinstance(likelihood.fit, FullSkyFit)

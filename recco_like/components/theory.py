@@ -66,7 +66,8 @@ class VelocityTheory(Theory):
         """The slow and the middle stage."""
         stages = {"structure": (_Structure, 8), "response": (_Response, 150)}
         return {
-            f"{self.get_name()}.{name}": cls(self, name, speed) for name, (cls, speed) in stages.items()
+            f"{self.get_name()}.{name}": cls(self, name, speed)
+            for name, (cls, speed) in stages.items()
         }
 
     def get_requirements(self) -> dict[str, Any]:
@@ -93,9 +94,13 @@ class VelocityTheory(Theory):
         with stopping(self.log):
             pipeline = self.pipeline
             self.z_effective = pipeline.effective_redshift(self._multipoles)
-        self.log.info("The effective redshift of %sfsigma8_eff is %.3f", self.prefix, self.z_effective)
+        self.log.info(
+            "The effective redshift of %sfsigma8_eff is %.3f", self.prefix, self.z_effective
+        )
         sampled = provider.model.parameterization.sampled_params()
-        idle = {name for name in self.nuisances if is_galaxy_parameter(name) and not pipeline.galaxies}
+        idle = {
+            name for name in self.nuisances if is_galaxy_parameter(name) and not pipeline.galaxies
+        }
         if "cal" not in self._terms:
             idle.add("cal_variance")
         if self._experiment.field == "transverse" and not self.vary_noise:
@@ -124,7 +129,9 @@ class VelocityTheory(Theory):
         if want_derived:
             state["derived"] |= {
                 self.prefix + "fsigma8_eff": self.provider.get_result(self.product("structure"))[1],
-                self.prefix + "snr_total": self.pipeline.signal_to_noise(response, values, self._multipoles),
+                self.prefix + "snr_total": self.pipeline.signal_to_noise(
+                    response, values, self._multipoles
+                ),
             }
         return True
 
@@ -134,7 +141,9 @@ class VelocityTheory(Theory):
 
     def parameter_names(self, reshaping: bool) -> list[str]:
         """The parameters of the middle stage, or of the fast one."""
-        return [self.prefix + p for p, n in self.nuisances.items() if n.reshapes_kernel == reshaping]
+        return [
+            self.prefix + p for p, n in self.nuisances.items() if n.reshapes_kernel == reshaping
+        ]
 
     def values(self, params: Mapping[str, float], reshaping: bool) -> dict[str, float]:
         """One stage's parameters without the prefix, checked against their physical ranges."""

@@ -32,7 +32,9 @@ class Coupling:
 
     def small_scale(self, fields: Fields, windows: Array, electron_A: float) -> Field:
         """B: the optical depth or the moving-lens potential."""
-        return fields.moving_lens(windows) if self.spin else fields.optical_depth(windows, electron_A)
+        return (
+            fields.moving_lens(windows) if self.spin else fields.optical_depth(windows, electron_A)
+        )
 
     def gradient_power(self, ell: Array) -> Array:
         """ℓ(ℓ+1) for spin 1 and one for spin 0. N0 is inversely proportional to it, in L."""

@@ -14,7 +14,9 @@ def cleaning_after_reconstruction(estimator: Estimator, sky: Sky) -> Array:
     """
     used, sign = slice(estimator.ell_min, None), estimator.coupling.sign
     modes = estimator.coupling.mode_weight(estimator.ell[used])
-    temperature = (sum(sky.blackbody.values(), 0 * sky.ksz)[:, None, None] + sky.foregrounds + sky.noise)[used]
+    temperature = (
+        sum(sky.blackbody.values(), 0 * sky.ksz)[:, None, None] + sky.foregrounds + sky.noise
+    )[used]
     crosses = (sky.isw_cross[:, None] + sky.foreground_cross)[used]
     noise = []
     for target, sample in zip(estimator.target[used].T, estimator.sample, strict=True):

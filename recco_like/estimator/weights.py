@@ -55,7 +55,9 @@ class Estimator:
             entries = slice(*to_ell.indptr[node : node + 2])
             ell = to_ell.indices[entries]
             share = to_ell.data[entries] * spectra.temperature[ell]
-            noise += galaxy[np.ix_(self.sample, self.sample)] * ((weights[ell].T * share) @ filters[ell])
+            noise += galaxy[np.ix_(self.sample, self.sample)] * (
+                (weights[ell].T * share) @ filters[ell]
+            )
         return (noise + noise.T) / 2
 
 
@@ -69,4 +71,6 @@ def line_of_sight_kernel(limber: Limber, weights: Array, field: Field, galaxies:
     at_nodes, at_cells = limber.trend(power)
     along = (weights * limber.ell_weight(field, galaxies)) @ power.T / at_nodes
     along = along @ limber.cone.grid.nodes_to_cells.T
-    return along * galaxies.windows * (field.windows * limber.cell_weight(field, galaxies) * at_cells)
+    return (
+        along * galaxies.windows * (field.windows * limber.cell_weight(field, galaxies) * at_cells)
+    )

@@ -70,7 +70,13 @@ def _three_j_squared(l1: Array, l2: Array, l3: Array) -> Array:
     half = (l1 + l2 + l3) // 2
     n = np.arange(half.max() + 1)
     central = np.exp(gammaln(2 * n + 1) - 2 * gammaln(n + 1) - n * np.log(4))
-    return central[half - l1] * central[half - l2] * central[half - l3] / central[half] / (2 * half + 1)
+    return (
+        central[half - l1]
+        * central[half - l2]
+        * central[half - l3]
+        / central[half]
+        / (2 * half + 1)
+    )
 
 
 def _outer_multipoles(low: int, high: int, L: int, every_ell: bool) -> tuple[Array, Array]:

@@ -248,9 +248,7 @@ class Experiment(BaseModel):
         _ = self.bands, self.noise_curve
 
 
-def _layers(
-    source: Any, folder: Path, chain: tuple[Path, ...]
-) -> list[tuple[str, dict[str, Any]]]:
+def _layers(source: Any, folder: Path, chain: tuple[Path, ...]) -> list[tuple[str, dict[str, Any]]]:
     """(origin, options) of a source and of its bases, the deepest base first."""
     if isinstance(source, Experiment):
         return [("so_lsst", source.model_dump())]

@@ -46,7 +46,9 @@ class Survey:
         self._means = np.trapezoid(shapes * z, z)
         self._cumulative = [make_interp_spline(z, n, k=1).antiderivative() for n in shapes]
         density = np.array(experiment.galaxy_density) / ARCMIN**2
-        self._counts = density if density.size > 1 else np.repeat(density / len(shapes), len(shapes))
+        self._counts = (
+            density if density.size > 1 else np.repeat(density / len(shapes), len(shapes))
+        )
         self._parent = self._counts @ np.diff(self._shares_below(cell_edges))
         self._edges = bin_edges(experiment, fiducial)
         chi = fiducial.chi(self._edges[[0, -1]])
@@ -74,9 +76,13 @@ class Survey:
             windows, counts = self._photoz_bins(values["photoz_sigma0"], values["photoz_bias"])
         else:
             count = len(self._means)
-            shift, stretch = (per_index(values, s, count)[:, None] for s in ("nz_shift", "nz_stretch"))
+            shift, stretch = (
+                per_index(values, s, count)[:, None] for s in ("nz_shift", "nz_stretch")
+            )
             means = self._means[:, None]
-            windows = np.diff(self._shares_below(means + (self._cell_edges - means - shift) / stretch))
+            windows = np.diff(
+                self._shares_below(means + (self._cell_edges - means - shift) / stretch)
+            )
             counts = self._counts
         windows = np.maximum(windows, 0)
         totals = windows.sum(axis=1)

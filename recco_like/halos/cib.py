@@ -96,7 +96,9 @@ class InfraredGalaxies:
         emitted = luminosity(model, frequency, halos.z, halos.mass) / (4 * np.pi)
         emitted /= (1 + halos.z)[:, None]
         flux = 1e3 * emitted / halos.cosmology.chi(halos.z)[:, None] ** 2
-        self._emitted = emitted * _share_below(flux, flux_cut) / jansky_per_sr(frequency)[:, None, None]
+        self._emitted = (
+            emitted * _share_below(flux, flux_cut) / jansky_per_sr(frequency)[:, None, None]
+        )
         self._brightness = emitted / jansky_per_sr(frequency)[:, None, None]
         ratio = halos.mass / halos.mass[:, None]
         # (host, subhalo): the trapezoid rule up to the mass of the host

@@ -93,19 +93,25 @@ class CutSky:
     def draw(self, root: Array, rng: np.random.Generator) -> Array:
         """Maps (map, pixel) for `pseudo_modes`, from roots (L = 1..L_top, map, map) of C_L."""
         L = np.arange(1, (self.band_limit or 3 * self.nside - 1) + 1)
-        shape = np.minimum(self.L_top * (self.L_top + 1) / (L * (L + 1.0)), 1) ** (self.red_noise / 2)
+        shape = np.minimum(self.L_top * (self.L_top + 1) / (L * (L + 1.0)), 1) ** (
+            self.red_noise / 2
+        )
         root = root[np.minimum(L, self.L_top) - 1] * shape[:, None, None]
         modes = draw_modes(root, rng)
         if not self.spin:
             return modes_to_maps(modes, self.nside)
         # The noise is a white vector field: the gradient above, and a curl of the same power.
-        degree = mode_degrees(L[-1])
-        scale = np.sqrt(degree * (degree + 1.0))
-        curls = draw_modes(np.tile(root[-1] * scale[-1], (L.size, 1, 1)), rng)
+        white = np.tile(root[-1] * np.sqrt(L[-1] * (L[-1] + 1)), (L.size, 1, 1))
+        return self.masked_potential(modes, draw_modes(white, rng))
+
+    def masked_potential(self, modes: Array, curls: Array) -> Array:
+        """Maps of the potential of w (∇x + a curl field), from the real modes of x and the curl."""
+        lmax = round(np.sqrt(modes.shape[1])) - 1
+        scale = np.sqrt(mode_degrees(lmax) * (mode_degrees(lmax) + 1.0))
         pixels, masked = Pixels.healpix(self.nside), []
         for gradient, curl in zip(to_complex(modes * scale), to_complex(curls), strict=True):
             field = pixels.synthesis(gradient, 1) + pixels.synthesis(curl, 1)[::-1] * [[-1], [1]]
-            masked.append(to_real(pixels.integrate(field * self.weights, L[-1], 1)))
+            masked.append(to_real(pixels.integrate(field * self.weights, lmax, 1)))
         return modes_to_maps(np.array(masked) / np.maximum(scale, 1), self.nside)
 
     def multipole_windows(self, L: Array) -> Array:
@@ -123,7 +129,9 @@ class CutSky:
                 own = low * (mode_degrees(L_max) == one)
                 crossed = sum(sum_over_m(spread(o) * h) for o, h in zip(own, high, strict=True))
                 coupling[row] += (np.tensordot(own @ own.T, overlaps) - 2 * crossed) / (2 * one + 1)
-                norms[row] += (np.sum(own @ own.T * gram) - 2 * np.sum(own * squared)) / (2 * one + 1)
+                norms[row] += (np.sum(own @ own.T * gram) - 2 * np.sum(own * squared)) / (
+                    2 * one + 1
+                )
         return self._folded(coupling, norms)
 
     def modes(self, L_min: int, L_max: int, count: int | None) -> Array:

@@ -69,7 +69,9 @@ class ExactGaussian:
 
     def measure(self, maps: Array) -> Array:
         """The kept modes of RING maps (map, pixel)."""
-        grid = self._radial @ self._sky.pseudo_modes(maps, self._L_max) @ self._angular.T * self._scale
+        grid = (
+            self._radial @ self._sky.pseudo_modes(maps, self._L_max) @ self._angular.T * self._scale
+        )
         return np.concatenate([row[:count] for row, count in zip(grid, self._counts, strict=True)])
 
     def covariance(self, terms: Array) -> Array:

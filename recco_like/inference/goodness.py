@@ -25,7 +25,9 @@ class FitReport:
     @property
     def p_value(self) -> float:
         """The same for all components together."""
-        simulated, measured = (self._deviance(x).sum(axis=-1) for x in (self.simulated, self.measured))
+        simulated, measured = (
+            self._deviance(x).sum(axis=-1) for x in (self.simulated, self.measured)
+        )
         return float(_share_above(simulated, measured))
 
     def _deviance(self, power: Array) -> Array:

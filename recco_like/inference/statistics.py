@@ -69,7 +69,9 @@ class Coupled:
             ends = np.round(np.cumsum(2 * low + 1) * sky.f_sky).astype(int)
             modes = sky.modes(L_min, low[-1], max(ends[-1], 1))
             mode_windows = sky.mode_windows(modes)
-            for L, (start, end) in zip(low, pairwise([0, *np.minimum(ends, len(modes))]), strict=True):
+            for L, (start, end) in zip(
+                low, pairwise([0, *np.minimum(ends, len(modes))]), strict=True
+            ):
                 if end > start:
                     self._groups.append(modes[start:end])
                     windows.append(mode_windows[start:end].mean(axis=0))

@@ -27,7 +27,9 @@ class Bands:
 
 def multipole_power(modes: Array, L: Array) -> Array:
     """(L, map, map) the mean of a a^T over the real modes (map, mode) of each L."""
-    return np.array([modes[:, modes_of(one)] @ modes[:, modes_of(one)].T / (2 * one + 1) for one in L])
+    return np.array(
+        [modes[:, modes_of(one)] @ modes[:, modes_of(one)].T / (2 * one + 1) for one in L]
+    )
 
 
 class Wishart:

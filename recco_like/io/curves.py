@@ -90,7 +90,9 @@ def read_beam(path: str | Path, ell_max: int) -> Array:
         raise InputError(f"{path}: {values.shape[1]} columns; a beam has two, ℓ and b_ℓ")
     ell, beam = values.T
     if ell[0] > 2 or ell[-1] < ell_max:
-        raise InputError(f"{path}: the beam must cover ℓ = 2 to {ell_max}, not {ell[0]:g} to {ell[-1]:g}")
+        raise InputError(
+            f"{path}: the beam must cover ℓ = 2 to {ell_max}, not {ell[0]:g} to {ell[-1]:g}"
+        )
     beam = np.interp(np.arange(ell_max + 1), ell, beam)
     if (beam <= 0).any():
         raise InputError(f"{path}: the beam is not positive at ℓ = {np.argmax(beam <= 0)}")

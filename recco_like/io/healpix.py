@@ -69,15 +69,21 @@ class MapFile:
             with _opened(self.path) as hdus:
                 slab = hdus[1].data[start : start + step]
                 for row, name in zip(maps, names, strict=True):
-                    row.reshape(n_rows, -1)[start : start + step] = slab[name].reshape(len(slab), -1)
+                    row.reshape(n_rows, -1)[start : start + step] = slab[name].reshape(
+                        len(slab), -1
+                    )
         return maps
 
     def _read_partial(self, names: list[str]) -> Array:
         with _opened(self.path) as hdus:
             table = hdus[1].data
             maps, pixels = self._blank(table, names), np.ravel(table.field(0)).astype(np.int64)
-            if ((pixels < 0) | (pixels >= maps.shape[1])).any() or np.unique(pixels).size < pixels.size:
-                raise InputError(f"{self.path}: pixel numbers repeat or do not fit nside {self.nside}")
+            if ((pixels < 0) | (pixels >= maps.shape[1])).any() or np.unique(
+                pixels
+            ).size < pixels.size:
+                raise InputError(
+                    f"{self.path}: pixel numbers repeat or do not fit nside {self.nside}"
+                )
             for row, name in zip(maps, names, strict=True):
                 row[pixels] = np.ravel(table[name])
         return maps

@@ -39,7 +39,7 @@ def read_table(path: str | Path) -> Table:
     delimiter = _delimiter(numeric[len(numeric) // 2 :])
     rows = [(n, _cells(line, delimiter)) for n, line in numbered]
 
-    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), 0)
+    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells, len(rows[-1][1]))), 0)
     body = rows[start:]
     width = len(body[0][1])
     for n, cells in body:
@@ -77,10 +77,10 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
-def _is_data(cells: list[str]) -> bool:
-    """A row that starts with a number is data, even if damaged, unless it reads as a title."""
+def _is_data(cells: list[str], width: int) -> bool:
+    """A row of numbers, or one as wide as the last row in which only a single cell is damaged."""
     words = sum(not _NUMBER.fullmatch(cell) for cell in cells)
-    return bool(cells and _NUMBER.fullmatch(cells[0])) and words <= max(1, len(cells) / 2)
+    return bool(cells) and (words == 0 or (words == 1 and len(cells) == width > 1))
 
 
 def _check_row(where: str, cells: list[str], width: int) -> None:

@@ -35,7 +35,12 @@ class Grid:
 
     @classmethod
     def build(
-        cls, fiducial: Cosmology, bin_edges: Array, ell_max: int, accuracy: float, narrow: bool = False
+        cls,
+        fiducial: Cosmology,
+        bin_edges: Array,
+        ell_max: int,
+        accuracy: float,
+        narrow: bool = False,
     ) -> "Grid":
         """Cells that are much thinner than the basis functions in the fiducial cosmology.
 
@@ -53,7 +58,14 @@ class Grid:
             count = np.append(0, np.cumsum(np.diff(x) * per_knot / basis.spacing(x[1:])))
             inner = np.interp(np.linspace(0, count[-1], int(count[-1]) + 2)[1:-1], count, x)
             edges += [fiducial.redshift(inner * top), np.array([high])]
-        return cls(basis, np.concatenate(edges), bin_edges, ell_max, accuracy, (0.06 if narrow else 0.14) / accuracy)
+        return cls(
+            basis,
+            np.concatenate(edges),
+            bin_edges,
+            ell_max,
+            accuracy,
+            (0.06 if narrow else 0.14) / accuracy,
+        )
 
     @cached_property
     def z(self) -> Array:

@@ -47,7 +47,10 @@ class Limber:
         """Limber's C_ℓ. `power` replaces the halo model's, and broadcasts to its shape."""
         power = self.power(a.tracer, b.tracer) if power is None else power
         at_nodes, at_cells = self.trend(power)
-        first, to_cells = a.windows * self.cell_weight(a, b) * at_cells, self.cone.grid.nodes_to_cells
+        first, to_cells = (
+            a.windows * self.cell_weight(a, b) * at_cells,
+            self.cone.grid.nodes_to_cells,
+        )
         overlap = np.stack([(row * b.windows) @ to_cells for row in first]) / at_nodes
         spectrum = np.moveaxis((overlap[:, :, None, :] @ power)[:, :, 0], -1, 0)
         return spectrum * self.ell_weight(a, b)[:, None, None]
@@ -81,7 +84,10 @@ class Limber:
         # Taking out the known powers of ℓ leaves something that interpolates well.
         steepness = 2.0 * (a.potential + b.potential)
         exact = np.array(
-            [self.transfer(a, L) @ self.transfer(b, L).T * (L + 0.5) ** steepness for L in multipoles]
+            [
+                self.transfer(a, L) @ self.transfer(b, L).T * (L + 0.5) ** steepness
+                for L in multipoles
+            ]
         )
         exact = np.tensordot(interpolation[ell[low] - 1], exact, 1)
         linear = two_halo_factor(a.tracer, b.tracer)[..., :1] * self._linear

@@ -31,7 +31,9 @@ class MapSet:
     def __init__(self, source: MapSource, label: str) -> None:
         parts = [source] if isinstance(source, str | Path | np.ndarray) else list(source)
         self.files = [open_maps(part) for part in parts if isinstance(part, str | Path)]
-        self._arrays = [row for part in parts if isinstance(part, np.ndarray) for row in np.atleast_2d(part)]
+        self._arrays = [
+            row for part in parts if isinstance(part, np.ndarray) for row in np.atleast_2d(part)
+        ]
         self.name = ", ".join(str(file.path) for file in self.files) or label
         if bool(self.files) == bool(self._arrays):
             raise InputError(f"{label}: give either files or NumPy arrays")
@@ -69,15 +71,23 @@ def temperature_map(maps: MapSet, units: str | None, inside: Array | None) -> Ar
         raise InputError(f"unknown temperature units '{units}'; the choices are {', '.join(UNITS)}")
     unit = _unit(units or stated)
     if unit is None:
-        found = f"the header's units, '{stated}', are not understood" if stated else "no units are stated"
+        found = (
+            f"the header's units, '{stated}', are not understood"
+            if stated
+            else "no units are stated"
+        )
         raise InputError(f"{maps.name}: {found}; give the temperature units: {', '.join(UNITS)}")
     if in_header not in (None, unit):
-        raise InputError(f"{maps.name}: the header says {stated}, but the units were given as {units}")
+        raise InputError(
+            f"{maps.name}: the header says {stated}, but the units were given as {units}"
+        )
     values = next(iter(maps))
     seen = _observed(values, inside, maps.name)
     rms = np.std(seen, dtype=float) * UNITS[unit] / MICROKELVIN
     if not 0.3 < rms < 2e4:
-        raise InputError(f"{maps.name}: in {unit}, the map's rms would be {rms:.2g} µK; check the units")
+        raise InputError(
+            f"{maps.name}: in {unit}, the map's rms would be {rms:.2g} µK; check the units"
+        )
     return _zero_outside((values - float(np.mean(seen, dtype=float))) * UNITS[unit], inside)
 
 
@@ -115,7 +125,9 @@ def inpainted(values: Array, inside: Array, ell_max: int) -> Array:
     fill = np.zeros_like(values)
     for lmax in sorted(ell_max // 4**step for step in range(4) if ell_max >= 4 ** (step + 1)):
         gaussian = np.exp(-8 * (np.arange(lmax + 1) / lmax) ** 2)
-        total, weight = (healpix_map(filtered(truncated(x, lmax), gaussian), nside_of(values)) for x in sums)
+        total, weight = (
+            healpix_map(filtered(truncated(x, lmax), gaussian), nside_of(values)) for x in sums
+        )
         fill = (total + 0.02 * fill) / (np.maximum(weight, 0) + 0.02)
     return np.where(inside, values, fill)
 

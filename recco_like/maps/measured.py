@@ -28,15 +28,20 @@ def smoothed(measured: Array, model: MapSpectra, ell_min: int) -> MapSpectra:
     `measured` is (ℓ, map, map), with the temperature first and then the samples.
     """
     ell = np.arange(len(measured))
-    galaxy = (ell_interpolation(model.ell_nodes) @ model.galaxy.reshape(len(model.galaxy), -1))
+    galaxy = ell_interpolation(model.ell_nodes) @ model.galaxy.reshape(len(model.galaxy), -1)
     full = np.zeros_like(measured)
     full[:, 1:, 1:] = galaxy.reshape(-1, *model.galaxy.shape[1:])
     full[:, 0, 0], full[:, 0, 1:], full[:, 1:, 0] = model.temperature, model.cross, model.cross
     scale = outer_products(np.sqrt(np.maximum(diagonals(full), 1e-300)))
 
     # Overlapping triangular bands, which widen with ℓ and each hold thousands of modes.
-    centres = np.linspace(np.sqrt(ell_min + 60), np.sqrt(ell[-1]), max(2, round(np.sqrt(ell[-1]) / 2))) ** 2
-    hats = np.array([np.interp(ell, centres, row) for row in np.eye(centres.size)]) * (ell >= ell_min)
+    centres = (
+        np.linspace(np.sqrt(ell_min + 60), np.sqrt(ell[-1]), max(2, round(np.sqrt(ell[-1]) / 2)))
+        ** 2
+    )
+    hats = np.array([np.interp(ell, centres, row) for row in np.eye(centres.size)]) * (
+        ell >= ell_min
+    )
     weights = hats * (2 * ell + 1) / (hats @ (2 * ell + 1))[:, None]
     excess = np.tensordot(weights[:, ell_min:], ((measured - full) / scale)[ell_min:], 1)
     full += scale * np.tensordot(hats.T, excess, 1)

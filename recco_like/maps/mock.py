@@ -21,11 +21,15 @@ from recco_like.theory.prediction import joint_covariance
 MAX_BAND_POWERS = 8000
 
 
-def truth_record(model: Model, content: str, seed: int, parameters: Mapping[str, float], band_limit: int) -> Record:
+def truth_record(
+    model: Model, content: str, seed: int, parameters: Mapping[str, float], band_limit: int
+) -> Record:
     """The header of simulated data. Amplitudes that are not listed are fiducial."""
     cosmology, values = split_parameters(model.experiment, parameters)
     table = fiducial_of(model).nuisances
-    truth = cosmology | {p: x for p, x in values.items() if p in parameters or table[p].reshapes_kernel}
+    truth = cosmology | {
+        p: x for p, x in values.items() if p in parameters or table[p].reshapes_kernel
+    }
     return Record(content, band_limit, seed, model.experiment.record(), truth)
 
 
@@ -87,7 +91,10 @@ def mock_band_powers(
     covariance = None
     if band_width:
         blocks = [
-            sum(w[i] ** 2 / counts[i] * pair_covariance(spectra[i], first, second) for i in w.nonzero()[0])
+            sum(
+                w[i] ** 2 / counts[i] * pair_covariance(spectra[i], first, second)
+                for i in w.nonzero()[0]
+            )
             for w in windows
         ]
         covariance = block_diag(*blocks)

@@ -52,12 +52,16 @@ class RealSpaceEstimator:
             if j == 0:
                 total = product * self._plain_temperature
             else:
-                total += product * grid.derivative(filtered(self._temperature, on_temperature), spin * (j % 2))
+                total += product * grid.derivative(
+                    filtered(self._temperature, on_temperature), spin * (j % 2)
+                )
         if self._footprint is not None:
             total *= self._footprint
         L = np.arange(self._L_max + 1)
         gradient = np.sqrt(self._estimator.coupling.gradient_power(L))
-        return filtered(grid.integrate(total, self._L_max, spin).astype(complex), self.norms[:, a] * gradient)
+        return filtered(
+            grid.integrate(total, self._L_max, spin).astype(complex), self.norms[:, a] * gradient
+        )
 
     def filters(self, a: int) -> list[tuple[Array, Array]]:
         """The weights as a sum of products of a temperature filter and a galaxy filter.
@@ -67,7 +71,9 @@ class RealSpaceEstimator:
         estimator = self._estimator
         sample = estimator.sample[a]
         cross = estimator.spectra.cross[:, sample]
-        over_galaxies = self._used / np.where(self._used, estimator.spectra.galaxy_auto[:, sample], 1)
+        over_galaxies = self._used / np.where(
+            self._used, estimator.spectra.galaxy_auto[:, sample], 1
+        )
         mixed = cross * self._inverse_power * over_galaxies
         correlation, target = cross * mixed, estimator.target[:, a]
         # Estimators that share a galaxy map are nearly alike, so they must stop at the same term.
@@ -75,7 +81,11 @@ class RealSpaceEstimator:
         terms = []
         while np.max(correlation ** len(terms) @ shares) > self._tolerance:
             power = correlation ** (len(terms) // 2)
-            pair = (-target * mixed, mixed) if len(terms) % 2 else (self._inverse_power, target * over_galaxies)
+            pair = (
+                (-target * mixed, mixed)
+                if len(terms) % 2
+                else (self._inverse_power, target * over_galaxies)
+            )
             terms.append((power * pair[0], power * pair[1]))
         return terms
 
@@ -84,7 +94,10 @@ class RealSpaceEstimator:
         """(L, estimator) A. The monopole has that of L = 1; it holds only a mean field."""
         multipoles, interpolation = multipole_nodes(self._L_max, 1.0)
         power = self._estimator.coupling.gradient_power
-        on_nodes = [map_normalisation(self._estimator, full_sums(self._estimator, L), L) * power(L) for L in multipoles]
+        on_nodes = [
+            map_normalisation(self._estimator, full_sums(self._estimator, L), L) * power(L)
+            for L in multipoles
+        ]
         norms = interpolation @ np.array(on_nodes) / power(np.arange(1, self._L_max + 1))[:, None]
         return np.vstack([norms[:1], norms])
 

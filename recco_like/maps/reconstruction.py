@@ -70,18 +70,26 @@ def reconstruct(
     for maps in (cmb, samples):
         check_resolution(maps.nside, experiment.ell_max, maps.name)
         if experiment.ell_max > 2.25 * maps.nside:
-            _LOG.warning("%s: multipoles above 2 nside are aliased, which adds some noise", maps.name)
+            _LOG.warning(
+                "%s: multipoles above 2 nside are aliased, which adds some noise", maps.name
+            )
     if samples.count != experiment.n_samples:
-        raise InputError(f"{samples.name}: {samples.count} maps, but the experiment has {experiment.n_samples} galaxy samples")
+        raise InputError(
+            f"{samples.name}: {samples.count} maps, but the experiment has {experiment.n_samples} galaxy samples"
+        )
     if not set(pixel_averaged) <= {"temperature", "galaxies"}:
-        raise InputError(f"pixel_averaged may list 'temperature' and 'galaxies', not {pixel_averaged}")
+        raise InputError(
+            f"pixel_averaged may list 'temperature' and 'galaxies', not {pixel_averaged}"
+        )
     if not 1 <= nside <= 256:
         raise InputError(f"the nside of the output must be from 1 to 256, not {nside}")
     L_max = min(2 * nside, MAX_COUPLED_L, experiment.ell_max // 4)
     frame = inputs.common_frame(cmb, samples)
     inside, footprint, coverage = {}, None, 1.0
     if mask is not None:
-        inside = {n: load_mask(mask, n, frame, mask_threshold) > 0 for n in {cmb.nside, samples.nside}}
+        inside = {
+            n: load_mask(mask, n, frame, mask_threshold) > 0 for n in {cmb.nside, samples.nside}
+        }
         footprint, coverage = _footprint(inside[samples.nside], nside, min_coverage, mask_widen)
     elif mask_threshold or min_coverage != 1:
         raise InputError("mask_threshold and min_coverage need a mask")
@@ -90,12 +98,18 @@ def reconstruct(
     window = inputs.beam_window(beam, estimator.ell)
     if "temperature" in pixel_averaged:
         window = window * pixel_window(cmb.nside, estimator.ell)
-    temperature_alm = filtered(_temperature_alm(cmb, units, inside.get(cmb.nside), experiment.ell_max), 1 / window)
-    galaxy_alms: Iterable[Array] = _galaxy_alms(samples, inside.get(samples.nside), estimator.ell, "galaxies" in pixel_averaged)
+    temperature_alm = filtered(
+        _temperature_alm(cmb, units, inside.get(cmb.nside), experiment.ell_max), 1 / window
+    )
+    galaxy_alms: Iterable[Array] = _galaxy_alms(
+        samples, inside.get(samples.nside), estimator.ell, "galaxies" in pixel_averaged
+    )
     if measured_weights:
         galaxy_alms = list(tqdm(galaxy_alms, "Spectra", samples.count, disable=not progress))
         power = measured.power_spectra([temperature_alm, *galaxy_alms], f_sky)
-        estimator = replace(estimator, spectra=measured.smoothed(power, estimator.spectra, estimator.ell_min))
+        estimator = replace(
+            estimator, spectra=measured.smoothed(power, estimator.spectra, estimator.ell_min)
+        )
 
     transverse = bool(estimator.coupling.spin)
     apply = RealSpaceEstimator(estimator, temperature_alm, L_max, footprint if transverse else None)
@@ -103,21 +117,28 @@ def reconstruct(
     velocities, low_galaxies, excess = [], [], []
     for sample, alm in enumerate(tqdm(galaxy_alms, "Samples", samples.count, disable=not progress)):
         for a in np.flatnonzero(estimator.sample == sample):
-            velocities.append(_without_mean_field(apply(a, alm), None if transverse else observed) / coverage)
-            excess.append(_noise_excess(estimator, a, measured.power_spectra([temperature_alm, alm], f_sky)))
+            velocities.append(
+                _without_mean_field(apply(a, alm), None if transverse else observed) / coverage
+            )
+            excess.append(
+                _noise_excess(estimator, a, measured.power_spectra([temperature_alm, alm], f_sky))
+            )
         low_galaxies.append(truncated(alm, L_max).astype(complex) / coverage)
     worst = max(excess, key=abs)
     if abs(worst) > 0.02 + 8 / (experiment.ell_max * np.sqrt(f_sky)):
         _LOG.warning(
             "The maps' spectra imply an N0 that differs from the model's by up to %+.0f%%. Use "
-            "measured weights, or the fit will be biased.", 100 * worst
+            "measured weights, or the fit will be biased.",
+            100 * worst,
         )
 
     maps = np.array([healpix_map(alm, nside) for alm in velocities + low_galaxies * keep_galaxies])
     if footprint is not None:
         maps[len(velocities) * transverse :, footprint == 0] = np.nan
     record = Record("velocity", L_max, cmb.record.seed, experiment.record(), cmb.record.truth)
-    return VelocityMaps(maps, record, frame, footprint, estimator.spectra if measured_weights else None)
+    return VelocityMaps(
+        maps, record, frame, footprint, estimator.spectra if measured_weights else None
+    )
 
 
 def principal_component_maps(model: Model, maps: VelocityMaps) -> VelocityMaps:
@@ -151,14 +172,18 @@ def _footprint(inside: Array, nside: int, min_coverage: float, widen: int) -> tu
     return footprint, float(shares[footprint > 0].mean())
 
 
-def _temperature_alm(maps: inputs.MapSet, units: str | None, inside: Array | None, ell_max: int) -> Array:
+def _temperature_alm(
+    maps: inputs.MapSet, units: str | None, inside: Array | None, ell_max: int
+) -> Array:
     values = inputs.temperature_map(maps, units, inside)
     if inside is not None:
         values = inputs.inpainted(values, inside, ell_max)
     return healpix_analysis(values, ell_max, TEMPERATURE_ITERATIONS)
 
 
-def _galaxy_alms(maps: inputs.MapSet, inside: Array | None, ell: Array, averaged: bool) -> Iterator[Array]:
+def _galaxy_alms(
+    maps: inputs.MapSet, inside: Array | None, ell: Array, averaged: bool
+) -> Iterator[Array]:
     for values in maps:
         delta, counts = inputs.overdensity(values, inside, maps.name)
         alm = healpix_analysis(delta, int(ell[-1]), 0)

@@ -66,7 +66,15 @@ class SimulatedSky:
                 limit = (record.options or {})["velocity_band_limit"]
                 record, extensions = replace(record, band_limit=limit), {"EXPECTED": self.expected}
             unit = "uK_CMB" * (content == "temperature")
-            write_maps(path, maps, record, unit=unit, frame=self.frame, extensions=extensions, overwrite=overwrite)
+            write_maps(
+                path,
+                maps,
+                record,
+                unit=unit,
+                frame=self.frame,
+                extensions=extensions,
+                overwrite=overwrite,
+            )
 
 
 class Simulator:
@@ -100,7 +108,9 @@ class Simulator:
             "both_effects": both_effects,
             "velocity_band_limit": self._L_max,
         }
-        self._record = replace(truth_record(model, "", 0, parameters, self._ell_max), options=options)
+        self._record = replace(
+            truth_record(model, "", 0, parameters, self._ell_max), options=options
+        )
 
         fields = fiducial.fields(camb_solver.solve(cosmology))
         samples, A = fiducial.survey.samples(self._values), self._values["electron_A"]
@@ -109,9 +119,13 @@ class Simulator:
         self._own = self._couplings.index(fiducial.coupling)
         membership = slices.slice_membership(fields.cone, samples.windows, slice_width)
         self._to_bins = fields.cone.top_hats @ membership.T
-        self.slice_response = self._values["b_v"] * fiducial.kernel(fields, samples, A) @ membership.T
+        self.slice_response = (
+            self._values["b_v"] * fiducial.kernel(fields, samples, A) @ membership.T
+        )
         self._small = slices.SmallScales.of(self._sky, self._couplings, membership)
-        self._large = slices.LargeScaleModel(self._sky, self._couplings, membership, self._values, self._L_max)
+        self._large = slices.LargeScaleModel(
+            self._sky, self._couplings, membership, self._values, self._L_max
+        )
 
     def record(self, seed: int, realisation: int) -> Record:
         """The header of one realisation."""
@@ -139,10 +153,16 @@ class Simulator:
             modes_to_maps(matrix @ large.velocities[self._own], VELOCITY_NSIDE).astype(np.float32)
             for matrix in (self._to_bins, self.slice_response)
         )
-        return SimulatedSky(temperature, galaxies, velocity, expected, self.record(seed, realisation), self._frame)
+        return SimulatedSky(
+            temperature, galaxies, velocity, expected, self.record(seed, realisation), self._frame
+        )
 
     def _temperature(
-        self, large: slices.LargeScales, galaxies: list[Array], rng: np.random.Generator, progress: bool
+        self,
+        large: slices.LargeScales,
+        galaxies: list[Array],
+        rng: np.random.Generator,
+        progress: bool,
     ) -> Array:
         """The map in µK. This also completes the galaxies' modes."""
         small, gain = self._small, self._values["b_v"]
@@ -154,7 +174,9 @@ class Simulator:
             for start in range(0, count, _SLICES_AT_ONCE):
                 batch = slice(start, start + _SLICES_AT_ONCE)
                 for i, effects in enumerate(self._draw_slices(batch, large, galaxies, rng), start):
-                    for coupling, field, velocity in zip(self._couplings, effects, large.velocities, strict=True):
+                    for coupling, field, velocity in zip(
+                        self._couplings, effects, large.velocities, strict=True
+                    ):
                         products += _product(grid, field, gain * velocity[i], coupling.spin)
                     bar.update()
 
@@ -164,7 +186,9 @@ class Simulator:
             if ell > self._L_max:
                 _add(galaxies, modes, small.rest[ell] @ _normal(rng, len(galaxies), ell))
             own = np.array([one[modes] for one in galaxies])
-            gaussian[modes] = small.temperature[ell] @ own + np.sqrt(rest[ell]) * _normal(rng, 1, ell)[0]
+            gaussian[modes] = (
+                small.temperature[ell] @ own + np.sqrt(rest[ell]) * _normal(rng, 1, ell)[0]
+            )
             lensing[modes] = small.lensing[ell] @ own
         # Only the lensing of the largest scales by the surveyed matter reaches the estimators.
         primary = np.sqrt(self._sky.primary.unlensed[1 : self._L_max + 1])[:, None, None]
@@ -173,7 +197,11 @@ class Simulator:
         return healpix_map(alm, self._nside) / MICROKELVIN
 
     def _draw_slices(
-        self, batch: slice, large: slices.LargeScales, galaxies: list[Array], rng: np.random.Generator
+        self,
+        batch: slice,
+        large: slices.LargeScales,
+        galaxies: list[Array],
+        rng: np.random.Generator,
     ) -> Array:
         """B (slice, effect, mode) of a few slices. Their share of the galaxies is added in place."""
         roots, shares = self._small.fields[:, batch], self._small.galaxies[:, :, batch]
@@ -181,8 +209,14 @@ class Simulator:
         fields[..., : large.fields.shape[-1]] = large.fields[:, batch].swapaxes(0, 1)
         for ell in range(self._L_max + 1, self._ell_max + 1):
             unit = _normal(rng, fields.shape[0] * fields.shape[1], ell)
-            fields[..., modes_of(ell)] = roots[ell].astype(np.float32) @ unit.reshape(*fields.shape[:2], -1)
-            _add(galaxies, modes_of(ell), shares[ell].reshape(len(galaxies), -1).astype(np.float32) @ unit)
+            fields[..., modes_of(ell)] = roots[ell].astype(np.float32) @ unit.reshape(
+                *fields.shape[:2], -1
+            )
+            _add(
+                galaxies,
+                modes_of(ell),
+                shares[ell].reshape(len(galaxies), -1).astype(np.float32) @ unit,
+            )
         return fields
 
     def _map(self, modes: Array) -> Array:
@@ -217,7 +251,9 @@ def is_finished(folder: Path, record: Record) -> bool:
     for path in filter(Path.exists, paths):
         found = open_maps(path).record
         if replace(found, content=record.content, band_limit=record.band_limit) != record:
-            raise InputError(f"{path} is from another simulation; choose another folder or pass --overwrite")
+            raise InputError(
+                f"{path} is from another simulation; choose another folder or pass --overwrite"
+            )
     return all(path.exists() for path in paths)
 
 
@@ -232,6 +268,8 @@ def _add(galaxies: list[Array], modes: slice, amounts: Array) -> None:
 
 def _product(grid: Pixels, small: Array, large: Array, spin: int) -> Array:
     """The product of two fields, or of their gradients, from their real modes."""
-    first, second = (grid.derivative(to_complex(x.astype(np.float32, copy=False)), spin) for x in (small, large))
+    first, second = (
+        grid.derivative(to_complex(x.astype(np.float32, copy=False)), spin) for x in (small, large)
+    )
     first *= second
     return first.sum(axis=0) if spin else first

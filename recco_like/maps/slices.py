@@ -78,7 +78,12 @@ class LargeScaleModel:
     """Draws the same Fourier modes for velocities, matter and galaxies."""
 
     def __init__(
-        self, sky: Sky, couplings: list[Coupling], membership: Array, values: Mapping[str, float], L_max: int
+        self,
+        sky: Sky,
+        couplings: list[Coupling],
+        membership: Array,
+        values: Mapping[str, float],
+        L_max: int,
     ) -> None:
         fields, cone, windows = sky.fields, sky.fields.cone, sky.samples.windows
         effects = [c.small_scale(fields, membership * cone.dchi, sky.electron_A) for c in couplings]
@@ -87,25 +92,41 @@ class LargeScaleModel:
         self._variances = np.zeros(self._shape)
         self._roots = []
         for L in range(1, L_max + 1):
-            velocities = [cone.transfer(c.large_scale(cone), cone.averages(membership), L) for c in couplings]
+            velocities = [
+                cone.transfer(c.large_scale(cone), cone.averages(membership), L) for c in couplings
+            ]
             counts = np.sum(amplitudes * count_transfers(fields, windows, L), axis=0)
-            transfers = np.vstack([*velocities, *(fields.limber.transfer(b, L) for b in effects), counts])
+            transfers = np.vstack(
+                [*velocities, *(fields.limber.transfer(b, L) for b in effects), counts]
+            )
             covariance = transfers @ transfers.T
             covariance[-len(windows) :, -len(windows) :] += np.diag(sky.samples.shot_noise)
             self._roots.append(matrix_root(covariance))
             for row, coupling, velocity in zip(self._variances, couplings, velocities, strict=True):
-                row += (2 * L + 1) / (4 * np.pi) * coupling.gradient_power(np.array(L)) * np.sum(velocity**2, 1)
+                row += (
+                    (2 * L + 1)
+                    / (4 * np.pi)
+                    * coupling.gradient_power(np.array(L))
+                    * np.sum(velocity**2, 1)
+                )
 
     def draw(self, rng: np.random.Generator) -> LargeScales:
         """One realisation."""
         size = self._shape[0] * self._shape[1]
-        velocities, fields, galaxies = np.split(draw_modes(np.array(self._roots), rng), [size, 2 * size])
+        velocities, fields, galaxies = np.split(
+            draw_modes(np.array(self._roots), rng), [size, 2 * size]
+        )
         return LargeScales(
-            velocities.reshape(*self._shape, -1), fields.reshape(*self._shape, -1), galaxies, self._variances
+            velocities.reshape(*self._shape, -1),
+            fields.reshape(*self._shape, -1),
+            galaxies,
+            self._variances,
         )
 
 
-def remaining_power(sky: Sky, small: SmallScales, couplings: list[Coupling], variances: Array) -> Array:
+def remaining_power(
+    sky: Sky, small: SmallScales, couplings: list[Coupling], variances: Array
+) -> Array:
     """(ℓ,) the power of the temperature that no product and no galaxy accounts for."""
     ell = sky.fields.cone.grid.ell
     power = sky.spectra.temperature - np.sum(small.temperature * sky.spectra.cross, axis=1)
@@ -113,5 +134,7 @@ def remaining_power(sky: Sky, small: SmallScales, couplings: list[Coupling], var
         products = np.sum(small.fields[:, :, i] ** 2, axis=-1) @ variances[i]
         power = power - products * coupling.gradient_power(ell) / (1 + coupling.spin)
     if (power[ell.size // 8 :] < 0).any():
-        raise InputError("b_v is so large that the effect alone would exceed the temperature's power")
+        raise InputError(
+            "b_v is so large that the effect alone would exceed the temperature's power"
+        )
     return np.maximum(power, 0) * (ell >= 2)

@@ -36,7 +36,9 @@ class VelocityMaps:
         """Reads our own files, and any HEALPix file with a column for each estimator."""
         file = open_maps(path)
         if file.record.content not in (None, "velocity"):
-            raise InputError(f"{path} holds {file.record.content} maps, not reconstructed velocities")
+            raise InputError(
+                f"{path} holds {file.record.content} maps, not reconstructed velocities"
+            )
         units = {unit.lower().replace(" ", "") for unit in file.units}
         if wrong := units & {"km/s", "m/s", "kms-1", "k", "uk", "k_cmb", "uk_cmb"}:
             raise InputError(f"{path}: the maps are in {wrong.pop()}; they must be in units of c")
@@ -51,12 +53,16 @@ class VelocityMaps:
         """Writes a FITS file that the likelihoods and healpy read."""
         n_bins = (self.record.experiment or {}).get("n_bins", len(self.maps))
         stem = str(self.record.content).split()[-1].upper()
-        names = [f"{stem}_{i}" if i < n_bins else f"GALAXY_{i - n_bins}" for i in range(len(self.maps))]
+        names = [
+            f"{stem}_{i}" if i < n_bins else f"GALAXY_{i - n_bins}" for i in range(len(self.maps))
+        ]
         extensions = {} if self.footprint is None else {"FOOTPRINT": self.footprint}
         if self.measured is not None:
             extensions |= {key: getattr(self.measured, name) for name, key in _SPECTRA.items()}
         columns = dict(zip(names, self.maps.astype(np.float32), strict=True))
-        write_maps(path, columns, self.record, frame=self.frame, extensions=extensions, overwrite=overwrite)
+        write_maps(
+            path, columns, self.record, frame=self.frame, extensions=extensions, overwrite=overwrite
+        )
 
     def selected(self, experiment: Experiment, galaxies: bool, path: str | Path) -> "VelocityMaps":
         """The maps that a likelihood uses, once they are known to fit the experiment."""
@@ -66,5 +72,7 @@ class VelocityMaps:
         # Only our own files are known to keep their galaxy maps after the velocities.
         if found != wanted and not (found > wanted and self.record.experiment is not None):
             extra = f" and {experiment.n_samples} galaxy samples" * galaxies
-            raise InputError(f"{path} has {found} maps, but the experiment has {n_bins} bins{extra}")
+            raise InputError(
+                f"{path} has {found} maps, but the experiment has {n_bins} bins{extra}"
+            )
         return replace(self, maps=self.maps[:wanted])

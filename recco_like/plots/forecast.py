@@ -43,8 +43,12 @@ def noise_terms(forecast: Forecast) -> Figure:
             axis.loglog(L, np.where(values > 0, values, np.nan), f"C{i}", label=name)
             axis.loglog(L, np.where(values < 0, -values, np.nan), f"C{i}--")
         top = prediction.total[L - 1, a, a].max()
-        axis.set(xlabel="$L$", ylabel="$C_L$", title=_bin_label(forecast, a), ylim=(1e-11 * top, 3 * top))
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right", title="dashed: negative")
+        axis.set(
+            xlabel="$L$", ylabel="$C_L$", title=_bin_label(forecast, a), ylim=(1e-11 * top, 3 * top)
+        )
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside right", title="dashed: negative"
+    )
     return figure
 
 
@@ -54,7 +58,11 @@ def response(forecast: Forecast) -> Figure:
     figure, (rows, gamma) = panels(1, 2)
     for a in _some_bins(forecast):
         rows.plot(z, fiducial[a], ".-", label=_bin_label(forecast, a))
-    rows.set(xlabel="redshift of the velocity bin", ylabel="$R$", ylim=(-0.05, 1.25 * fiducial.max() + 0.3))
+    rows.set(
+        xlabel="redshift of the velocity bin",
+        ylabel="$R$",
+        ylim=(-0.05, 1.25 * fiducial.max() + 0.3),
+    )
     rows.legend(fontsize="x-small", ncols=2, title="estimator", loc="upper center")
     for A in (0.0, 0.5, 2.0):
         true = forecast.model.predict(forecast.L[-1], electron_A=A).response[0]
@@ -77,7 +85,9 @@ def components(forecast: Forecast) -> Figure:
         for axis, row in zip(shapes, (0, min(9, L.size - 1)), strict=True):
             on_bins = coefficients[row, j] @ forecast.prediction.response[0]
             axis.plot(z, on_bins / np.abs(on_bins).max(), f"C{j}.-")
-            axis.set(xlabel="redshift", ylabel="weight of the true velocity", title=f"$L$ = {L[row]}")
+            axis.set(
+                xlabel="redshift", ylabel="weight of the true velocity", title=f"$L$ = {L[row]}"
+            )
     power.set(xlabel="$L$", ylabel="signal-to-noise per mode")
     power.legend(fontsize="small")
     return figure

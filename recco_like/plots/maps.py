@@ -31,8 +31,12 @@ def truth_against_reconstruction(maps: VelocityMaps, expected: Array) -> Figure:
             axis.axis("off")
         figure.colorbar(drawn, ax=row[1], shrink=0.6)
         L = np.arange(1, L_max + 1)
-        for alm, name in zip([*alms, alms[1] - alms[0]], ("truth", "reconstruction", "difference"), strict=True):
-            row[2].loglog(L, sum_over_m(to_real(alm) ** 2)[1:] / (2 * L + 1) / inside.mean(), label=name)
+        for alm, name in zip(
+            [*alms, alms[1] - alms[0]], ("truth", "reconstruction", "difference"), strict=True
+        ):
+            row[2].loglog(
+                L, sum_over_m(to_real(alm) ** 2)[1:] / (2 * L + 1) / inside.mean(), label=name
+            )
         row[2].set(xlabel="$L$", ylabel="$C_L$")
     axes[2].legend(fontsize="small")
     return figure

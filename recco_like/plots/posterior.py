@@ -34,7 +34,9 @@ def limits_table(samples: MCSamples, names: Sequence[str], truth: Mapping[str, f
                 limit.upper if limit.twotail or limit.onetail_upper else None,
             ]
         cells.append(truth.get(name))
-        lines.append(f"{name:<16}" + "".join(f"{'-' if x is None else f'{x:.5g}':>12}" for x in cells))
+        lines.append(
+            f"{name:<16}" + "".join(f"{'-' if x is None else f'{x:.5g}':>12}" for x in cells)
+        )
     return "\n".join(lines) + "\n"
 
 
@@ -48,7 +50,11 @@ def goodness_of_fit(report: FitReport) -> Figure:
         axis.fill_between(report.L, low[:, j], high[:, j], alpha=0.3, label="68% of simulations")
         axis.loglog(report.L, report.expected[:, j], label="best fit")
         axis.loglog(report.L, report.measured[:, j], "k.", label="data")
-        axis.set(xlabel="$L$", ylabel="power over noise", title=f"component {j + 1}: p = {p_values[j]:.2f}")
+        axis.set(
+            xlabel="$L$",
+            ylabel="power over noise",
+            title=f"component {j + 1}: p = {p_values[j]:.2f}",
+        )
     axes[0].legend(fontsize="small")
     axes[shown].plot(np.arange(1, p_values.size + 1), p_values, "ko")
     axes[shown].set(xlabel="component", ylabel="p-value", ylim=(-0.02, 1.02))
@@ -63,4 +69,9 @@ def fit_table(report: FitReport) -> str:
     """The p-values as text."""
     rows = [f"{j + 1:>9} {p:8.3f}" for j, p in enumerate(report.component_p_values)]
     head = f"# p-values from {len(report.simulated)} simulations of the best fit"
-    return "\n".join([FORMAT_LINE, head, "component        p", f"      all {report.p_value:8.3f}", *rows]) + "\n"
+    return (
+        "\n".join(
+            [FORMAT_LINE, head, "component        p", f"      all {report.p_value:8.3f}", *rows]
+        )
+        + "\n"
+    )

@@ -85,7 +85,12 @@ class Fiducial:
         return [self._leaks[L] for L in multipoles]
 
     def _kernel(
-        self, coupling: Coupling, weights: Array, fields: Fields, samples: Samples, electron_A: float
+        self,
+        coupling: Coupling,
+        weights: Array,
+        fields: Fields,
+        samples: Samples,
+        electron_A: float,
     ) -> Array:
         field = coupling.small_scale(fields, fields.cone.dchi[None], electron_A)
         galaxies = fields.galaxies(samples.windows[self.estimator.sample])
@@ -95,7 +100,9 @@ class Fiducial:
         experiment, sky = self.experiment, self.sky
         bins = np.arange(experiment.n_bins)
         sample = 0 * bins if experiment.survey == "single" else bins
-        ranges = np.ones_like(self.grid.bins) if experiment.survey == "tomographic" else self.grid.bins
+        ranges = (
+            np.ones_like(self.grid.bins) if experiment.survey == "tomographic" else self.grid.bins
+        )
         shares = np.sum(ranges * sky.samples.windows[sample], axis=1)
         if shares.min() < 1e-6:
             a = int(np.argmin(shares))
@@ -120,4 +127,6 @@ class Fiducial:
         kernel = self._kernel(other, weights, sky.fields, sky.samples, sky.electron_A)
         transfer = sky.fields.cone.transfer(other.large_scale(sky.fields.cone), kernel, L)
         primary = sky.primary.unlensed[L]
-        return Leak(norm * sums.calibration, primary * outer_products(norm * lensing), transfer @ transfer.T)
+        return Leak(
+            norm * sums.calibration, primary * outer_products(norm * lensing), transfer @ transfer.T
+        )

@@ -125,7 +125,9 @@ class Pipeline:
             seen = kernel if "cross" in self.noise_terms else self._bin_averaged(structure, kernel)
         n0 = fiducial.n0
         if self._vary_noise:
-            n0 = fiducial.estimator.noise(fiducial.sky_at(fields, samples, values["electron_A"]).spectra)
+            n0 = fiducial.estimator.noise(
+                fiducial.sky_at(fields, samples, values["electron_A"]).spectra
+            )
         counts = self._counts(fields, samples, seen) if self.galaxies else (None, None)
         return Response(samples, kernel, velocity, n0, *counts)
 
@@ -147,13 +149,17 @@ class Pipeline:
         """`terms` at the fiducial point, and the part of them that is not velocity or clustering."""
         values, response = self.fiducial.values, self._fiducial_response
         counts = None if response.counts is None else 0 * response.counts
-        return self.terms(response, values), self.terms(replace(response, counts=counts), values | {"b_v": 0.0})
+        return self.terms(response, values), self.terms(
+            replace(response, counts=counts), values | {"b_v": 0.0}
+        )
 
     @cached_property
     def shapes(self) -> Array:
         """(L, term). The calibration field falls too steeply to interpolate, so it has its own."""
         steep = calibration_power(self.L)[:, None] * self.interpolation(1)
-        return np.hstack([self.interpolation(1), steep[:, : len(self._calibration) - self.nodes.size]])
+        return np.hstack(
+            [self.interpolation(1), steep[:, : len(self._calibration) - self.nodes.size]]
+        )
 
     def interpolation(self, velocities: float) -> Array:
         """(L, L node) for a spectrum that scales as N0 to the power `velocities`."""
@@ -193,7 +199,9 @@ class Pipeline:
         """Σ (2L + 1) tr(S N0⁻¹) over these L: the paper's total, on the full sky."""
         whitening = self.fiducial.directions
         if self._vary_noise:
-            whitening = np.linalg.solve(np.linalg.cholesky(sandwich(whitening, response.n0)), whitening)
+            whitening = np.linalg.solve(
+                np.linalg.cholesky(sandwich(whitening, response.n0)), whitening
+            )
         whitening = whitening * self.gain(values)
         traces = response.velocity.reshape(self.nodes.size, -1) @ (whitening.T @ whitening).ravel()
         traces *= self.fiducial.coupling.gradient_power(self.nodes)
@@ -203,11 +211,17 @@ class Pipeline:
         """The mean redshift, weighted by what the velocity there adds to the amplitude's Fisher
         information at these L."""
         n, directions = self.fiducial.experiment.n_bins, self.fiducial.directions
-        total, noise = (np.tensordot(self.shapes[L - 1], x[:, :n, :n], 1) for x in self.fiducial_terms)
+        total, noise = (
+            np.tensordot(self.shapes[L - 1], x[:, :n, :n], 1) for x in self.fiducial_terms
+        )
         inverse = sandwich(directions.T, np.linalg.inv(sandwich(directions, total)))
-        weight = np.tensordot(self.interpolation(1)[L - 1].T * (2 * L + 1), sandwich(inverse, total - noise), 1)
+        weight = np.tensordot(
+            self.interpolation(1)[L - 1].T * (2 * L + 1), sandwich(inverse, total - noise), 1
+        )
         kernel = self._fiducial_response.kernel
-        blocks = self._fiducial_structure.velocity.project(np.vstack([kernel, kernel * self.fiducial.grid.z]))
+        blocks = self._fiducial_structure.velocity.project(
+            np.vstack([kernel, kernel * self.fiducial.grid.z])
+        )
         return float(np.sum(weight * blocks[:, :n, n:]) / np.sum(weight * blocks[:, :n, :n]))
 
     @cached_property
@@ -225,7 +239,9 @@ class Pipeline:
         counts, cross = [], []
         for L in self.nodes.tolist():
             pieces = count_transfers(fields, samples.windows, L)
-            velocity = fields.cone.transfer(self.fiducial.coupling.large_scale(fields.cone), kernel, L)
+            velocity = fields.cone.transfer(
+                self.fiducial.coupling.large_scale(fields.cone), kernel, L
+            )
             flat = pieces.reshape(-1, pieces.shape[-1])
             counts.append((flat @ flat.T).reshape(2 * pieces.shape[:2]))
             cross.append(pieces @ velocity.T)

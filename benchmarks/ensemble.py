@@ -1,0 +1,99 @@
+"""Do reconstructions of simulated skies have the response and the noise of the model?
+
+    python benchmarks/ensemble.py [--realisations 30] [--field radial]
+
+Every sky has the primary CMB, foregrounds and noise. Each is made twice, with b_v = +1 and -1 and
+nothing else changed. Half the difference of the two reconstructions is then their response to the
+velocity, and half the sum is their noise. Errors are from the scatter between realisations.
+"""
+
+import argparse
+
+import numpy as np
+
+from recco_like import Experiment, Model, reconstruct
+from recco_like.inference.cut_sky import CutSky, full_sky_modes
+from recco_like.inference.statistics import Coupled, FullSky
+from recco_like.maps.simulation import Simulator
+from recco_like.numerics import diagonals
+from recco_like.theory.prediction import velocity_and_noise
+
+NSIDE, ELL_MAX, L_MAX, L_TOP = 256, 400, 20, 50
+RANGES = [(1, 1), (2, 5), (6, L_MAX)]
+
+
+def band_powers(pair, expected, statistic, sky):
+    """(band, estimator) powers: response x expected, expected, noise, and response less its scatter."""
+    signal, noise = (pair[0].maps - pair[1].maps) / 2, (pair[0].maps + pair[1].maps) / 2
+    if sky is not None and sky.spin:
+        modes = np.array([full_sky_modes(x.astype(float), L_TOP, L_TOP) for x in expected])
+        expected = sky.masked_potential(modes, 0 * modes)
+    n = len(signal)
+    power = statistic.measure(np.vstack([signal, expected, noise, signal - expected]))
+    autos = np.split(diagonals(power), 4, axis=1)
+    return diagonals(power[:, :n, n : 2 * n]), autos[1], autos[2], autos[0] - autos[3]
+
+
+def ratio(measured, predicted, weights):
+    """The weighted mean of measured over predicted, with its jackknife error."""
+    top, bottom = (
+        np.sum(np.broadcast_to(x, measured.shape) * weights, axis=(1, 2))
+        for x in (measured, predicted)
+    )
+    others = (top.sum() - top) / (bottom.sum() - bottom)
+    return f"{top.sum() / bottom.sum():.3f} ± {np.std(others) * np.sqrt(top.size - 1):.3f}"
+
+
+def run(field, realisations):
+    model = Model(Experiment.load("so_lsst", field=field, n_bins=3, z_max=1.0, ell_max=ELL_MAX))
+    simulators = [Simulator(model, NSIDE, {"b_v": sign}) for sign in (1, -1)]
+    statistics, powers = {}, {None: [], "so": []}
+    for index in range(realisations):
+        skies = [simulator.run(seed=5, realisation=index) for simulator in simulators]
+        for mask, results in powers.items():
+            pair = [
+                reconstruct(model, s.temperature, s.galaxies, units="uK", mask=mask) for s in skies
+            ]
+            if mask not in statistics:
+                band, spin = pair[0].record.band_limit, int(field == "transverse")
+                sky = mask and CutSky(
+                    pair[0].footprint, band, L_TOP, red_noise=bool(spin), spin=spin
+                )
+                statistics[mask] = (Coupled(sky, 1, L_MAX) if sky else FullSky(1, L_MAX, band)), sky
+            results.append(band_powers(pair, skies[0].expected, *statistics[mask]))
+
+    prediction = model.predict(L_TOP)
+    velocity, noise = velocity_and_noise(prediction)
+    for mask, results in powers.items():
+        cross, expected, noise_power, signal_power = np.swapaxes(results, 0, 1)
+        bands = statistics[mask][0].bands
+        whole, paper, noisy = (
+            bands.windows @ diagonals(x[: bands.windows.shape[1]])
+            for x in (velocity, velocity - prediction.noise["cross"], noise)
+        )
+        for low, high in RANGES:
+            counts = (bands.counts * ((bands.L >= low) & (bands.L <= high)))[:, None]
+            cells = [
+                ratio(cross, expected, counts / noisy),
+                ratio(noise_power, noisy, counts / noisy),
+                ratio(signal_power, whole, counts / noisy),
+                ratio(signal_power, paper, counts / noisy),
+            ]
+            print(
+                f"| {field} | {mask or 'none'} | {low} to {high} | {' | '.join(cells)} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--realisations", type=int, default=30)
+    parser.add_argument("--field", nargs="+", default=["radial", "transverse"])
+    arguments = parser.parse_args()
+    print(
+        "| Field | Mask | L | Response | Noise | Power, with `cross` | Without |\n"
+        + "|---" * 7
+        + "|"
+    )
+    for name in arguments.field:
+        run(name, arguments.realisations)

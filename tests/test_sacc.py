@@ -1,0 +1,128 @@
+import numpy as np
+import pytest
+import sacc
+from helpers import SMALL, prepared
+from scipy.stats import multivariate_t
+
+from recco_like import Experiment, InputError, Model
+from recco_like.analysis.band_fit import BandFit
+from recco_like.analysis.full_sky_fit import FullSkyFit, MapOptions
+from recco_like.io.sacc_files import read_band_powers, write_band_powers
+from recco_like.maps.mock import mock_band_powers, mock_maps
+from recco_like.theory.prediction import joint_covariance
+
+
+@pytest.fixture(scope="module")
+def path(small, tmp_path_factory):
+    path = tmp_path_factory.mktemp("sacc") / "bands.sacc"
+    write_band_powers(
+        path, mock_band_powers(small, {}, 1, L_max=24, band_width=8, galaxies=True), False
+    )
+    return str(path)
+
+
+def fit(path, spectra=None, L_min=1, L_max=24, n_simulations=None):
+    return BandFit(str(path), spectra, L_min, L_max, n_simulations)
+
+
+def direct(small, path, keep):
+    """The residuals and their covariance, from the plain package and `predict`."""
+    data = sacc.Sacc.load_fits(path)
+    spectra, residuals, rows = joint_covariance(small.predict(24, b_v=1.2, fNL=30)), [], []
+    for row, point in enumerate(data.data):
+        if keep("".join(sorted(name[0] for name in point.tracers)), point["ell"]):
+            a, b = (int(name[2:]) + 3 * (name[0] == "g") for name in point.tracers)
+            residuals.append(
+                point.value - point["window"].weight[1:, point["window_ind"]] @ spectra[:, a, b]
+            )
+            rows.append(row)
+    sigma = np.sqrt(np.diag(data.covariance.dense)[rows])
+    return np.array(residuals) / sigma, data.covariance.dense[np.ix_(rows, rows)] / np.outer(
+        sigma, sigma
+    )
+
+
+@pytest.mark.parametrize(
+    ("spectra", "L_min"), [(None, 1), (["gv"], 1), (["vv", "gg"], 9), (["vv"], 1)]
+)
+def test_chi_squared_for_any_choice(small, path, spectra, L_min):
+    residuals, covariance = direct(
+        small, path, lambda kind, ell: kind in (spectra or kind) and ell >= L_min
+    )
+    found = prepared(fit(path, spectra, L_min), small)(b_v=1.2, fNL=30)
+    assert found == pytest.approx(
+        -0.5 * residuals @ np.linalg.solve(covariance, residuals), rel=1e-6
+    )
+
+
+def test_few_simulations_give_a_multivariate_t(small, path):
+    residuals, covariance = direct(small, path, lambda kind, ell: True)
+    freedom = 100 - residuals.size
+    t = multivariate_t(shape=covariance * 99 / freedom, df=freedom)
+    found = prepared(fit(path, n_simulations=100), small)(b_v=1.2, fNL=30)
+    assert found == pytest.approx(t.logpdf(residuals) - t.logpdf(0 * residuals), rel=1e-6)
+
+
+def test_a_file_built_by_hand_in_another_order(small, path, tmp_path):
+    ours, theirs = sacc.Sacc.load_fits(path), sacc.Sacc()
+    for name, tracer in reversed(ours.tracers.items()):
+        extra = (tracer.z, 5 * tracer.nz) if name[0] == "g" else ()
+        theirs.add_tracer("NZ" if extra else "Misc", name, *extra)
+    order = np.random.default_rng(0).permutation(len(ours))
+    for point in (ours.data[i] for i in order):
+        window = sacc.BandpowerWindow(
+            np.arange(1, 25), point["window"].weight[1:, [point["window_ind"]]]
+        )
+        theirs.add_data_point(
+            "cl_00", point.tracers[::-1], point.value, ell=point["ell"], window=window, window_ind=0
+        )
+    theirs.add_covariance(ours.covariance.dense[np.ix_(order, order)])
+    theirs.save_fits(str(tmp_path / "hand.fits"))
+    assert prepared(fit(tmp_path / "hand.fits"), small)(b_v=0.8) == pytest.approx(
+        prepared(fit(path), small)(b_v=0.8)
+    )
+    with pytest.raises(InputError, match="g_. has mean redshift"):
+        prepared(fit(tmp_path / "hand.fits"), Model(Experiment.load(SMALL, z_max=1.4)))
+    own = Experiment.load(nz_file=tmp_path / "hand.fits", ell_max=2000)
+    assert np.isfinite(prepared(fit(tmp_path / "hand.fits"), Model(own))())
+
+
+def test_mocks_scatter_as_their_covariance_says(small):
+    spectra, chi2 = joint_covariance(small.predict(24)), []
+    for seed in range(25):
+        bands = mock_band_powers(small, {}, seed, L_max=24, band_width=12, f_sky=0.5, galaxies=True)
+        a, b = np.array([[i + 3 * (kind == "g") for kind, i in pair] for pair in bands.pairs]).T
+        residuals = bands.values - np.einsum("rl,lr->r", bands.windows[:, 1:], spectra[:, a, b])
+        chi2.append(residuals @ np.linalg.solve(bands.covariance, residuals) / residuals.size)
+    assert np.mean(chi2) == pytest.approx(1, abs=0.15)
+
+
+def test_unbinned_spectra_equal_their_maps(small, tmp_path):
+    mock_maps(small, {}, 5, nside=8, band_limit=10, galaxies=True).write(tmp_path / "maps.fits")
+    write_band_powers(
+        tmp_path / "cl.sacc", mock_band_powers(small, {}, 5, 10, None, galaxies=True), False
+    )
+    assert read_band_powers(tmp_path / "cl.sacc").record.seed == 5
+    for galaxies in (False, True):
+        fits = (
+            FullSkyFit(MapOptions(str(tmp_path / n), 2, 10, galaxies=galaxies))
+            for n in ("maps.fits", "cl.sacc")
+        )
+        from_maps, from_spectra = (prepared(one, small)(b_v=1.1) for one in fits)
+        assert from_spectra == pytest.approx(from_maps, abs=1e-3)
+    with pytest.raises(InputError, match="at L = 11 is there 0 times"):
+        prepared(FullSkyFit(MapOptions(str(tmp_path / "cl.sacc"), L_max=11)), small)
+    with pytest.raises(InputError, match="needs band-power windows"):
+        fit(tmp_path / "cl.sacc")
+
+
+def test_bad_choices_are_refused(small, path, mock_file):
+    for make, cause in [
+        (lambda: fit(path, ["vg"]), "unknown spectrum"),
+        (lambda: fit(path, L_min=23), "no band"),
+        (lambda: fit(path, n_simulations=50), "too few"),
+        (lambda: fit(mock_file), "not a SACC file"),
+        (lambda: FullSkyFit(MapOptions(path, L_max=12)), "use BandpowerLikelihood"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            prepared(make(), small)
