@@ -106,7 +106,8 @@ def test_photoz_windows_match_a_direct_integral(small, sigma, bias):
     z = np.linspace(1e-5, 7, 700_000)
     parent = 40 / ARCMIN**2 / 0.6 * (z / 0.3) ** 2 * np.exp(-z / 0.3)
     observed = norm(z + bias * (1 + z), max(sigma, 1e-12) * (1 + z))
-    n = parent * np.diff(observed.cdf(fiducial.grid.bin_edges[:, None]), axis=0) / observed.sf(0)
+    n = parent * np.diff(observed.cdf(fiducial.grid.bin_edges[:, None]), axis=0)
+    n /= np.maximum(observed.sf(0), 1e-300)
     np.testing.assert_allclose(1 / samples.shot_noise, np.trapezoid(n, z), rtol=2e-4)
     np.testing.assert_allclose(samples.windows @ fiducial.grid.z, n @ z / n.sum(axis=1), rtol=1e-4)
 

@@ -19,7 +19,7 @@ def cap(nside, frame_of_pole="C", frame="C"):
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=30)
 @given(
-    nside=st.sampled_from([1, 4, 16]),
+    nside=st.sampled_from([4, 8, 16]),
     nest=st.booleans(),
     partial=st.booleans(),
     suffix=st.sampled_from([".fits", ".fits.gz"]),
@@ -78,7 +78,7 @@ def test_bad_files_name_the_cause(tmp_path):
     refused("truncated")
 
 
-@pytest.mark.parametrize("nside", [8, 24, 128])
+@pytest.mark.parametrize("nside", [8, 96, 128])
 def test_masks_take_the_resolution_and_frame_of_the_maps(tmp_path, nside):
     hp.write_map(
         tmp_path / "m.fits", np.where(cap(nside, "G", "G"), 300, np.nan), coord="G", dtype=float

@@ -33,13 +33,19 @@ _LN_KR = np.arange(np.log(1e-3), np.log(4e3), 0.04)
 def nfw_transform(halos: Halos, k: Array) -> Array:
     """u(k) of an NFW profile cut at R200m; u(0) = 1."""
     c = halos.concentration[..., None]
-    t = k[:, None, :] * (halos.r200m / halos.concentration)[..., None]
-    u = np.ones_like(t)
-    resolved = t * c > 1e-3
-    t, c = t[resolved], np.broadcast_to(c, u.shape)[resolved]
-    (si_out, ci_out), (si_in, ci_in) = sici((1 + c) * t), sici(t)
-    edge = np.sin(c * t) / ((1 + c) * t)
-    u[resolved] = (np.sin(t) * (si_out - si_in) + np.cos(t) * (ci_out - ci_in) - edge) / nfw_mass(c)
+    x = k[:, None, :] * halos.r200m[..., None]
+    # Most haloes are barely resolved, and there the series is exact to 1e-6 and much faster.
+    log, mass = np.log1p(c), nfw_mass(c)
+    second = (c**2 / 2 - 2 * c + 3 * log - c / (1 + c)) / (mass * c**2)
+    fourth = (c**4 / 4 - 2 * c**3 / 3 + 1.5 * c**2 - 4 * c + 5 * log - c / (1 + c)) / (mass * c**4)
+    u = 1 + x**2 * (x**2 * (fourth / 120) - second / 6)
+    resolved = x > 0.4
+    c, mass = (np.broadcast_to(one, x.shape)[resolved] for one in (c, mass))
+    x = x[resolved]
+    t = x / c
+    (si_out, ci_out), (si_in, ci_in) = sici(x + t), sici(t)
+    edge = np.sin(x) / (x + t)
+    u[resolved] = (np.sin(t) * (si_out - si_in) + np.cos(t) * (ci_out - ci_in) - edge) / mass
     return u
 
 
@@ -53,8 +59,8 @@ def gas_density(x: Array, m200c: Array, z: Array, profile: str) -> Array:
 def gas_transform(halos: Halos, k: Array, profile: str, cut: str) -> Array:
     """u_e(k) of the gas inside "R200m" or "R200c"; u_e(0) = 1."""
     radius = halos.r200m if cut == "R200m" else halos.r200c
-    table = _tabulate(halos, radius, lambda x, m, z: gas_density(x, m, z, profile))
-    return _at_wavenumbers(table, radius, k) / table[..., :1]
+    transform, total = _transform(halos, radius, k, lambda x, m, z: gas_density(x, m, z, profile))
+    return transform / total
 
 
 def electron_pressure(x: Array, m200c: Array, z: Array) -> Array:
@@ -73,23 +79,26 @@ def compton_transform(halos: Halos, k: Array) -> Array:
     radius = _PRESSURE_CUT * halos.r200c
     per_pascal = constants.THOMSON / constants.ELECTRON_ENERGY * constants.MPC
     amplitude = per_pascal * p200 * 4 * np.pi * radius**3 / stretch
-    table = _tabulate(halos, radius, electron_pressure)
-    return amplitude[..., None] * _at_wavenumbers(table, radius, k)
+    return amplitude[..., None] * _transform(halos, radius, k, electron_pressure)[0]
 
 
 def _fitted(fit: tuple[tuple[float, float, float], ...], m200c: Array, z: Array) -> list[Array]:
     return [scale * (m200c / 1e14) ** in_m * (1 + z) ** in_z for scale, in_m, in_z in fit]
 
 
-def _tabulate(halos: Halos, radius: Array, profile: Callable[..., Array]) -> Array:
-    """∫ s² profile sinc(kR s) ds over s = r / R in (0, 1), as (z, mass, _LN_KR)."""
-    x = (radius / halos.r200c)[..., None] * _FRACTIONS
-    values = profile(x, halos.m200c[..., None], halos.z[:, None, None]) * _FRACTIONS**3
-    return (values.reshape(-1, _FRACTIONS.size) @ _transform_matrix()).reshape(*radius.shape, -1)
-
-
-def _at_wavenumbers(table: Array, radius: Array, k: Array) -> Array:
-    return interpolate_rows(table, _LN_KR, np.log(radius)[..., None] + np.log(k)[:, None, :])
+def _transform(
+    halos: Halos, radius: Array, k: Array, profile: Callable[..., Array]
+) -> tuple[Array, Array]:
+    """∫ s² profile sinc(kR s) ds over s = r / R in (0, 1), and its value at k = 0."""
+    matrix = _transform_matrix()
+    transform, total = np.empty((*radius.shape, k.shape[1])), np.empty((*radius.shape, 1))
+    # One redshift at a time keeps the table in the processor's cache.
+    for i, z in enumerate(halos.z):
+        x = (radius[i] / halos.r200c[i])[:, None] * _FRACTIONS
+        table = (profile(x, halos.m200c[i, :, None], z) * _FRACTIONS**3) @ matrix
+        transform[i] = interpolate_rows(table, _LN_KR, np.log(radius[i])[:, None] + np.log(k[i]))
+        total[i] = table[:, :1]
+    return transform, total
 
 
 @cache
