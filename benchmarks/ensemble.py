@@ -5,6 +5,9 @@
 Every sky has the primary CMB, foregrounds and noise. Each is made twice, with b_v = +1 and -1 and
 nothing else changed. Half the difference of the two reconstructions is then their response to the
 velocity, and half the sum is their noise. Errors are from the scatter between realisations.
+
+At this low ell_max the squeezed limit is off by up to several per cent, so the model's response
+is multiplied by the factor that the full 3j sums give.
 """
 
 import argparse
@@ -12,22 +15,25 @@ import argparse
 import numpy as np
 
 from recco_like import Experiment, Model, reconstruct
+from recco_like.estimator.wigner import full_sums, map_normalisation
 from recco_like.inference.cut_sky import CutSky, full_sky_modes
 from recco_like.inference.statistics import Coupled, FullSky
 from recco_like.maps.simulation import Simulator
-from recco_like.numerics import diagonals
+from recco_like.model import fiducial_of
+from recco_like.numerics import diagonals, outer_products
+from recco_like.sphere import mode_degrees, modes_to_maps
 from recco_like.theory.prediction import velocity_and_noise
 
-NSIDE, ELL_MAX, L_MAX, L_TOP = 256, 400, 20, 50
+NSIDE, L_MAX, L_TOP = 128, 16, 32
+EXPERIMENT = {"base": "so_lsst", "n_bins": 3, "z_max": 1.0, "ell_min": 50, "ell_max": 256}
 RANGES = [(1, 1), (2, 5), (6, L_MAX)]
 
 
 def band_powers(pair, expected, statistic, sky):
-    """(band, estimator) powers: response x expected, expected, noise, and response less its scatter."""
+    """(band, estimator) powers: response x expected, expected, noise, de-noised response."""
     signal, noise = (pair[0].maps - pair[1].maps) / 2, (pair[0].maps + pair[1].maps) / 2
-    if sky is not None and sky.spin:
-        modes = np.array([full_sky_modes(x.astype(float), L_TOP, L_TOP) for x in expected])
-        expected = sky.masked_potential(modes, 0 * modes)
+    spin = sky is not None and sky.spin
+    expected = sky.masked_potential(expected, 0 * expected) if spin else modes_to_maps(expected, 32)
     n = len(signal)
     power = statistic.measure(np.vstack([signal, expected, noise, signal - expected]))
     autos = np.split(diagonals(power), 4, axis=1)
@@ -44,15 +50,28 @@ def ratio(measured, predicted, weights):
     return f"{top.sum() / bottom.sum():.3f} ± {np.std(others) * np.sqrt(top.size - 1):.3f}"
 
 
+def full_over_squeezed(model):
+    """(L = 1..L_TOP, estimator) the response of our maps by the full sums."""
+    estimator = fiducial_of(model).estimator
+    sums = {L: full_sums(estimator, L, every_ell=True) for L in range(1, L_TOP + 1)}
+    return np.array([map_normalisation(estimator, s, L) * s.information for L, s in sums.items()])
+
+
 def run(field, realisations):
-    model = Model(Experiment.load("so_lsst", field=field, n_bins=3, z_max=1.0, ell_max=ELL_MAX))
+    model = Model(Experiment.load(EXPERIMENT, field=field))
     simulators = [Simulator(model, NSIDE, {"b_v": sign}) for sign in (1, -1)]
+    factor = full_over_squeezed(model)
     statistics, powers = {}, {None: [], "so": []}
     for index in range(realisations):
         skies = [simulator.run(seed=5, realisation=index) for simulator in simulators]
+        expected = np.array(
+            [full_sky_modes(x.astype(float), L_TOP, L_TOP) for x in skies[0].expected]
+        )
+        expected *= factor[np.maximum(mode_degrees(L_TOP), 1) - 1].T
         for mask, results in powers.items():
             pair = [
-                reconstruct(model, s.temperature, s.galaxies, units="uK", mask=mask) for s in skies
+                reconstruct(model, s.temperature, s.galaxies, units="uK", mask=mask, nside=32)
+                for s in skies
             ]
             if mask not in statistics:
                 band, spin = pair[0].record.band_limit, int(field == "transverse")
@@ -60,19 +79,21 @@ def run(field, realisations):
                     pair[0].footprint, band, L_TOP, red_noise=bool(spin), spin=spin
                 )
                 statistics[mask] = (Coupled(sky, 1, L_MAX) if sky else FullSky(1, L_MAX, band)), sky
-            results.append(band_powers(pair, skies[0].expected, *statistics[mask]))
+            results.append(band_powers(pair, expected, *statistics[mask]))
 
     prediction = model.predict(L_TOP)
     velocity, noise = velocity_and_noise(prediction)
+    with_cross = velocity * outer_products(factor)
+    without = with_cross - prediction.noise["cross"] * outer_products(factor)
     for mask, results in powers.items():
         cross, expected, noise_power, signal_power = np.swapaxes(results, 0, 1)
         bands = statistics[mask][0].bands
         whole, paper, noisy = (
             bands.windows @ diagonals(x[: bands.windows.shape[1]])
-            for x in (velocity, velocity - prediction.noise["cross"], noise)
+            for x in (with_cross, without, noise)
         )
         for low, high in RANGES:
-            counts = (bands.counts * ((bands.L >= low) & (bands.L <= high)))[:, None]
+            counts = (bands.counts * ((low <= bands.L) & (high >= bands.L)))[:, None]
             cells = [
                 ratio(cross, expected, counts / noisy),
                 ratio(noise_power, noisy, counts / noisy),

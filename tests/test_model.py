@@ -105,14 +105,26 @@ def test_tomographic_kernels_integrate_to_one():
 @pytest.mark.parametrize(
     "option",
     [
-        {"gas_profile": "SH"}, {"gas_cut": "R200c"}, {"electron_fraction": 0.5}, {"ell_min": 500},
-        {"weighted_windows": False}, {"linear_bias": (1, 1)}, {"galaxy_density": 4}, {"nz_smail": (2, 1, 0.4)},
-        {"redshift_space": False}, {"magnification_slope": 1}, {"instrument": "planck"}, {"channel": 145},
-        {"foregrounds": []}, {"cib_model": "planck"}, {"cib_flux_cut": 0.1}, {"cib_shot_noise": False},
+        {"gas_profile": "SH"},
+        {"gas_cut": "R200c"},
+        {"electron_fraction": 0.5},
+        {"ell_min": 500},
+        {"weighted_windows": False},
+        {"linear_bias": (1, 1)},
+        {"galaxy_density": 4},
+        {"nz_smail": (2, 1, 0.4)},
+        {"redshift_space": False},
+        {"magnification_slope": 1},
+        {"instrument": "planck"},
+        {"channel": 145},
+        {"foregrounds": []},
+        {"cib_model": "planck"},
+        {"cib_flux_cut": 0.1},
+        {"cib_shot_noise": False},
         {"reionisation_ksz": 3},
     ],
     ids=str,
-)  # fmt: skip
+)
 def test_every_option_does_something(small, option):
     changed = joint_covariance(Model(Experiment.load(SMALL, **option)).predict(3))
     assert 1e-4 < error_over_diagonal(changed, joint_covariance(small.predict(3))) < np.inf

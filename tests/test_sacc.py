@@ -81,7 +81,7 @@ def test_a_file_built_by_hand_in_another_order(small, path, tmp_path):
     assert prepared(fit(tmp_path / "hand.fits"), small)(b_v=0.8) == pytest.approx(
         prepared(fit(path), small)(b_v=0.8)
     )
-    with pytest.raises(InputError, match="g_. has mean redshift"):
+    with pytest.raises(InputError, match=r"g_\d has mean redshift"):
         prepared(fit(tmp_path / "hand.fits"), Model(Experiment.load(SMALL, z_max=1.4)))
     own = Experiment.load(nz_file=tmp_path / "hand.fits", ell_max=2000)
     assert np.isfinite(prepared(fit(tmp_path / "hand.fits"), Model(own))())

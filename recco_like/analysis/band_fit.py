@@ -30,7 +30,8 @@ class BandFit(Fit):
         self.record = bands.record
         if bands.windows is None or bands.covariance is None:
             raise InputError(
-                f"{data} needs band-power windows and a covariance; PCLikelihood takes unbinned spectra"
+                f"{data} needs band-power windows and a covariance; for unbinned spectra use "
+                "PCLikelihood"
             )
         kinds = np.array(["".join(sorted(kind for kind, _ in pair)) for pair in bands.pairs])
         keep = (bands.ell >= L_min) & (bands.ell <= L_max)

@@ -94,7 +94,7 @@ class Forecast:
         return float(np.sqrt(self.counts / 2 @ np.sum((ratio / (1 + ratio)) ** 2, axis=1)))
 
     def constraints(self, with_planck: bool, spectra: str = "all") -> Constraints:
-        """Errors with the default nuisance priors, from "all" spectra or only "vv", "gv" or "gg"."""
+        """Errors with the default nuisance priors, from "all" spectra, or "vv", "gv" or "gg"."""
         covariance, derivatives = self._whitened
         n = len(self.fiducial.directions)
         if spectra == "gv":

@@ -51,7 +51,7 @@ class FullSkyFit(Fit):
             self._data = VelocityMaps.read(options.data)
             self.record = self._data.record
         self._set_resolution()
-        measured = self._data and self._data.measured
+        measured = None if self._data is None else self._data.measured
         self.request = Request(
             options.L_min, options.L_max, options.L_max, options.galaxies, measured
         )

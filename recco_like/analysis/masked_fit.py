@@ -107,16 +107,17 @@ class MaskedFit(FullSkyFit):
         self._load(pipeline)
         data, masking = self._data, self._masking
         transverse = self._experiment.field == "transverse"
-        premasked = transverse and data is not None and data.footprint is not None
+        premasked = False
         if data is not None:
             self._check_pixels(self._weights > 0)
-            if premasked and (
-                masking.remove_dipole or not np.array_equal(self._weights, data.footprint)
-            ):
-                raise InputError(
-                    f"{self.options.data}: the transverse potential is not local, so its mask was "
-                    "fixed in the reconstruction; leave out mask, mask_widen and remove_dipole"
-                )
+            if transverse and data.footprint is not None:
+                premasked = True
+                if masking.remove_dipole or not np.array_equal(self._weights, data.footprint):
+                    raise InputError(
+                        f"{self.options.data}: the transverse potential is not local, so its mask "
+                        "was fixed in the reconstruction; leave out mask, mask_widen and "
+                        "remove_dipole"
+                    )
         self.sky = CutSky(
             weights=self._weights,
             band_limit=self.band_limit,

@@ -10,23 +10,25 @@ from recco_like.cli import forecast, init, mock, plot, reconstruct, simulate
 from recco_like.errors import InputError, UnphysicalError
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Runs one subcommand. Bad input gives one line on standard error, and the status 1."""
-    parser = argparse.ArgumentParser(
-        prog="recco-like",
-        description="Velocity reconstruction with the kSZ and moving-lens effects.",
+def parser() -> argparse.ArgumentParser:
+    """Each subcommand is a module with `add_arguments` and `run`."""
+    top = argparse.ArgumentParser(
+        prog="recco-like", description="Velocity reconstruction with the kSZ and moving lens."
     )
-    parser.add_argument("--version", action="version", version=version("recco_like"))
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    top.add_argument("--version", action="version", version=version("recco_like"))
+    commands = top.add_subparsers(required=True, metavar="COMMAND")
     for module in (init, forecast, mock, simulate, reconstruct, plot):
-        name = module.__name__.rpartition(".")[2]
-        command = commands.add_parser(
-            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
-        )
+        name, purpose = module.__name__.rpartition(".")[2], module.__doc__
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         module.add_arguments(command)
         command.add_argument("--overwrite", action="store_true", help="replace existing files")
         command.set_defaults(run=module.run)
-    arguments = parser.parse_args(argv)
+    return top
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one subcommand. Bad input gives one line on standard error, and the status 1."""
+    arguments = parser().parse_args(argv)
     logging.basicConfig(format="%(levelname)s: %(message)s")
     try:
         arguments.run(arguments)

@@ -22,6 +22,4 @@ def run(arguments: argparse.Namespace) -> None:
     for source, target in zip(sources, targets, strict=True):
         with writing(target, overwrite=True) as scratch:
             shutil.copyfile(source, scratch)
-    print(
-        f"Wrote {len(targets)} files. Next: cd {arguments.folder} && cobaya-run yaml/quickstart.yaml"
-    )
+    print(f"Done. Next: cd {arguments.folder} && cobaya-run yaml/quickstart.yaml")

@@ -90,7 +90,7 @@ class Sky:
         """What the estimator's weights and noise depend on."""
         galaxy = self._with_galaxies("galaxies") + np.diag(self.samples.shot_noise)
         cross = self.isw_cross
-        if self._has_channels:
+        if self.fields.experiment.noise_curve is None:
             cross = cross + np.einsum("lc,lcs->ls", self.ilc, self.foreground_cross)
         return MapSpectra(
             sum(self.budget.values(), 0 * self.ksz), cross, self._grid.ell_nodes, galaxy
@@ -99,8 +99,8 @@ class Sky:
     @cached_property
     def budget(self) -> dict[str, Array]:
         """The parts of the cleaned map's power."""
-        if not self._has_channels:
-            ell, noise = self.fields.experiment.noise_curve or ()
+        if self.fields.experiment.noise_curve is not None:
+            ell, noise = self.fields.experiment.noise_curve
             curve = np.exp(np.interp(self._grid.ell, ell, np.log(noise))) * MICROKELVIN**2
             return self.blackbody | {"noise and foregrounds": curve}
         return self.blackbody | {
@@ -190,10 +190,6 @@ class Sky:
         if name not in self._corrections:
             self._corrections[name] = self.fields.limber.correction(self.field(name), self.galaxies)
         return self._corrections[name]
-
-    @property
-    def _has_channels(self) -> bool:
-        return self.fields.experiment.noise_curve is None
 
     @cached_property
     def _rms_velocity(self) -> Array:

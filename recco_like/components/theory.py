@@ -212,7 +212,7 @@ class _Response(_Stage):
 
 
 def _declaration(nuisance: Nuisance) -> dict[str, Any]:
-    """A parameter in Cobaya's form. Fixed ones keep a ref and a proposal for users who free them."""
+    """A parameter in Cobaya's form. Fixed ones keep a ref and a proposal, for when freed."""
     declaration: dict[str, Any] = {
         "ref": {"dist": "norm", "loc": nuisance.fiducial, "scale": nuisance.step / 2},
         "proposal": nuisance.step,

@@ -98,7 +98,7 @@ class Cosmology:
 
     def sigma(self, radius: Array, z: Array) -> tuple[Array, Array]:
         """The rms of cold matter in spheres of comoving radii (Mpc), and dln σ / dln R: (z, R)."""
-        k = np.exp(_LN_K[_LN_K > np.log(1e-4)])
+        k = np.exp(_LN_K[np.log(1e-4) < _LN_K])
         x = k[:, None] * radius
         sin = np.sin(x)
         window = np.where(x < 1e-2, 1 - x**2 / 10, 3 * (sin - x * np.cos(x)) / x**3)
@@ -140,7 +140,7 @@ class Cosmology:
         solved = CubicSpline(np.log(self.k), np.log(power), axis=1)
         ln_k = np.clip(_LN_K, np.log(self.k[0]), np.log(K_MAX))
         table = solved(ln_k) + self.primordial.ns * np.minimum(_LN_K - ln_k, 0)
-        high = _LN_K > np.log(K_MAX)
+        high = np.log(K_MAX) < _LN_K
         ends = np.log([K_MAX / 2, K_MAX])
         residual = solved(ends) - self._ln_shape(ends)
         tilt = np.diff(residual, axis=1) / np.diff(ends)

@@ -27,8 +27,13 @@ class Instrument:
         if not keep.any():
             listed = ", ".join(f"{value:g}" for value in self.frequency)
             raise InputError(f"channel: no {frequency:g} GHz; the instrument has {listed}")
-        columns = (self.frequency, self.fwhm, self.white, self.knee, self.slope)
-        return Instrument(*(column[keep] for column in columns), pair_correlation=0.0)
+        return Instrument(
+            self.frequency[keep],
+            self.fwhm[keep],
+            self.white[keep],
+            self.knee[keep],
+            self.slope[keep],
+        )
 
     def noise(self, ell: Array) -> Array:
         """De-beamed noise covariance (ℓ, channel, channel) in (dT/T)², for ℓ ≥ 1."""

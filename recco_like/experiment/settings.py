@@ -62,16 +62,16 @@ class Experiment(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     field: Literal["radial", "transverse"] = "radial"
-    n_bins: _Whole = Field(32, ge=1, le=MAX_BINS)
+    n_bins: _Whole = Field(default=32, ge=1, le=MAX_BINS)
     z_min: _NonNegative = 0.2
-    z_max: _Positive = Field(5.0, le=Z_TOP - 1)
-    ell_min: _Whole = Field(2, ge=2)
-    ell_max: _Whole = Field(6144, ge=16, le=12288)
+    z_max: _Positive = Field(default=5.0, le=Z_TOP - 1)
+    ell_min: _Whole = Field(default=2, ge=2)
+    ell_max: _Whole = Field(default=6144, ge=16, le=12288)
 
-    H0: _Real = Field(68.0, ge=20, le=200)
+    H0: _Real = Field(default=68.0, ge=20, le=200)
     ombh2: _Positive = 0.0226576
     omch2: _Positive = 0.1206864
-    As: _Positive = Field(2.2e-9, lt=1e-7)
+    As: _Positive = Field(default=2.2e-9, lt=1e-7)
     ns: _Positive = 0.965
     tau: _Positive = 0.06
     mnu: _NonNegative = 0.06
@@ -81,12 +81,12 @@ class Experiment(BaseModel):
 
     survey: Literal["photoz", "single", "tomographic"] = "photoz"
     nz_smail: tuple[_NonNegative, _Positive, _Positive] = (2.0, 1.0, 0.3)
-    nz_gaussians: tuple[tuple[_Positive, _Positive], ...] | None = Field(None, min_length=1)
+    nz_gaussians: tuple[tuple[_Positive, _Positive], ...] | None = Field(default=None, min_length=1)
     nz_file: Path | None = None
     nz_columns: Annotated[tuple[_Whole, ...] | None, _OneOrMore] = None
     galaxy_density: Annotated[tuple[_Positive, ...], _OneOrMore] = (40.0,)
-    photoz_sigma0: _NonNegative = Field(0.05, le=0.5)
-    photoz_bias: _Real = Field(0.0, ge=-0.5, le=0.5)
+    photoz_sigma0: _NonNegative = Field(default=0.05, le=0.5)
+    photoz_bias: _Real = Field(default=0.0, ge=-0.5, le=0.5)
     weighted_windows: bool = True
     linear_bias: tuple[_Positive, _NonNegative] | None = None
     magnification_slope: Annotated[tuple[_Real, ...], _OneOrMore] = (0.3,)
@@ -95,7 +95,7 @@ class Experiment(BaseModel):
 
     gas_profile: Literal["AGN", "SH"] = "AGN"
     gas_cut: Literal["R200m", "R200c"] = "R200m"
-    electron_A: _NonNegative = Field(1.0, le=10)
+    electron_A: _NonNegative = Field(default=1.0, le=10)
     electron_fraction: _Positive | None = None
 
     instrument: str = "so_baseline"

@@ -86,7 +86,7 @@ class ExactGaussian:
         return covariance
 
     def log_likelihood(self, terms: Array, data: Array) -> float:
-        """ln L up to a constant. `data` is from `measure`, or is a factor F with ⟨d d^T⟩ = F F^T."""
+        """ln L up to a constant. `data` is from `measure`, or a factor F with ⟨d d^T⟩ = F F^T."""
         factor = cholesky_in_place(self.covariance(terms))
         whitened = solve_triangular(factor, data, lower=True, check_finite=False)
         return finite(-0.5 * np.sum(whitened**2) - np.sum(np.log(np.diag(factor))))

@@ -54,7 +54,8 @@ class Grid:
         edges = [np.zeros(1)]
         for low, high in pairwise(breaks):
             per_knot = _CELLS_IN_BINS if bin_edges[0] <= low < bin_edges[-1] else _CELLS_OUTSIDE
-            x = np.linspace(*fiducial.chi(np.array([low, high])) / top, 201)
+            near, far = fiducial.chi(np.array([low, high])) / top
+            x = np.linspace(near, far, 201)
             count = np.append(0, np.cumsum(np.diff(x) * per_knot / basis.spacing(x[1:])))
             inner = np.interp(np.linspace(0, count[-1], int(count[-1]) + 2)[1:-1], count, x)
             edges += [fiducial.redshift(inner * top), np.array([high])]
@@ -89,7 +90,7 @@ class Grid:
             spline_matrix(_node_time(nodes), _node_time(self.z[(self.z > low) & (self.z <= high)]))
             for nodes, (low, high) in zip(self._segments, pairwise(_SEGMENTS), strict=True)
         ]
-        return np.pad(block_diag(*blocks), ((np.sum(self.z <= _SEGMENTS[0]), 0), (0, 0)))
+        return np.pad(block_diag(*blocks), ((int(np.sum(self.z <= _SEGMENTS[0])), 0), (0, 0)))
 
     @cached_property
     def ell(self) -> Array:

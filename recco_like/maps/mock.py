@@ -86,7 +86,7 @@ def mock_band_powers(
 
     spectra = _covariance(model, parameters, L_max, galaxies)
     modes = draw_modes(matrix_root(spectra), np.random.default_rng(seed))
-    kept = [modes[:, modes_of(one)][:, :count] for one, count in zip(L, counts, strict=True)]
+    kept = [modes[:, modes_of(one)][:, :count] for one, count in enumerate(counts, 1)]
     power = np.array([(a @ a.T)[first, second] / a.shape[1] for a in kept])
     covariance = None
     if band_width:

@@ -78,7 +78,7 @@ class RealSpaceEstimator:
         correlation, target = cross * mixed, estimator.target[:, a]
         # Estimators that share a galaxy map are nearly alike, so they must stop at the same term.
         shares = (estimator.response_weights * estimator.target)[:, estimator.sample == sample]
-        terms = []
+        terms: list[tuple[Array, Array]] = []
         while np.max(correlation ** len(terms) @ shares) > self._tolerance:
             power = correlation ** (len(terms) // 2)
             pair = (

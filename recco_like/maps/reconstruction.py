@@ -11,6 +11,7 @@ from tqdm import tqdm
 from recco_like.errors import InputError
 from recco_like.estimator.principal import principal_components
 from recco_like.estimator.weights import Estimator
+from recco_like.experiment.settings import Experiment
 from recco_like.io.masks import load_mask, resampled, widened
 from recco_like.io.record import Record
 from recco_like.maps import inputs, measured
@@ -67,74 +68,53 @@ def reconstruct(
     """
     experiment, estimator = model.experiment, fiducial_of(model).estimator
     cmb, samples = inputs.MapSet(temperature, "temperature"), inputs.MapSet(galaxies, "galaxies")
-    for maps in (cmb, samples):
-        check_resolution(maps.nside, experiment.ell_max, maps.name)
-        if experiment.ell_max > 2.25 * maps.nside:
-            _LOG.warning(
-                "%s: multipoles above 2 nside are aliased, which adds some noise", maps.name
-            )
-    if samples.count != experiment.n_samples:
-        raise InputError(
-            f"{samples.name}: {samples.count} maps, but the experiment has {experiment.n_samples} galaxy samples"
-        )
-    if not set(pixel_averaged) <= {"temperature", "galaxies"}:
-        raise InputError(
-            f"pixel_averaged may list 'temperature' and 'galaxies', not {pixel_averaged}"
-        )
-    if not 1 <= nside <= 256:
-        raise InputError(f"the nside of the output must be from 1 to 256, not {nside}")
+    _check_request(experiment, cmb, samples, pixel_averaged, nside)
     L_max = min(2 * nside, MAX_COUPLED_L, experiment.ell_max // 4)
     frame = inputs.common_frame(cmb, samples)
-    inside, footprint, coverage = {}, None, 1.0
-    if mask is not None:
-        inside = {
-            n: load_mask(mask, n, frame, mask_threshold) > 0 for n in {cmb.nside, samples.nside}
-        }
-        footprint, coverage = _footprint(inside[samples.nside], nside, min_coverage, mask_widen)
-    elif mask_threshold or min_coverage != 1:
-        raise InputError("mask_threshold and min_coverage need a mask")
-    f_sky = inside[samples.nside].mean() if inside else 1.0
+    if mask is None:
+        if mask_threshold or min_coverage != 1:
+            raise InputError("mask_threshold and min_coverage need a mask")
+        seen_cmb = seen_galaxies = footprint = None
+        coverage = f_sky = 1.0
+    else:
+        seen_cmb, seen_galaxies = (
+            load_mask(mask, maps.nside, frame, mask_threshold) > 0 for maps in (cmb, samples)
+        )
+        footprint, coverage = _footprint(seen_galaxies, nside, min_coverage, mask_widen)
+        f_sky = float(seen_galaxies.mean())
 
     window = inputs.beam_window(beam, estimator.ell)
     if "temperature" in pixel_averaged:
         window = window * pixel_window(cmb.nside, estimator.ell)
-    temperature_alm = filtered(
-        _temperature_alm(cmb, units, inside.get(cmb.nside), experiment.ell_max), 1 / window
-    )
-    galaxy_alms: Iterable[Array] = _galaxy_alms(
-        samples, inside.get(samples.nside), estimator.ell, "galaxies" in pixel_averaged
+    cmb_alm = filtered(_temperature_alm(cmb, units, seen_cmb, experiment.ell_max), 1 / window)
+    alms: Iterable[Array] = _galaxy_alms(
+        samples, seen_galaxies, estimator.ell, "galaxies" in pixel_averaged
     )
     if measured_weights:
-        galaxy_alms = list(tqdm(galaxy_alms, "Spectra", samples.count, disable=not progress))
-        power = measured.power_spectra([temperature_alm, *galaxy_alms], f_sky)
-        estimator = replace(
-            estimator, spectra=measured.smoothed(power, estimator.spectra, estimator.ell_min)
-        )
+        alms = list(tqdm(alms, "Spectra", samples.count, disable=not progress))
+        power = measured.power_spectra([cmb_alm, *alms], f_sky)
+        spectra = measured.smoothed(power, estimator.spectra, estimator.ell_min)
+        estimator = replace(estimator, spectra=spectra)
 
-    transverse = bool(estimator.coupling.spin)
-    apply = RealSpaceEstimator(estimator, temperature_alm, L_max, footprint if transverse else None)
-    observed = healpix_analysis(inside[samples.nside].astype(float), L_max, 0) if inside else None
+    # The radial estimator is local and can be masked afterwards; the transverse one cannot.
+    local = not estimator.coupling.spin
+    apply = RealSpaceEstimator(estimator, cmb_alm, L_max, None if local else footprint)
+    observed = None
+    if local and seen_galaxies is not None:
+        observed = healpix_analysis(seen_galaxies.astype(float), L_max, 0)
     velocities, low_galaxies, excess = [], [], []
-    for sample, alm in enumerate(tqdm(galaxy_alms, "Samples", samples.count, disable=not progress)):
-        for a in np.flatnonzero(estimator.sample == sample):
-            velocities.append(
-                _without_mean_field(apply(a, alm), None if transverse else observed) / coverage
-            )
-            excess.append(
-                _noise_excess(estimator, a, measured.power_spectra([temperature_alm, alm], f_sky))
-            )
-        low_galaxies.append(truncated(alm, L_max).astype(complex) / coverage)
-    worst = max(excess, key=abs)
-    if abs(worst) > 0.02 + 8 / (experiment.ell_max * np.sqrt(f_sky)):
-        _LOG.warning(
-            "The maps' spectra imply an N0 that differs from the model's by up to %+.0f%%. Use "
-            "measured weights, or the fit will be biased.",
-            100 * worst,
-        )
+    for sample, alm in enumerate(tqdm(alms, "Samples", samples.count, disable=not progress)):
+        power = measured.power_spectra([cmb_alm, alm], f_sky)
+        for a in np.flatnonzero(estimator.sample == sample).tolist():
+            velocities.append(_without_mean_field(apply(a, alm), observed))
+            excess.append(_noise_excess(estimator, a, power))
+        if keep_galaxies:
+            low_galaxies.append(truncated(alm, L_max).astype(complex))
+    _warn_of_excess(max(excess, key=abs), experiment.ell_max, f_sky)
 
-    maps = np.array([healpix_map(alm, nside) for alm in velocities + low_galaxies * keep_galaxies])
+    maps = np.array([healpix_map(alm, nside) for alm in velocities + low_galaxies]) / coverage
     if footprint is not None:
-        maps[len(velocities) * transverse :, footprint == 0] = np.nan
+        maps[0 if local else len(velocities) :, footprint == 0] = np.nan
     record = Record("velocity", L_max, cmb.record.seed, experiment.record(), cmb.record.truth)
     return VelocityMaps(
         maps, record, frame, footprint, estimator.spectra if measured_weights else None
@@ -155,6 +135,28 @@ def principal_component_maps(model: Model, maps: VelocityMaps) -> VelocityMaps:
         components[:, modes_of(L)] = matrix @ modes[:, modes_of(L)]
     values = np.where(np.isnan(velocities[0]), np.nan, modes_to_maps(components, maps.nside))
     return replace(maps, maps=values, record=replace(maps.record, content="principal component"))
+
+
+def _check_request(
+    experiment: Experiment,
+    cmb: inputs.MapSet,
+    samples: inputs.MapSet,
+    pixel_averaged: Sequence[str],
+    nside: int,
+) -> None:
+    for maps in (cmb, samples):
+        check_resolution(maps.nside, experiment.ell_max, maps.name)
+        if experiment.ell_max > 2.25 * maps.nside:
+            _LOG.warning("%s: multipoles above 2 nside are aliased, which adds noise", maps.name)
+    if samples.count != experiment.n_samples:
+        raise InputError(
+            f"{samples.name}: {samples.count} maps, but the experiment has "
+            f"{experiment.n_samples} galaxy samples"
+        )
+    if not set(pixel_averaged) <= {"temperature", "galaxies"}:
+        raise InputError(f"pixel_averaged lists 'temperature' or 'galaxies', not {pixel_averaged}")
+    if not 1 <= nside <= 256:
+        raise InputError(f"the nside of the output must be from 1 to 256, not {nside}")
 
 
 def _footprint(inside: Array, nside: int, min_coverage: float, widen: int) -> tuple[Array, float]:
@@ -201,3 +203,13 @@ def _noise_excess(estimator: Estimator, a: int, power: Array) -> float:
     """By what fraction the N0 of these maps, with spectra (ℓ, 2, 2), exceeds the model's."""
     variance = power[:, 0, 0] * power[:, 1, 1] + estimator.coupling.sign * power[:, 0, 1] ** 2
     return float(estimator.response_weights[:, a] * estimator.filter[:, a] @ variance - 1)
+
+
+def _warn_of_excess(excess: float, ell_max: int, f_sky: float) -> None:
+    """The allowance is 2%, plus several times the sample variance of the maps' power."""
+    if abs(excess) > 0.02 + 8 / (ell_max * np.sqrt(f_sky)):
+        _LOG.warning(
+            "The maps' spectra imply an N0 that differs from the model's by up to %+.0f%%. Use "
+            "measured weights, or the fit will be biased.",
+            100 * excess,
+        )

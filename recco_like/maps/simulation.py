@@ -203,7 +203,7 @@ class Simulator:
         galaxies: list[Array],
         rng: np.random.Generator,
     ) -> Array:
-        """B (slice, effect, mode) of a few slices. Their share of the galaxies is added in place."""
+        """B (slice, effect, mode) of a few slices. Their share is added to the galaxies."""
         roots, shares = self._small.fields[:, batch], self._small.galaxies[:, :, batch]
         fields = np.empty((*roots.shape[1:3], galaxies[0].size), np.float32)
         fields[..., : large.fields.shape[-1]] = large.fields[:, batch].swapaxes(0, 1)

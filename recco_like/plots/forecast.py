@@ -46,9 +46,7 @@ def noise_terms(forecast: Forecast) -> Figure:
         axis.set(
             xlabel="$L$", ylabel="$C_L$", title=_bin_label(forecast, a), ylim=(1e-11 * top, 3 * top)
         )
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside right", title="dashed: negative"
-    )
+    axes[1].legend(loc="upper left", bbox_to_anchor=(1, 1), title="dashed: negative")
     return figure
 
 

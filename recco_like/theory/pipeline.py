@@ -146,7 +146,7 @@ class Pipeline:
 
     @cached_property
     def fiducial_terms(self) -> tuple[Array, Array]:
-        """`terms` at the fiducial point, and the part of them that is not velocity or clustering."""
+        """`terms` at the fiducial point, and their part that is not velocity or clustering."""
         values, response = self.fiducial.values, self._fiducial_response
         counts = None if response.counts is None else 0 * response.counts
         return self.terms(response, values), self.terms(

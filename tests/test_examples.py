@@ -1,0 +1,116 @@
+"""The example inputs, their data, the reference chain and the manual."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cobaya import get_model, run
+from cobaya.yaml import yaml_load, yaml_load_file
+
+import recco_like
+from recco_like import Experiment, cli
+from recco_like.components.chains import Chain
+from recco_like.experiment.parameters import nuisances
+from recco_like.inference import planck
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    return [
+        b
+        for page in PAGES
+        for b in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+    ]
+
+
+@pytest.fixture
+def examples(tmp_path, monkeypatch):
+    assert cli.main(["init", str(tmp_path)]) == 0
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "yaml").glob("*.yaml")))
+def test_every_example_samples(examples, name):
+    """The mocks are in format 1, so this also shows that released files still open."""
+    info = yaml_load_file(f"yaml/{name}")
+    info["sampler"]["mcmc"] |= {"max_samples": 3, "measure_speeds": False}
+    samples = run(info | {"debug": 30})[1].products()["sample"]
+    assert len(samples) == 3 and np.isfinite(samples["chi2"]).all()
+
+
+def test_the_examples_planck_prior_is_the_forecasts():
+    prior = yaml_load_file(str(ROOT / "yaml" / "so_lsst.yaml"))["likelihood"]["planck"]
+    assert dict(zip(prior["input_params"], prior["mean"], strict=True)) == planck.MEANS
+    np.testing.assert_allclose(prior["cov"], planck.COVARIANCE, rtol=1e-5)
+
+
+def test_the_reference_chain_agrees_with_the_forecast(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    chain, path = Chain("chains/reference/so_lsst", burn_in=0), Path("data/so_lsst.covmat")
+    names, truth = path.read_text().split("\n")[0].split()[1:], chain.truth()
+    for name, sigma in zip(names, np.sqrt(np.diag(np.loadtxt(path))), strict=True):
+        assert chain.samples.std(name) == pytest.approx(sigma, rel=0.15)
+        assert abs(chain.samples.mean(name) - truth[name]) < 0.4 * sigma
+
+
+@pytest.mark.parametrize("code", blocks("python"), ids=lambda code: code.split("\n")[0])
+def test_python_in_the_manual_runs(examples, code, capsys):
+    Path("example.py").write_text(code)
+    runpy.run_path("example.py")
+    assert capsys.readouterr().out
+
+
+def test_yaml_in_the_manual_loads(examples):
+    inputs = [yaml_load(block) for block in blocks("yaml")]
+    experiments = [one for one in inputs if "base" in one]
+    z = np.linspace(0, 2, 50)
+    np.savetxt("dndz.txt", np.c_[z, z**2 * np.exp(-4 * z)])
+    np.savetxt("noise.txt", [[ell, 1e-5] for ell in (40, 3000, 8000)])
+    assert experiments and all(Experiment.load(one).n_bins for one in experiments)
+    quickstart = yaml_load_file("yaml/quickstart.yaml")
+    for fragment in (one for one in inputs if "base" not in one):
+        info = {
+            key: quickstart[key] | fragment.get(key, {})
+            for key in ("theory", "likelihood", "params")
+        }
+        model = get_model(info | {"debug": 30})
+        assert np.isfinite(
+            model.logpost(model.prior.reference(random_state=np.random.default_rng(0)))
+        )
+
+
+def test_commands_in_the_manual_parse():
+    lines = "\n".join(blocks("sh")).replace("\\\n", " ").splitlines()
+    commands = [
+        shlex.split(line.partition("recco-like ")[2], comments=True)
+        for line in lines
+        if "recco-like " in line
+    ]
+    assert {cli.parser().parse_args(words).run.__module__.split(".")[-1] for words in commands} == {
+        "init",
+        "forecast",
+        "mock",
+        "simulate",
+        "reconstruct",
+        "plot",
+    }
+
+
+def test_every_option_and_parameter_is_documented():
+    text = (ROOT / "docs" / "options.md").read_text()
+    names = {
+        *Experiment.model_fields,
+        *(
+            re.sub(r"_\d+$", "_i", p)
+            for e in ("so_lsst", "so_unwise")
+            for p in nuisances(Experiment.load(e))
+        ),
+    }
+    for path in (Path(recco_like.__file__).parent / "components").glob("*.yaml"):
+        names |= set(yaml_load_file(str(path)))
+    assert [name for name in sorted(names) if f"`{name}`" not in text] == []

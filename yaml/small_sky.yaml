@@ -1,0 +1,29 @@
+# The last step from sky maps to a posterior; docs/your-maps.md has the first two. The maps were
+# made from a sky with electron_A = 2.5, and with weights for electron_A = 1.
+theory:
+  camb:
+  recco_like.VelocityTheory:
+    experiment: yaml/experiments/small_sky.yaml
+
+likelihood:
+  recco_like.PCLikelihood:
+    data: data/small_sky.fits
+    L_max: 30
+
+params:
+  H0: 68.0
+  ombh2: 0.0226576
+  omch2: 0.1206864
+  mnu: 0.06
+  tau: 0.06
+  As: 2.2e-9
+  ns: 0.965
+  electron_A:
+    prior: {min: 0, max: 5}
+
+sampler:
+  mcmc:
+    Rminus1_stop: 0.02
+    seed: 1
+
+output: chains/small_sky
