@@ -12,6 +12,7 @@ from recco_like.experiment.settings import Experiment
 from recco_like.numerics import Array, outer_products
 from recco_like.theory.fiducial import Fiducial
 from recco_like.theory.pipeline import (
+    STEADY_LEAKS,
     Pipeline,
     Structure,
     calibration_power,
@@ -92,8 +93,7 @@ def predict_to(model: Model, L_top: int, parameters: Mapping[str, float]) -> Pre
     noise = pipeline.split(structure, kernel) | {
         "n0": pipeline.noise_on_nodes(values["noise_scale"] * response.n0),
         "cal": outer_products(pipeline.leak("calibration")),
-        "lensing": pipeline.leak("lensing"),
-        "other_velocity": pipeline.leak("other_velocity"),
+        **{name: pipeline.leak(name) for name in STEADY_LEAKS},
     }
 
     def galaxies() -> tuple[Array, Array]:

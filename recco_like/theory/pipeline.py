@@ -19,6 +19,9 @@ from recco_like.theory.galaxies import count_transfers, piece_amplitudes
 
 NOISE_TERMS = ("n0", "fine", "cross", "cal", "lensing", "other_velocity")
 
+#: The terms that no parameter changes.
+STEADY_LEAKS = ("lensing", "other_velocity")
+
 #: The highest multipole that a user can ask for.
 MAX_L = 300
 
@@ -249,7 +252,7 @@ class Pipeline:
 
     @cached_property
     def _steady_leaks(self) -> Array | int:
-        return sum(self.leak(t) for t in ("lensing", "other_velocity") if t in self.noise_terms)
+        return sum(self.leak(t) for t in STEADY_LEAKS if t in self.noise_terms)
 
     @cached_property
     def _calibration(self) -> Array:
