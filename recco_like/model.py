@@ -9,7 +9,7 @@ from recco_like.cosmology import camb_solver
 from recco_like.cosmology.state import Cosmology
 from recco_like.experiment.parameters import split_parameters
 from recco_like.experiment.settings import Experiment
-from recco_like.numerics import Array, outer_products
+from recco_like.numerics import Array, outer_products, serial_blas
 from recco_like.theory.fiducial import Fiducial
 from recco_like.theory.pipeline import (
     STEADY_LEAKS,
@@ -30,6 +30,7 @@ class Model:
     multiplies the density of every grid.
     """
 
+    @serial_blas()
     def __init__(
         self,
         experiment: Experiment,
@@ -48,6 +49,7 @@ class Model:
         )
         self._structure = lru_cache(maxsize=2)(self._new_structure)
 
+    @serial_blas()
     def predict(self, L_max: int = 60, **parameters: float) -> Prediction:
         """The prediction for L = 1 to L_max. Parameters that are left out stay fiducial."""
         check_multipoles(1, L_max)

@@ -1,12 +1,32 @@
-"""Interpolation and quadrature as matrices, so that fixed grids are paid for once."""
+"""Array helpers. Interpolations are matrices, so that fixed grids are paid for once."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
+from threadpoolctl import ThreadpoolController
 
 Array = NDArray[Any]
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Runs linear algebra on one thread; also a decorator.
+
+    Our matrices are too small to gain from more, and on a busy machine threads that wait for each
+    other cost a factor of ten. CAMB and the harmonic transforms keep theirs.
+    """
+    with _blas_libraries().limit(limits=1):
+        yield
+
+
+@cache
+def _blas_libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 def spline_matrix(nodes: Array, x: Array, derivative: int = 0) -> Array:

@@ -83,6 +83,8 @@ def test_any_content_gives_a_result_or_our_error(saved, content):
         ("0.1 0\n0.2 0\n0.3 0", "zero everywhere"),
         ("n z\n0.1 1\n0.2 2\n0.3 3", "must be the first column"),
         ("0 1\n10 1\n20 1", "really redshift"),
+        ("z,n\n#DIV/0!,1\n0.2,1\n0.3,1\n0.4,1", "line 2: '#DIV/0!' is not a number"),
+        ("z,n,m\n0.1,1,\n0.2,1,\n0.3,1,", "column 'm' has no values"),
         ("# nothing", "no rows"),
     ],
 )

@@ -8,6 +8,7 @@ from importlib.metadata import version
 
 from recco_like.cli import forecast, init, mock, plot, reconstruct, simulate
 from recco_like.errors import InputError, UnphysicalError
+from recco_like.numerics import serial_blas
 
 
 def parser() -> argparse.ArgumentParser:
@@ -26,6 +27,7 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+@serial_blas()
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs one subcommand. Bad input gives one line on standard error, and the status 1."""
     arguments = parser().parse_args(argv)

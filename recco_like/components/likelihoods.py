@@ -17,6 +17,7 @@ from recco_like.analysis.masked_fit import MaskedFit, MaskOptions
 from recco_like.components.base import PRODUCT, check_types, check_unchanged, stopping
 from recco_like.errors import InputError, UnphysicalError
 from recco_like.io.files import checksum
+from recco_like.numerics import serial_blas
 
 
 class FitLikelihood(Likelihood):
@@ -52,6 +53,7 @@ class FitLikelihood(Likelihood):
         """Tells the theory which multipoles and maps are needed."""
         return {self.prefix + PRODUCT: {"request": self.fit.request}}
 
+    @serial_blas()
     def initialize_with_provider(self, provider: Provider) -> None:
         """Ties the data to the theory's experiment."""
         super().initialize_with_provider(provider)
@@ -62,6 +64,7 @@ class FitLikelihood(Likelihood):
         if self.fit.request.L_max > ell_max / 10:
             self.log.warning("The model needs L_max far below ell_max, which is only %d", ell_max)
 
+    @serial_blas()
     def logp(self, **params: float) -> float:
         """ln L, up to a constant."""
         try:

@@ -19,6 +19,7 @@ from recco_like.experiment.parameters import (
     nuisances,
 )
 from recco_like.experiment.settings import Experiment
+from recco_like.numerics import serial_blas
 from recco_like.theory.fiducial import Fiducial
 from recco_like.theory.pipeline import Pipeline, checked_terms
 
@@ -88,6 +89,7 @@ class VelocityTheory(Theory):
         if options := requirements.get(self.prefix + PRODUCT):
             self._requests.append(options["request"])
 
+    @serial_blas()
     def initialize_with_provider(self, provider: Provider) -> None:
         """Does the one-off work, and warns of sampled parameters that can have no effect."""
         super().initialize_with_provider(provider)
@@ -118,6 +120,7 @@ class VelocityTheory(Theory):
         fiducial = Fiducial(self._experiment, self.accuracy, request.measured)
         return Pipeline(fiducial, request.L_top, self._terms, self.vary_noise, request.galaxies)
 
+    @serial_blas()
     def calculate(self, state: dict[str, Any], want_derived: bool = True, **params: float) -> bool:
         """The fast stage."""
         response = self.provider.get_result(self.product("response"))
@@ -173,6 +176,7 @@ class _Stage(HelperTheory):
     def get_can_provide(self) -> list[str]:
         return [self._product]
 
+    @serial_blas()
     def calculate(self, state: dict[str, Any], want_derived: bool = True, **params: float) -> bool:
         try:
             state[self._product] = self._compute(params)
@@ -189,6 +193,7 @@ class _Structure(_Stage):
     def get_requirements(self) -> dict[str, Any]:
         return boltzmann.requirements()
 
+    @serial_blas()
     def initialize_with_provider(self, provider: Provider) -> None:
         super().initialize_with_provider(provider)
         with stopping(self.log):

@@ -13,7 +13,8 @@ from recco_like.numerics import Array
 
 # Fortran writes 1.0D-03, and drops the letter from three-digit exponents: 1.0-103.
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3}))?", re.ASCII)
-_COMMENT = re.compile(r"(#|//|^\s*[%!]).*")
+# A spreadsheet's error values start with # too, and must not hide the rest of their row.
+_COMMENT = re.compile(r"(#(?!N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)|//|^\s*[%!]).*")
 _STARTS_WITH_NUMBER = re.compile(r"""[\s"'|]*[-+]?[.,]?\d""")
 
 
@@ -50,6 +51,8 @@ def read_table(path: str | Path) -> Table:
         line = body[int(np.argmin(np.isfinite(values).all(axis=1)))][0]
         raise InputError(f"{path}, line {line}: a number is too large")
     header = rows[start - 1][1] if start else []
+    if delimiter and len(header) > width and lines[body[0][0] - 1].rstrip().endswith(delimiter):
+        raise InputError(f"{path}: the column '{header[width]}' has no values")
     return Table(values, tuple(header) if len(header) == width else ())
 
 

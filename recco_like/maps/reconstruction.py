@@ -18,7 +18,7 @@ from recco_like.maps import inputs, measured
 from recco_like.maps.quadratic import RealSpaceEstimator
 from recco_like.maps.velocity_file import VelocityMaps
 from recco_like.model import Model, fiducial_of, predict_to
-from recco_like.numerics import Array
+from recco_like.numerics import Array, serial_blas
 from recco_like.sphere import (
     check_resolution,
     filtered,
@@ -40,6 +40,7 @@ TEMPERATURE_ITERATIONS = 5
 _LOG = logging.getLogger("recco_like")
 
 
+@serial_blas()
 def reconstruct(
     model: Model,
     temperature: inputs.MapSource,

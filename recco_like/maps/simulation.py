@@ -19,7 +19,7 @@ from recco_like.io.record import Record
 from recco_like.maps import slices
 from recco_like.maps.mock import truth_record
 from recco_like.model import Model, fiducial_of
-from recco_like.numerics import Array
+from recco_like.numerics import Array, serial_blas
 from recco_like.sphere import (
     Pixels,
     check_resolution,
@@ -223,6 +223,7 @@ class Simulator:
         return healpix_map(to_complex(modes.astype(np.float32, copy=False)), self._nside)
 
 
+@serial_blas()
 def simulate(
     model: Model,
     nside: int,
