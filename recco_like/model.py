@@ -40,9 +40,8 @@ class Model:
         accuracy: float = 1.0,
     ) -> None:
         terms = checked_terms(noise_terms)
-        self.experiment = (
-            experiment if isinstance(experiment, Experiment) else Experiment.load(experiment)
-        )
+        # Loading it again checks an experiment that was made or copied without `load`.
+        self.experiment = Experiment.load(experiment)
         self._fiducial = Fiducial(self.experiment, accuracy)
         self._pipeline = lru_cache(maxsize=4)(
             partial(Pipeline, self._fiducial, noise_terms=terms, vary_noise=vary_noise)

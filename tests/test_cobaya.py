@@ -129,6 +129,13 @@ def test_an_idle_parameter_is_reported(caplog):
     assert "fNL is sampled" in caplog.text
 
 
+def test_a_forgotten_cosmological_parameter_is_reported(caplog):
+    info = cobaya_info()
+    del info["params"]["ns"], info["params"]["w"]
+    get_model(info)
+    assert "does not give ns, so" in caplog.text
+
+
 def test_other_parameterisations(small):
     info = cobaya_info()
     info["theory"]["camb"] = {"extra_args": {"dark_energy_model": "ppf"}}

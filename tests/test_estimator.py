@@ -14,9 +14,6 @@ from recco_like.estimator.wigner import full_sums
 from recco_like.model import fiducial_of
 from recco_like.numerics import diagonals, sandwich
 
-#: In bins 25 and 26 the reference has a numerical fault, which a test below shows.
-SOUND_BINS = np.setdiff1d(np.arange(32), [25, 26])
-
 
 @pytest.mark.parametrize(
     ("field", "key", "small_scale"), [("radial", "vr", "C_taud_g"), ("transverse", "vt", "C_ml_g")]
@@ -52,15 +49,7 @@ def test_the_paper_preset_against_the_reference(recco, field, key):
     np.testing.assert_allclose(prediction.z_edges, recco["z_edges"], atol=2e-3)
     np.testing.assert_allclose(prediction.response[rows], recco[f"R_{key}"], atol=0.02)
     ratio = diagonals(prediction.noise["n0"][rows]) / diagonals(recco[f"N0_{key}"])
-    np.testing.assert_allclose(ratio[:, SOUND_BINS], 1, atol=0.2)
-
-
-def test_the_reference_rings_near_redshift_three(recco, paper):
-    """Its C^gg less shot noise swings from bin to bin, to several times the smooth value."""
-    clustering = np.diag(recco["C_g_g"][-10]) - recco["shot_noise"]
-    ours = np.diag(paper.spectrum("galaxies", "galaxies")[recco["ell"][-10]])
-    np.testing.assert_allclose(clustering[:23] / ours[:23], 1, atol=0.1)
-    assert (clustering[[25, 26]] / ours[[25, 26]] > 2).all()
+    np.testing.assert_allclose(ratio, 1, atol=0.2)
 
 
 def test_calibration_noise_and_gamma_against_the_reference(recco, paper):

@@ -120,3 +120,13 @@ def test_shift_and_stretch_move_a_sample():
     z = fiducial.grid.z
     np.testing.assert_allclose(windows @ z, [0.470, 0.658, 0.791, 0.925], atol=1e-4)
     assert np.sqrt(windows[1] @ (z - 0.658) ** 2) == pytest.approx(1.2 * 0.075, rel=1e-3)
+
+
+def test_nothing_is_dropped_in_silence(tmp_path, caplog):
+    np.savetxt(tmp_path / "nz.txt", np.c_[Z, bump(0.4), bump(0.7)])
+    with pytest.raises(InputError, match="choose the survey's with nz_columns"):
+        Experiment.load("so_unwise", nz_file=tmp_path / "nz.txt")
+    with pytest.raises(InputError, match="z_min"):
+        Model(Experiment(z_min=3, z_max=1))
+    Experiment.load("so_unwise", photoz_sigma0=0.1)
+    assert "photoz_sigma0 has no effect" in caplog.text

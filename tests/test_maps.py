@@ -230,3 +230,17 @@ def test_bad_inputs_are_refused(model, sky, tmp_path):
     ]:
         with pytest.raises(InputError, match=cause):
             reconstruct(model, temperature, galaxies, **options)
+
+
+def test_small_holes_raise_the_likelihoods_noise(model, sky, tmp_path):
+    holes = np.random.default_rng(0).random(sky.temperature.size) > 0.2
+    hp.write_map(tmp_path / "mask.fits", holes, dtype=np.uint8)
+    options = {"units": "uK", "mask": tmp_path / "mask.fits", "nside": 16}
+    with pytest.raises(InputError, match="lower min_coverage"):
+        reconstruct(model, sky.temperature, sky.galaxies, **options)
+    reconstruct(model, sky.temperature, sky.galaxies, **options, min_coverage=0.5).write(
+        tmp_path / "v.fits"
+    )
+    likelihood = {"class": "recco_like.MaskedLikelihood", "data": str(tmp_path / "v.fits")}
+    theory = cobaya_model(likelihood, experiment=TINY).theory["recco_like.VelocityTheory"]
+    np.testing.assert_allclose(theory.pipeline.fiducial.n0, fiducial_of(model).n0 / 0.8, rtol=0.01)

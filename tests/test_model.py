@@ -171,3 +171,15 @@ def test_fisher_errors_in_closed_form(small):
     errors = {s: joint.constraints(False, s).errors["fNL"] for s in ("all", "gg", "gv")}
     assert errors["all"] < min(errors["gg"], errors["gv"])
     assert (forecast.cleaning_gain() > 0.999).all()
+
+
+def test_with_one_galaxy_map_the_bias_belongs_to_the_velocity_bin():
+    model = Model(Experiment.load("so_unwise", n_bins=3, ell_max=2000))
+    np.testing.assert_allclose(
+        model.predict(2, b_v_1=0.5).response, model.predict(2).response * [1, 0.5, 1]
+    )
+
+
+def test_planck_is_not_applied_beyond_lcdm(small):
+    forecast = Forecast(small, L_max=5, parameters=["H0", "w"])
+    assert forecast.constraints(True).errors == forecast.constraints(False).errors

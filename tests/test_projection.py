@@ -14,6 +14,7 @@ from recco_like.lightcone.grid import Grid
 from recco_like.lightcone.limber import HAND_OVER, Field, Limber
 from recco_like.model import fiducial_of
 from recco_like.numerics import diagonals, transposed
+from recco_like.theory.galaxies import count_transfers
 from recco_like.theory.prediction import velocity_and_noise
 
 AWAY = {"H0": 61.0, "omch2": 0.135, "mnu": 0.3, "w": -0.85, "ns": 0.92}
@@ -83,32 +84,61 @@ def test_galaxy_velocity_against_brute_force():
     assert cross[1, 0] > 0 > cross[1, 2]
 
 
-def test_counts_against_camb():
+def camb_counts(experiment, fiducial, sample, terms, **options):
+    """CAMB's settings for the number counts of one sample, in linear theory and without Limber."""
+    settings = camb.set_params(**experiment.cosmology, lmax=80, **options)
+    settings.NonLinear = camb.model.NonLinear_none
+    settings.DoLensing, settings.max_l, settings.max_eta_k = False, 70, 2500
+    settings.SourceTerms.limber_windows = False
+    for name in (
+        "redshift",
+        "lensing",
+        "velocity",
+        "radial",
+        "timedelay",
+        "ISW",
+        "potential",
+        "evolve",
+    ):
+        setattr(settings.SourceTerms, f"counts_{name}", name in terms)
+    z = np.linspace(0, 3, 600)
+    shape = fiducial.sky.samples.windows[sample] / np.diff(fiducial.grid.cell_edges)
+    bias, slope = experiment.linear_bias[0], experiment.magnification_slope[0]
+    settings.SourceWindows = [
+        SplinedSourceWindow(z=z, W=np.interp(z, fiducial.grid.z, shape), bias=bias, dlog10Ndm=slope)
+    ]
+    return camb.get_results(settings)
+
+
+@pytest.mark.parametrize("sample", [0, 1, 2])
+def test_counts_against_camb(sample):
+    """CAMB's density is in Newtonian gauge, which adds 3 f (aH/k)² δ and has no switch."""
     experiment = Experiment.load(
         SMALL, linear_bias=(1.5, 0), magnification_slope=0.9, cal_variance=0, mnu=0
     )
     model = Model(experiment)
     fiducial = fiducial_of(model)
-    ours = model.predict(60).galaxy - np.diag(fiducial.sky.samples.shot_noise)
-    settings = camb.set_params(
-        **experiment.cosmology, lmax=80, Want_CMB=False, Want_CMB_lensing=False
+    fields, samples = fiducial.sky.fields, fiducial.sky.samples
+    ours = model.predict(60).galaxy[:, sample, sample] - samples.shot_noise[sample]
+    cone, window = fields.cone, samples.windows[[sample]]
+    for L in range(2, 61):
+        gauge = cone.transfer(
+            cone.inverse_laplacian, 3 * window * cone.growth_rate * cone.conformal_hubble**2, L
+        )
+        ours[L - 1] += np.sum(
+            gauge * (gauge + 2 * count_transfers(fields, window, L)[:2].sum(axis=0))
+        )
+    results = camb_counts(
+        experiment,
+        fiducial,
+        sample,
+        ("redshift", "lensing"),
+        Want_CMB=False,
+        Want_CMB_lensing=False,
     )
-    settings.NonLinear = camb.model.NonLinear_none
-    terms = settings.SourceTerms
-    terms.counts_density = terms.counts_redshift = terms.counts_lensing = True
-    for name in ("velocity", "radial", "timedelay", "ISW", "potential", "evolve"):
-        setattr(terms, f"counts_{name}", False)
-    terms.limber_windows = False
-    settings.set_accuracy(lSampleBoost=50)
-    z = np.linspace(0, 3, 600)
-    shapes = fiducial.sky.samples.windows / np.diff(fiducial.grid.cell_edges)
-    settings.SourceWindows = [
-        SplinedSourceWindow(z=z, W=np.interp(z, fiducial.grid.z, n), bias=1.5, dlog10Ndm=0.9)
-        for n in shapes
-    ]
-    spectra = camb.get_results(settings).get_source_cls_dict(raw_cl=True)
-    theirs = np.array([[spectra[f"W{a}xW{b}"][2:61] for a in (1, 2, 3)] for b in (1, 2, 3)]).T
-    assert error_over_diagonal(ours[1:], theirs) < 0.01
+    np.testing.assert_allclose(
+        ours[1:], results.get_source_cls_dict(raw_cl=True)["W1xW1"][2:61], rtol=0.01
+    )
 
 
 def test_n5k(outside):
@@ -169,27 +199,8 @@ def test_no_jump_where_limber_takes_over(small, pair):
 def test_isw_and_lensing_against_camb():
     experiment = Experiment.load(SMALL, n_bins=1, linear_bias=(1.0, 0), mnu=0)
     model = Model(experiment)
-    fiducial = fiducial_of(model)
-    settings = camb.set_params(**experiment.cosmology, lmax=100, lens_potential_accuracy=1)
-    settings.NonLinear = camb.model.NonLinear_none
-    for name in (
-        "redshift",
-        "lensing",
-        "velocity",
-        "radial",
-        "timedelay",
-        "ISW",
-        "potential",
-        "evolve",
-    ):
-        setattr(settings.SourceTerms, f"counts_{name}", False)
-    settings.SourceTerms.limber_windows = False
-    z = np.linspace(0, 3, 600)
-    shape = np.interp(
-        z, fiducial.grid.z, fiducial.sky.samples.windows[0] / np.diff(fiducial.grid.cell_edges)
-    )
-    settings.SourceWindows = [SplinedSourceWindow(z=z, W=shape, bias=1.0)]
-    spectra = camb.get_results(settings).get_cmb_unlensed_scalar_array_dict(raw_cl=True)
+    results = camb_counts(experiment, fiducial_of(model), 0, ())
+    spectra = results.get_cmb_unlensed_scalar_array_dict(raw_cl=True)
     ell = np.array([8, 12, 20])
     np.testing.assert_allclose(
         model.spectrum("isw", "galaxies")[ell, 0, 0], spectra["TxW1"][ell], rtol=0.03

@@ -85,6 +85,7 @@ def test_any_content_gives_a_result_or_our_error(saved, content):
         ("0 1\n10 1\n20 1", "really redshift"),
         ("z,n\n#DIV/0!,1\n0.2,1\n0.3,1\n0.4,1", "line 2: '#DIV/0!' is not a number"),
         ("z,n,m\n0.1,1,\n0.2,1,\n0.3,1,", "column 'm' has no values"),
+        ("z n error\n0.1 1 1\n0.2 2 1\n0.3 1 1", "'error' is not a sample"),
         ("# nothing", "no rows"),
     ],
 )
@@ -105,6 +106,7 @@ def test_fortran_drops_the_letter_of_long_exponents(saved):
         (np.column_stack([Z - 0.05, Z, Z + 0.05, NZ]), None),
         (np.column_stack([Z - 0.05, Z, Z + 0.05, NZ]), [1, 3]),
         (np.column_stack([Z - 0.05, Z + 0.05, NZ]), None),
+        (np.column_stack([Z - 0.04, Z + 0.04, Z, NZ]), None),
         (np.column_stack([Z, 1 + 0 * Z, NZ]), [2]),
     ],
 )

@@ -7,7 +7,7 @@ from recco_like.errors import InputError, unknown_name
 from recco_like.experiment.settings import Experiment
 from recco_like.inference.bandpowers import BandpowerGaussian
 from recco_like.io.sacc_files import BandPowers, read_band_powers
-from recco_like.numerics import Array
+from recco_like.numerics import Array, trapezoid_weights
 from recco_like.theory.pipeline import MAX_COUPLED_L, Pipeline
 
 SPECTRA = ("vv", "gv", "gg")
@@ -59,15 +59,16 @@ class BandFit(Fit):
         self._first, self._second = _map_indices(self._bands, self._path, fiducial.experiment)[
             self._keep
         ].T
-        means = fiducial.sky.samples.windows @ fiducial.grid.z
         for index, (z, n) in self._bands.nz.items():
-            mean = np.trapezoid(n * z, z) / np.trapezoid(n, z)
-            if index < means.size and not abs(mean - means[index]) < 0.002 * (1 + mean):
-                raise InputError(
-                    f"{self._path}: tracer g_{index} has mean redshift {mean:.3f}, but the "
-                    f"experiment's sample has {means[index]:.3f}; to use the file's n(z), give it "
-                    "as the experiment's nz_file"
-                )
+            if index < fiducial.experiment.n_samples:
+                theirs = _mean_and_width(z, n * trapezoid_weights(z))
+                ours = _mean_and_width(fiducial.grid.z, fiducial.sky.samples.windows[index])
+                if not np.allclose(theirs, ours, rtol=0, atol=0.002 * (1 + ours[0])):
+                    raise InputError(
+                        f"{self._path}: tracer g_{index} has mean redshift {theirs[0]:.3f} and "
+                        f"width {theirs[1]:.3f}, but the experiment's sample has {ours[0]:.3f} and "
+                        f"{ours[1]:.3f}; to use the file's n(z), give it as the nz_file"
+                    )
         self._mixing = self._windows @ pipeline.shapes[: self.request.L_top]
 
     def model(self, terms: Array) -> Array:
@@ -119,6 +120,11 @@ def _map_indices(bands: BandPowers, path: str, experiment: Experiment) -> Array:
     return np.array(
         [[i + (kind == "g") * experiment.n_bins for kind, i in pair] for pair in bands.pairs]
     )
+
+
+def _mean_and_width(z: Array, weights: Array) -> tuple[float, float]:
+    mean = weights @ z / weights.sum()
+    return mean, np.sqrt(weights @ (z - mean) ** 2 / weights.sum())
 
 
 def _truncated(path: str, windows: Array) -> Array:

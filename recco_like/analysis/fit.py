@@ -3,8 +3,6 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-import numpy as np
-
 from recco_like.cmb.sky import MapSpectra
 from recco_like.errors import InputError
 from recco_like.io.record import Record
@@ -21,6 +19,7 @@ class Request:
     L_top: int  #: above L_max, if a mask or a window couples higher multipoles in
     galaxies: bool
     measured: MapSpectra | None = None
+    coverage: float = 1.0  #: the observed share of the footprint; N0 is inversely proportional
 
 
 class Fit(ABC):
@@ -57,19 +56,17 @@ class Fit(ABC):
 
 def merged(requests: list[Request]) -> Request:
     """One request that covers those of several fits."""
-    measured = requests[0].measured
-    for other in (request.measured for request in requests):
-        if (other is None) != (measured is None) or (
-            other and measured and not np.array_equal(other.temperature, measured.temperature)
-        ):
-            raise InputError(
-                "two likelihoods have maps that were made with different weights; give each its "
-                "own VelocityTheory with the option prefix"
-            )
+    weights = {(r.coverage, r.measured and r.measured.temperature.tobytes()) for r in requests}
+    if len(weights) > 1:
+        raise InputError(
+            "two likelihoods have maps that were made with different weights or coverage; give "
+            "each its own VelocityTheory with the option prefix"
+        )
     return Request(
         L_min=min(request.L_min for request in requests),
         L_max=max(request.L_max for request in requests),
         L_top=max(request.L_top for request in requests),
         galaxies=any(request.galaxies for request in requests),
-        measured=measured,
+        measured=requests[0].measured,
+        coverage=requests[0].coverage,
     )

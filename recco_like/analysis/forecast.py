@@ -73,6 +73,11 @@ class Forecast:
         )
         self.prediction = model.predict(L_max)
 
+    @property
+    def takes_planck(self) -> bool:
+        """Planck's prior is for ΛCDM, and would be far too tight with any extension free."""
+        return not _OTHER_STEPS.keys() & set(self.parameters)
+
     def components(self, fine_as_noise: bool = False) -> tuple[Array, Array]:
         """Signal-to-noise per mode (L, component), and the coefficients (L, component, estimator).
 
@@ -105,7 +110,7 @@ class Forecast:
                 covariance[:, keep, keep], derivatives[..., keep, keep], self.counts
             )
         matrix = matrix + np.diag([self._prior_width(name) ** -2 for name in self.parameters])
-        if with_planck:
+        if with_planck and self.takes_planck:
             matrix = matrix + planck.precision(self.parameters)
         return Constraints(self.parameters, fisher.parameter_covariance(matrix))
 

@@ -30,9 +30,14 @@ def summary(forecast: Forecast) -> str:
             f"N1 over N0 (largest bin; not in the model): {forecast.n1_over_n0().max():.2g}"
         )
 
-    columns = {"alone": forecast.constraints(False), "with Planck": forecast.constraints(True)}
+    columns = {"alone": forecast.constraints(False)}
+    if forecast.takes_planck:
+        columns["with Planck"] = forecast.constraints(True)
+    else:
+        lines.append("No Planck prior is used anywhere: ours holds only for LCDM.")
     if forecast.galaxies:
-        columns |= {f"{s} + Planck": forecast.constraints(True, s) for s in ("vv", "gv", "gg")}
+        suffix = " + Planck" * forecast.takes_planck
+        columns |= {s + suffix: forecast.constraints(True, s) for s in ("vv", "gv", "gg")}
     lines += ["", "Marginalised errors, with the default nuisance priors"]
     lines.append(f"{'parameter':<16}{'fiducial':>12}" + "".join(f"{c:>14}" for c in columns))
     for name in forecast.parameters:

@@ -1,5 +1,6 @@
 """The fit behind `PCLikelihood`."""
 
+import logging
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,6 +20,8 @@ from recco_like.numerics import Array, diagonals, matrix_root, sandwich
 from recco_like.theory.pipeline import Pipeline
 
 ASIMOV = "asimov"
+
+_LOG = logging.getLogger("recco_like")
 
 
 @dataclass(frozen=True)
@@ -52,9 +55,13 @@ class FullSkyFit(Fit):
             self.record = self._data.record
         self._set_resolution()
         measured = None if self._data is None else self._data.measured
-        self.request = Request(
-            options.L_min, options.L_max, options.L_max, options.galaxies, measured
-        )
+        recorded = self.record.options or {}
+        if recorded.get("f_sky", f_sky) != f_sky:
+            raise InputError(
+                f"{options.data} was drawn with f_sky = {recorded['f_sky']}, not {f_sky}"
+            )
+        L_range = options.L_min, options.L_max, options.L_max
+        self.request = Request(*L_range, options.galaxies, measured, recorded.get("coverage", 1.0))
 
     def report(self, terms: Array, simulations: int, rng: np.random.Generator) -> FitReport:
         """Compares the data with the model of these terms, and with skies drawn from it."""
@@ -74,6 +81,11 @@ class FullSkyFit(Fit):
         """Sets the nside and the band limit, and checks L_max against them."""
         options, L_max = self.options, self.options.L_max
         self.band_limit = self.record.band_limit if options.map_lmax is None else options.map_lmax
+        recorded = self.record.band_limit
+        if recorded is not None and recorded != self.band_limit:
+            _LOG.warning(
+                "%s: map_lmax overrides the header's band limit, %d", options.data, recorded
+            )
         if self._data is None:
             needed = max(32, L_max, (self.band_limit or 0) / 2)
             self.nside = int(2 ** np.ceil(np.log2(needed)))
@@ -84,9 +96,10 @@ class FullSkyFit(Fit):
                 f"L_max = {L_max} is too high for {options.data}, whose nside is {self.nside}; "
                 f"lower it to {2 * self.nside}"
             )
-        if self.band_limit is not None and L_max > self.band_limit:
+        limit = min((x for x in (self.band_limit, recorded) if x is not None), default=L_max)
+        if L_max > limit:
             raise InputError(
-                f"L_max = {L_max} is above the band limit of {options.data}, {self.band_limit} "
+                f"L_max = {L_max} is above the band limit of {options.data}, {limit} "
                 f"(nside {self.nside}); lower L_max"
             )
         if (self.band_limit or 0) >= 3 * self.nside:

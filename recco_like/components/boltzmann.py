@@ -1,5 +1,6 @@
 """A `Cosmology` from Cobaya's camb or classy."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from recco_like.errors import InputError
 from recco_like.numerics import Array
 
 _VARIABLES = ("delta_nonu", "delta_tot")
+_DEFAULTS = {"mnu": 0.06, "nnu": 3.044, "w": -1.0, "wa": 0.0}
 
 # No requirement gives these from both codes, and naming one of them as a requirement would take
 # it away from classy's inputs. So they are asked of the solver directly.
@@ -47,11 +49,22 @@ class Boltzmann:
         if getattr(solver, "external_primordial_pk", False):
             raise InputError("external_primordial_pk is not supported")
         constants = provider.model.parameterization.constant_params() | solver.extra_args
-        inputs = [*provider.model.parameterization.input_params(), *solver.extra_args]
+        self._inputs = inputs = [
+            *provider.model.parameterization.input_params(),
+            *solver.extra_args,
+        ]
         for name in inputs:
             if name.lower() in ("omk", "omega_k", "omegak") and constants.get(name) != 0:
                 raise InputError(f"{name}: curvature is not handled; the universe must be flat")
         solver.must_provide(**dict.fromkeys(_EXTRAS[self._kind]))
+
+    def unset(self, fiducial: Mapping[str, float]) -> list[str]:
+        """The fiducial parameters that CAMB is not given, and for which it has another default."""
+        if self._kind != "CAMB":
+            return []
+        given = {self._solver.translate_param(name) for name in self._inputs}
+        given |= {"H0", "tau"} | ({"As"} if "sigma8" in given else set())
+        return [p for p, value in fiducial.items() if p not in given and _DEFAULTS.get(p) != value]
 
     def cosmology(self) -> Cosmology:
         """At the point that the solver has just computed."""

@@ -15,7 +15,7 @@ from recco_like.components.base import PRODUCT
 from recco_like.components.likelihoods import FitLikelihood
 from recco_like.errors import InputError
 from recco_like.experiment.parameters import nuisances
-from recco_like.experiment.settings import Experiment
+from recco_like.experiment.settings import COSMOLOGICAL, Experiment
 from recco_like.inference.goodness import FitReport
 from recco_like.io import sacc_files
 from recco_like.io.healpix import open_maps
@@ -52,7 +52,7 @@ class Chain:
             for likelihood in self._ours("likelihood", "L_max"):
                 if likelihood["prefix"] == prefix:
                     values = _true_values(theory["experiment"], likelihood["data"])
-                    truth |= values | {prefix + name: value for name, value in values.items()}
+                    truth |= {prefix * (p not in COSMOLOGICAL) + p: x for p, x in values.items()}
         if "As" in truth:
             truth["logA"] = float(np.log(1e10 * truth["As"]))
         return truth

@@ -117,7 +117,7 @@ class VelocityTheory(Theory):
         request = self._request
         if self.vary_noise and request.measured is not None:
             raise InputError("vary_noise cannot be used with maps whose N0 was measured")
-        fiducial = Fiducial(self._experiment, self.accuracy, request.measured)
+        fiducial = Fiducial(self._experiment, self.accuracy, request.measured, request.coverage)
         return Pipeline(fiducial, request.L_top, self._terms, self.vary_noise, request.galaxies)
 
     @serial_blas()
@@ -198,6 +198,11 @@ class _Structure(_Stage):
         super().initialize_with_provider(provider)
         with stopping(self.log):
             self._boltzmann = boltzmann.Boltzmann(provider)
+        if unset := self._boltzmann.unset(self._main.pipeline.fiducial.experiment.cosmology):
+            self.log.warning(
+                "The input does not give %s, so CAMB's defaults apply, not the experiment's values",
+                ", ".join(unset),
+            )
 
     def _compute(self, params: Mapping[str, float]) -> Any:
         cosmology = self._boltzmann.cosmology()

@@ -61,7 +61,8 @@ def nuisances(experiment: Experiment) -> dict[str, Nuisance]:
                 1.0, 0.02, f"s_{{z,{i}}}", True, None, 0.05 if free else None, (1e-3, math.inf)
             )
     table["b_v"] = Nuisance(1.0, 0.02, "b_v")
-    table |= {f"b_v_{i}": Nuisance(1.0, 0.1, f"b_{{v,{i}}}") for i in range(experiment.n_bins)}
+    for i in range(experiment.n_bins):
+        table[f"b_v_{i}"] = Nuisance(1.0, 0.1, f"b_{{v,{i}}}", experiment.survey == "single")
     table["noise_scale"] = Nuisance(1.0, 0.005, "A_N", physical=(1e-12, math.inf))
     table["cal_variance"] = Nuisance(
         experiment.cal_variance,

@@ -1,6 +1,7 @@
 """The experiment: a CMB map, a galaxy survey, the bins, and the fiducial model."""
 
 import hashlib
+import logging
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
@@ -129,9 +130,11 @@ class Experiment(BaseModel):
             origins |= dict.fromkeys(layer, origin)
         experiment = cls._validated(options, origins)
         samples = len(experiment.distribution[1])
+        own = {key for key, origin in origins.items() if origin not in PRESETS}
+        if samples > 1 and experiment.survey == "single" and experiment.nz_columns is None:
+            raise InputError(f"dN/dz has {samples} samples; choose the survey's with nz_columns")
         if samples > 1 or experiment.survey == "tomographic":
             # One estimator and one bin for each sample.
-            own = {key for key, origin in origins.items() if origin not in PRESETS}
             implied = {"survey": "tomographic", "n_bins": samples}
             for key in own & implied.keys():
                 if options[key] != implied[key]:
@@ -141,6 +144,7 @@ class Experiment(BaseModel):
                     )
             experiment = cls._validated(options | implied, origins)
         experiment._check()
+        experiment._warn_of_idle(own)
         return experiment
 
     @property
@@ -244,8 +248,28 @@ class Experiment(BaseModel):
         }
         for option, length in lengths.items():
             if len(getattr(self, option)) not in (1, length):
-                raise InputError(f"{option} needs one value, or one for each of {length} samples")
+                raise InputError(
+                    f"{option} needs one value for the whole survey, or one for each of its "
+                    f"{length} samples"
+                )
         _ = self.bands, self.noise_curve
+
+    def _warn_of_idle(self, given: set[str]) -> None:
+        """Reports the keys that were given, but that other choices leave with nothing to do."""
+        cib = ("cib_model", "cib_flux_cut", "cib_shot_noise")
+        idle = {
+            f"survey is {self.survey}": ("photoz_sigma0", "photoz_bias", "weighted_windows")
+            * (self.survey != "photoz"),
+            "nz_file is given": ("nz_smail", "nz_gaussians") * (self.nz_file is not None),
+            "nz_gaussians is given": ("nz_smail",) * (self.nz_gaussians is not None),
+            "instrument_file is given": ("instrument",) * (self.instrument_file is not None),
+            "cmb_noise_file is given": ("instrument", "foregrounds", *cib)
+            * (self.cmb_noise_file is not None),
+            "foregrounds has no cib": cib * ("cib" not in self.foregrounds),
+        }
+        for reason, keys in idle.items():
+            for key in sorted(given.intersection(keys)):
+                logging.getLogger("recco_like").warning("%s has no effect: %s", key, reason)
 
 
 def _layers(source: Any, folder: Path, chain: tuple[Path, ...]) -> list[tuple[str, dict[str, Any]]]:

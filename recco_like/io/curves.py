@@ -41,6 +41,9 @@ def read_nz(path: str | Path, columns: Sequence[int] | None) -> tuple[Array, Arr
             f"{path}: the bins have unequal widths, so counts and dN/dz differ; "
             "give two columns, z and dN/dz"
         )
+    errors = [name for name in table.names[n_z:] if re.search("err|sigma|std|unc", name.lower())]
+    if errors and columns is None:
+        raise InputError(f"{path}: '{errors[0]}' is not a sample; choose columns with nz_columns")
     chosen = list(range(values.shape[1]) if columns is None else columns)
     while chosen and 0 <= chosen[0] < n_z:
         chosen.pop(0)
@@ -145,14 +148,16 @@ def _increasing(path: str | Path, values: Array, name: str) -> Array:
 
 
 def _redshift_columns(values: Array) -> int:
-    """How many leading columns hold redshifts: bins tile, so each high edge is the next low one."""
-    tolerance = 0.05 * np.diff(values[:, 0]).min()
-    for high in (2, 1):
-        if values.shape[1] > high + 1 and np.allclose(
-            values[:-1, high], values[1:, 0], rtol=0, atol=tolerance
-        ):
-            return high + 1
-    return 1
+    """How many leading columns hold redshifts: a bin's edges and middle lie within one step."""
+    steps = np.diff(values[:, 0])
+    reach = 1.05 * np.append(steps, 2 * steps[-1]).clip(min=np.insert(steps, 0, 0))
+    count = 1
+    while (
+        count < min(3, values.shape[1] - 1)
+        and (np.abs(values[:, count] - values[:, 0]) <= reach).all()
+    ):
+        count += 1
+    return count
 
 
 def _column(path: str | Path, values: Array, option: str, column: int, first: int) -> Array:

@@ -19,7 +19,7 @@ from recco_like.numerics import Array
 #: A tracer: "v" or "g", and its index.
 Tracer = tuple[str, int]
 
-_TRACER_NAME = re.compile(r"(v|g)[a-z_]*?_?(\d+)", re.IGNORECASE)
+_TRACER_NAME = re.compile(r"(v|g)(?:el|elocity|al|alaxy|alaxies)?_?(\d+)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Mock data, drawn from the predicted covariance."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -100,6 +101,7 @@ def mock_band_powers(
         covariance = block_diag(*blocks)
     fiducial = fiducial_of(model)
     nz = fiducial.sky.samples.windows / np.diff(fiducial.grid.cell_edges)
+    record = truth_record(model, "spectra", seed, parameters, L_max)
     return BandPowers(
         pairs=[(tracers[a], tracers[b]) for a, b in zip(first, second, strict=True)] * len(windows),
         ell=np.repeat(windows @ L, first.size),
@@ -107,7 +109,7 @@ def mock_band_powers(
         windows=np.repeat(np.pad(windows, ((0, 0), (1, 0))), first.size, 0) if band_width else None,
         covariance=covariance,
         nz={i: (fiducial.grid.z, n) for i, n in enumerate(nz)},
-        record=truth_record(model, "spectra", seed, parameters, L_max),
+        record=replace(record, options={"f_sky": f_sky}),
     )
 
 

@@ -71,6 +71,8 @@ def reconstruct(
     cmb, samples = inputs.MapSet(temperature, "temperature"), inputs.MapSet(galaxies, "galaxies")
     _check_request(experiment, cmb, samples, pixel_averaged, nside)
     L_max = min(2 * nside, MAX_COUPLED_L, experiment.ell_max // 4)
+    if keep_galaxies and min_coverage != 1:
+        raise InputError("keep_galaxies needs min_coverage = 1: holes would change the shot noise")
     frame = inputs.common_frame(cmb, samples)
     if mask is None:
         if mask_threshold or min_coverage != 1:
@@ -116,7 +118,14 @@ def reconstruct(
     maps = np.array([healpix_map(alm, nside) for alm in velocities + low_galaxies]) / coverage
     if footprint is not None:
         maps[0 if local else len(velocities) :, footprint == 0] = np.nan
-    record = Record("velocity", L_max, cmb.record.seed, experiment.record(), cmb.record.truth)
+    record = Record(
+        "velocity",
+        L_max,
+        cmb.record.seed,
+        experiment.record(),
+        cmb.record.truth,
+        {"coverage": coverage},
+    )
     return VelocityMaps(
         maps, record, frame, footprint, estimator.spectra if measured_weights else None
     )

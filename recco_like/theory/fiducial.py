@@ -34,11 +34,16 @@ class Leak:
 class Fiducial:
     """The grids, the fiducial sky and the estimator of an experiment.
 
-    `measured` replaces the model's spectra in the weights and in N0.
+    `measured` replaces the model's spectra in the weights and in N0. Maps that were divided
+    by the observed share of their area, `coverage`, have an N0 that is larger by its inverse.
     """
 
     def __init__(
-        self, experiment: Experiment, accuracy: float = 1.0, measured: MapSpectra | None = None
+        self,
+        experiment: Experiment,
+        accuracy: float = 1.0,
+        measured: MapSpectra | None = None,
+        coverage: float = 1.0,
     ) -> None:
         if not 0.5 <= accuracy <= 3:
             raise InputError(f"accuracy must be between 0.5 and 3, not {accuracy}")
@@ -61,7 +66,8 @@ class Fiducial:
         primary = camb_solver.primary_cmb(experiment.cosmology, experiment.ell_max)
         self.sky = Sky(self.fields(self.cosmology), samples, experiment.electron_A, primary)
         self.estimator = self._estimator(measured or self.sky.spectra)
-        self.n0 = self.estimator.noise(self.estimator.spectra)
+        self._coverage = coverage
+        self.n0 = self.noise(self.estimator.spectra)
         self.directions = independent_directions(self.n0)
         self._weights = (self.grid.nodes_to_ell.T @ self.estimator.response_weights).T
         self._leaks: dict[int, Leak] = {}
@@ -77,6 +83,10 @@ class Fiducial:
     def kernel(self, fields: Fields, samples: Samples, electron_A: float) -> Array:
         """K dχ (estimator, cell): the frozen weights against the true coupling."""
         return self._kernel(self.coupling, self._weights, fields, samples, electron_A)
+
+    def noise(self, spectra: MapSpectra) -> Array:
+        """N0 (estimator, estimator) of maps with these spectra, without its dependence on L."""
+        return self.estimator.noise(spectra) / self._coverage
 
     def leaks(self, multipoles: Sequence[int]) -> list[Leak]:
         """The leaks at each L, from the full 3j sums."""

@@ -120,6 +120,9 @@ class Pipeline:
         fiducial, fields = self.fiducial, structure.fields
         samples = fiducial.survey.samples(values)
         kernel = fiducial.kernel(fields, samples, values["electron_A"])
+        if fiducial.experiment.survey == "single":
+            bias = per_index(values, "b_v", fiducial.experiment.n_bins)
+            kernel = kernel * (1 + (bias - 1) @ fiducial.grid.bins)
         if {"fine", "cross"} <= set(self.noise_terms):
             velocity, seen = structure.velocity.project(kernel), kernel
         else:
@@ -128,9 +131,7 @@ class Pipeline:
             seen = kernel if "cross" in self.noise_terms else self._bin_averaged(structure, kernel)
         n0 = fiducial.n0
         if self._vary_noise:
-            n0 = fiducial.estimator.noise(
-                fiducial.sky_at(fields, samples, values["electron_A"]).spectra
-            )
+            n0 = fiducial.noise(fiducial.sky_at(fields, samples, values["electron_A"]).spectra)
         counts = self._counts(fields, samples, seen) if self.galaxies else (None, None)
         return Response(samples, kernel, velocity, n0, *counts)
 
@@ -170,8 +171,15 @@ class Pipeline:
         return self._lagrange * (power(self.nodes) / power(self.L)[:, None]) ** velocities
 
     def gain(self, values: Mapping[str, float]) -> Array:
-        """(estimator,) the velocity bias."""
-        return values["b_v"] * per_index(values, "b_v", self.fiducial.experiment.n_bins)
+        """(estimator,) the velocity bias.
+
+        Estimators that share one galaxy map cannot each have their own. There b_v_i is the bias
+        of the velocity in bin i, and is already in the kernel.
+        """
+        experiment = self.fiducial.experiment
+        if experiment.survey == "single":
+            return np.full(experiment.n_bins, values["b_v"])
+        return values["b_v"] * per_index(values, "b_v", experiment.n_bins)
 
     def noise_on_nodes(self, n0: Array) -> Array:
         """N0 with its dependence on L, (L node, estimator, estimator)."""
