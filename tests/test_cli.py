@@ -95,14 +95,12 @@ def test_forecast_chain_and_plot(experiment, capsys):
     run(info | {"sampler": {"mcmc": options}, "output": "chains/c"})
 
     command("plot", "chains/c", "--goodness-of-fit", "--simulations", 50)
-    row = next(
-        line
-        for line in Path("chains/c_limits.txt").read_text().splitlines()
-        if line.startswith("b_v")
-    )
-    mean, sd, *_, true = map(float, row.split()[1:])
-    assert true == 1.05 and abs(mean - true) < 3 * sd
-    assert sd == pytest.approx(np.sqrt(np.loadtxt("forecast/proposal.covmat")[0, 0]), rel=0.3)
+    rows = [line.split() for line in Path("chains/c_limits.txt").read_text().splitlines()[2:]]
+    limits = {row[0]: (float(row[1]), float(row[2]), row[-1]) for row in rows}
+    mean, sd, true = limits["b_v"]
+    assert true == "1.05" and abs(mean - 1.05) < 3 * sd
+    fisher = np.sqrt(np.loadtxt("forecast/proposal.covmat")[1, 1])
+    assert limits["noise_scale"][1] == pytest.approx(fisher, rel=0.2)
     assert Path("chains/c_triangle.png").exists() and Path("chains/c_fit.png").exists()
     assert "fit: p = " in capsys.readouterr().out
 

@@ -240,7 +240,7 @@ def test_resume_minimize_and_post(small, mock_file, tmp_path):
     assert abs(best["b_v"] - samples.mean()[0]) < np.sqrt(samples.cov()[0, 0])
     added = {"likelihood": {"pull": "lambda b_v: -0.5 * ((b_v - 2) / 0.5) ** 2"}}
     reweighted = run({"output": str(tmp_path / "c"), "post": {"suffix": "p", "add": added}})[1]
-    assert reweighted.products()["sample"].mean()[0] > samples.mean()[0]
+    assert reweighted.products()["sample"][0].mean()[0] > samples.mean()[0]
 
     mock_maps(small, {}, seed=9, nside=16).write(data, overwrite=True)
     with pytest.raises(LoggedError, match=r"v.fits, or its mask, has changed"):
@@ -264,6 +264,7 @@ def test_real_inputs(outside, case):
         {"galaxies": case == "lsst_y1"}, free=("b_v", "nz_shift_0"), experiment=experiment
     )
     peak, *others = (
-        model.loglike(np.array(point))[0] for point in ([1, 0], [0.8, 0], [1.2, 0], [1, 0.05])
+        model.loglike({"b_v": b, "nz_shift_0": dz})[0]
+        for b, dz in ([1, 0], [0.8, 0], [1.2, 0], [1, 0.05])
     )
     assert all(-np.inf < value < peak for value in others)

@@ -20,7 +20,7 @@ from recco_like.model import fiducial_of
 from recco_like.numerics import diagonals
 from recco_like.sphere import filtered, healpix_analysis, healpix_map, pixel_window, to_complex
 
-TINY = {"base": "so_lsst", "n_bins": 2, "z_max": 0.8, "ell_max": 256}
+TINY = {"base": "so_lsst", "n_bins": 2, "z_max": 0.8, "ell_min": 40, "ell_max": 256}
 
 
 @pytest.fixture(scope="module")
@@ -162,10 +162,11 @@ def test_units_beams_and_counts(model, sky, plain, tmp_path):
 
 
 def test_masking_leaves_the_interior_alone(model, sky, plain):
+    """Up to the ringing of the mask's edge at the band limit, which is only L = 64 here."""
     masked = reconstruct(model, sky.temperature, sky.galaxies, units="uK", mask="so", mask_widen=3)
     inside = masked.footprint > 0
     assert 0.3 < inside.mean() < 0.42 and np.isnan(masked.maps[:, ~inside]).all()
-    assert difference(masked.maps[0, inside], plain[0, inside]) < 0.12
+    assert difference(masked.maps[0, inside], plain[0, inside]) < 0.2
 
 
 def test_measured_weights_reach_the_likelihood(model, sky, tmp_path, caplog):

@@ -110,8 +110,11 @@ def test_unbinned_spectra_equal_their_maps(small, tmp_path):
         )
         from_maps, from_spectra = (prepared(one, small)(b_v=1.1) for one in fits)
         assert from_spectra == pytest.approx(from_maps, abs=1e-3)
-    with pytest.raises(InputError, match="at L = 11 is there 0 times"):
-        prepared(FullSkyFit(MapOptions(str(tmp_path / "cl.sacc"), L_max=11)), small)
+    gappy = sacc.Sacc.load_fits(str(tmp_path / "cl.sacc"))
+    gappy.remove_selection(tracers=("v_0", "v_0"), ell=7)
+    gappy.save_fits(str(tmp_path / "gappy.sacc"))
+    with pytest.raises(InputError, match="at L = 7 is there 0 times"):
+        prepared(FullSkyFit(MapOptions(str(tmp_path / "gappy.sacc"), L_max=10)), small)
     with pytest.raises(InputError, match="needs band-power windows"):
         fit(tmp_path / "cl.sacc")
 

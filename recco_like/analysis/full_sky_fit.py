@@ -99,8 +99,7 @@ class FullSkyFit(Fit):
         limit = min((x for x in (self.band_limit, recorded) if x is not None), default=L_max)
         if L_max > limit:
             raise InputError(
-                f"L_max = {L_max} is above the band limit of {options.data}, {limit} "
-                f"(nside {self.nside}); lower L_max"
+                f"L_max = {L_max} is above the band limit of {options.data}, {limit}; lower L_max"
             )
         if (self.band_limit or 0) >= 3 * self.nside:
             raise InputError(f"map_lmax = {self.band_limit} is too high for nside {self.nside}")

@@ -18,7 +18,7 @@ _DEFAULTS = {"mnu": 0.06, "nnu": 3.044, "w": -1.0, "wa": 0.0}
 # it away from classy's inputs. So they are asked of the solver directly.
 _EXTRAS = {
     "CAMB": ("omegam", "omegab", "omegac", "As"),
-    "classy": ("Omega_m", "Omega_nu", "omega_b", "h", "A_s", "n_s"),
+    "classy": ("CLASS_background", "Omega_m", "A_s", "n_s"),
 }
 
 
@@ -69,18 +69,19 @@ class Boltzmann:
     def cosmology(self) -> Cosmology:
         """At the point that the solver has just computed."""
         solver, provider = self._solver, self._provider
-        extras = [float(solver.get_param(name)) for name in _EXTRAS[self._kind]]
         given = solver.extra_args | {
             solver.translate_param(p): v for p, v in provider.params.items()
         }
         if self._kind == "CAMB":
-            matter, baryons, dark, amplitude = extras
+            matter, baryons, dark, amplitude = map(solver.get_param, _EXTRAS["CAMB"])
             cold, defaults = baryons + dark, solver.camb.CAMBparams().InitPower
             shape = (given.get(p, getattr(defaults, p)) for p in ("ns", "pivot_scalar", "nrun"))
             primordial = Primordial(amplitude, *shape)
         else:
-            matter, neutrinos, physical_baryons, h, amplitude, tilt = extras
-            cold, baryons = matter - neutrinos, physical_baryons / h**2
+            matter, amplitude, tilt = map(solver.get_param, _EXTRAS["classy"][1:])
+            today = {name: values[-1] for name, values in solver.get_CLASS_background().items()}
+            baryons, dark = (today[f"(.)rho_{x}"] / today["(.)rho_crit"] for x in ("b", "cdm"))
+            cold = baryons + dark
             primordial = Primordial(
                 amplitude, tilt, given.get("k_pivot", 0.05), given.get("alpha_s", 0)
             )

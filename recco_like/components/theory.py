@@ -95,7 +95,6 @@ class VelocityTheory(Theory):
         super().initialize_with_provider(provider)
         with stopping(self.log):
             pipeline = self.pipeline
-            self.z_effective = pipeline.effective_redshift(self._multipoles)
         self.log.info(
             "The effective redshift of %sfsigma8_eff is %.3f", self.prefix, self.z_effective
         )
@@ -110,6 +109,11 @@ class VelocityTheory(Theory):
         for name in sorted(idle):
             if self.prefix + name in sampled:
                 self.log.warning("%s is sampled, but nothing that is fitted depends on it", name)
+
+    @cached_property
+    def z_effective(self) -> float:
+        """The redshift of `fsigma8_eff`."""
+        return self.pipeline.effective_redshift(self._multipoles)
 
     @cached_property
     def pipeline(self) -> Pipeline:

@@ -57,7 +57,11 @@ class SmallScales:
         galaxy = sky.every_ell(sky.spectra.galaxy)
         autos[0], galaxy[0] = autos[1], galaxy[1]
         roots = matrix_root(autos)
-        shares = np.linalg.solve(roots, crosses).transpose(0, 3, 1, 2)
+        # On large scales gas and matter are one field, so with both effects the roots are singular.
+        scale = np.sqrt(diagonals(autos))[..., None]
+        shares = (np.linalg.pinv(roots / scale, rtol=1e-2) @ (crosses / scale)).transpose(
+            0, 3, 1, 2
+        )
         flat = shares.reshape(*galaxy.shape[:2], -1)
         regressions = np.linalg.solve(galaxy, np.stack([sky.spectra.cross, sky.lensing_cross], -1))
         rest = matrix_root(galaxy - flat @ transposed(flat))
