@@ -12,7 +12,7 @@ from recco_like.experiment.parameters import nuisances
 OUTSIDE = Path(os.environ.get("RECCO_LIKE_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
-def cobaya_model(experiment, likelihood, free, timing=False, **theory):
+def cobaya_model(experiment, likelihood, free):
     """A Cobaya model at the experiment's fiducial point, with flat priors on `free`."""
     loaded = Experiment.load(experiment)
     params = loaded.cosmology | {name: n.fiducial for name, n in nuisances(loaded).items()}
@@ -21,11 +21,10 @@ def cobaya_model(experiment, likelihood, free, timing=False, **theory):
         {
             "theory": {
                 "camb": None,
-                "recco_like.VelocityTheory": {"experiment": experiment} | theory,
+                "recco_like.VelocityTheory": {"experiment": experiment},
             },
             "likelihood": {"fit": likelihood},
             "params": params,
-            "timing": timing,
             "debug": 30,
         }
     )

@@ -22,35 +22,46 @@ TARGETS = {"H0": 0.4, "electron_A": 0.02, "photoz_sigma0": 0.02, "b_v": 0.005, "
 MASKED = {"class": "recco_like.MaskedLikelihood", "mask": "so"}
 
 
+def clocked(component):
+    """A list that gets the CPU time of each calculation of a Cobaya component."""
+    times, calculate = [], component.calculate
+
+    def timed(*args, **kwargs):
+        start = time.process_time()
+        result = calculate(*args, **kwargs)
+        times.append(time.process_time() - start)
+        return result
+
+    component.calculate = timed
+    return times
+
+
 def measure(experiment, likelihood, repeats):
-    """Median seconds for each kind of step in this process, which must be a fresh one."""
-    start = time.perf_counter()
+    """Median CPU seconds for each kind of step in this process, which must be a fresh one."""
     from common import cobaya_model
 
     point = {"H0": 68.0, "electron_A": 1.0, "b_v": 1.0, "noise_scale": 1.0}
     if experiment["base"] == "so_lsst":
         point["photoz_sigma0"] = 0.05
-    model = cobaya_model(experiment, {"data": "asimov"} | likelihood, point, timing=True)
+    model = cobaya_model(experiment, {"data": "asimov"} | likelihood, point)
     model.loglike(point)
-    result = {"start-up": time.perf_counter() - start}
-    solvers = [model.theory[name].timer for name in ("camb", "camb.transfers")]
+    result = {"start-up": time.process_time()}
+    solver = [clocked(model.theory[name]) for name in ("camb", "camb.transfers")]
+    fit = clocked(model.likelihood["fit"])
     for name in point:
-        ours, camb = [], []
-        for _ in range(repeats if name == "H0" else 10 * repeats):
+        steps = []
+        for _ in range(repeats if name == "H0" else 5 * repeats):
             point[name] += STEPS[name]
-            before, start = sum(t.time_sum for t in solvers), time.perf_counter()
+            start = time.process_time()
             model.loglike(point)
-            camb.append(sum(t.time_sum for t in solvers) - before)
-            ours.append(time.perf_counter() - start - camb[-1])
-        result[name] = np.median(ours)
-        if name == "H0":
-            result["camb"] = np.median(camb)
-    result["likelihood"] = model.likelihood["fit"].timer.get_time_avg()
+            steps.append(time.process_time() - start)
+        result[name] = np.median(steps - np.sum(solver, axis=0) if name == "H0" else steps)
+    result["camb"], result["likelihood"] = np.median(np.sum(solver, axis=0)), np.median(fit)
     result["GB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return result
 
 
-def cold(experiment, likelihood, repeats=9):
+def cold(experiment, likelihood, repeats=5):
     """`measure`, in a process of its own."""
     task = json.dumps([experiment, likelihood, repeats])
     output = subprocess.run([sys.executable, __file__, "--task", task], check=True, stdout=-1)
@@ -75,17 +86,8 @@ def table():
 def scaling():
     columns = ["H0", "electron_A", "b_v", "start-up"]
     print("| Bins | L_max | " + " | ".join(columns) + " | GB |\n" + "|---" * 7 + "|")
-    for n_bins, L_max in [
-        (8, 30),
-        (8, 60),
-        (32, 60),
-        (64, 60),
-        (128, 60),
-        (32, 150),
-        (32, 300),
-        (128, 300),
-    ]:
-        result = cold({"base": "so_lsst", "n_bins": n_bins}, MASKED | {"L_max": L_max}, 3)
+    for n_bins, L_max in [(8, 30), (64, 60), (128, 60), (32, 300), (128, 300)]:
+        result = cold({"base": "so_lsst", "n_bins": n_bins}, MASKED | {"L_max": L_max}, 2)
         cells = " | ".join(f"{result[name] / result['camb']:.2g}" for name in columns)
         print(f"| {n_bins} | {L_max} | {cells} | {result['GB']:.2f} |", flush=True)
 

@@ -37,10 +37,10 @@ params:
 sampler:
   mcmc:
     covmat: data/quickstart.covmat
-    Rminus1_stop: 0.03
+    Rminus1_stop: 0.05
     Rminus1_cl_stop: 0.3
     learn_every: 20d
-    oversample_power: 0.3
+    oversample_power: 0.4
     seed: 1
 
 output: chains/quickstart
