@@ -54,7 +54,8 @@ class ExactGaussian:
         windows = sky.mode_windows(angular)
         signal, noise = (windows @ diagonals(sandwich(radial, x)) for x in (signal, noise))
         counts = _mode_counts(signal, noise, n_modes)
-        self._radial, self._counts = radial[counts > 0], counts[counts > 0]
+        order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+        self._radial, self._counts = radial[order], counts[order]
 
         size = self._counts.max()
         if 8 * size * (size * shapes.shape[1] + sky.n_coupled_modes) > _MAX_BYTES:
@@ -64,7 +65,8 @@ class ExactGaussian:
             )
         self._angular = angular[:size]
         self._scale = 1 / np.sqrt(noise[:size, 0] / noise[0, 0])
-        self._overlaps = sky.mode_covariances(self._angular * self._scale[:, None], shapes)
+        overlaps = sky.mode_covariances(self._angular * self._scale[:, None], shapes)
+        self._overlaps = np.ascontiguousarray(overlaps.swapaxes(0, 1))
         self._starts = np.append(0, np.cumsum(self._counts))
 
     def measure(self, maps: Array) -> Array:
@@ -79,10 +81,12 @@ class ExactGaussian:
         radial = sandwich(self._radial, terms)
         covariance = np.empty((self._starts[-1],) * 2)
         for a, rows in enumerate(self._counts):
-            for b, columns in enumerate(self._counts[: a + 1]):
-                block = np.einsum("t,tij->ij", radial[:, a, b], self._overlaps[:, :rows, :columns])
+            # One pass over the overlaps serves this combination's blocks with all smaller ones.
+            blocks = np.ascontiguousarray(radial[:, a, a:].T) @ self._overlaps[:rows, :, :rows]
+            for b, columns in enumerate(self._counts[a:], a):
                 i, j = (slice(*self._starts[n : n + 2]) for n in (a, b))
-                covariance[i, j], covariance[j, i] = block, block.T
+                covariance[i, j] = blocks[:, b - a, :columns]
+                covariance[j, i] = blocks[:, b - a, :columns].T
         return covariance
 
     def log_likelihood(self, terms: Array, data: Array) -> float:
