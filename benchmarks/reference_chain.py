@@ -1,6 +1,6 @@
 """Makes chains/reference from a run of yaml/so_lsst.yaml, and compares it with the forecast.
 
-    python benchmarks/reference_chain.py
+python benchmarks/reference_chain.py
 """
 
 import shutil
@@ -26,7 +26,10 @@ if __name__ == "__main__":
         np.savetxt(TARGET / path.name, rows, fmt="%.9g", header=header)
     main(["plot", str(TARGET / "so_lsst"), "--burn-in", "0", "--overwrite"])
 
-    samples, names = Chain(TARGET / "so_lsst", 0).samples, COVMAT.read_text().split("\n")[0].split()[1:]
+    samples, names = (
+        Chain(TARGET / "so_lsst", 0).samples,
+        COVMAT.read_text().split("\n")[0].split()[1:],
+    )
     print(f"R-1 = {samples.getGelmanRubin(nparam=len(names)):.3f}")
     for name, sigma in zip(names, np.sqrt(np.diag(np.loadtxt(COVMAT))), strict=True):
         print(f"| `{name}` | {samples.std(name):.3g} | {sigma:.3g} |")

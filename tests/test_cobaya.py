@@ -242,13 +242,17 @@ def test_resume_minimize_and_post(small, mock_file, tmp_path):
     reweighted = run({"output": str(tmp_path / "c"), "post": {"suffix": "p", "add": added}})[1]
     assert reweighted.products()["sample"][0].mean()[0] > samples.mean()[0]
 
+    def refused(cause):
+        with pytest.raises(LoggedError, match="Resuming not possible"):
+            chain(500, resume=True)
+        with pytest.raises(LoggedError, match=cause):
+            run(str(tmp_path / "c.updated.yaml"), resume=True)
+
     mock_maps(small, {}, seed=9, nside=16).write(data, overwrite=True)
-    with pytest.raises(LoggedError, match=r"v.fits, or its mask, has changed"):
-        chain(500, resume=True)
+    refused("v.fits, or its mask, has changed")
     shutil.copy(mock_file, data)
     experiment.write_text(str(SMALL | {"gas_profile": "SH"}))
-    with pytest.raises(LoggedError, match="the experiment has changed"):
-        chain(500, resume=True)
+    refused("the experiment has changed")
 
 
 @pytest.mark.parametrize("case", ["unwise_8", "unwise_32", "lsst_y1"])

@@ -37,7 +37,10 @@ def check_types(component: object) -> None:
 
 
 def check_unchanged(stored: str | None, current: str, what: str) -> None:
-    """Cobaya hands a resumed chain the checksum that it was started with."""
+    """Guards runs that start from a chain's updated.yaml, which holds the old checksum.
+
+    Cobaya itself notices the new checksum when a chain is resumed from its original input.
+    """
     if stored not in (None, current):
         raise InputError(
             f"{what} has changed since this chain was started, so it cannot be resumed; restore "

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from cobaya.likelihood import Likelihood
@@ -24,7 +24,6 @@ class FitLikelihood(Likelihood):
     """Wraps a `Fit`."""
 
     file_base_name = "FitLikelihood"
-    _at_resume_prefer_old: ClassVar[list[str]] = [*Likelihood._at_resume_prefer_old, "checksum"]
 
     data: str | None
     L_min: int

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from cobaya.theory import HelperTheory, Provider, Theory
@@ -30,7 +30,6 @@ class VelocityTheory(Theory):
     """The covariance of reconstructed velocities and galaxies; see docs/options.md."""
 
     file_base_name = "VelocityTheory"
-    _at_resume_prefer_old: ClassVar[list[str]] = [*Theory._at_resume_prefer_old, "checksum"]
 
     experiment: Any
     noise_terms: list[str] | None
