@@ -65,6 +65,7 @@ params:
 sampler:
   mcmc:
     covmat: data/so_lsst.covmat
+    proposal_scale: 1.8  # the best for a Gaussian posterior whose covariance is known
     # Slowest first: CAMB's transfer functions, the haloes, the kernel, the amplitudes.
     blocking:
       - [1, [ombh2, omch2, H0]]

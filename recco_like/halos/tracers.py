@@ -86,8 +86,10 @@ class Electrons:
         shift = lagrange_matrix(self._ln_table, np.maximum(ln_k, 0), points=6)
         # Below the table, the ratio approaches one as k².
         shift *= np.exp(2 * np.minimum(ln_k, 0))[:, None]
-        departure = self._departure.reshape(-1, self._ln_table.size) @ shift.T
-        return mass_tracer(self._halos, self.nfw * (1 + departure.reshape(self.nfw.shape)))
+        profile = self._departure.reshape(-1, self._ln_table.size) @ shift.T
+        profile += 1
+        profile *= self.nfw.reshape(profile.shape)
+        return mass_tracer(self._halos, profile.reshape(self.nfw.shape))
 
 
 def one_halo(halos: Halos, a: Tracer, b: Tracer, k: Array) -> Array:

@@ -12,6 +12,7 @@ DEFAULT_MODES = 1000
 MAX_MODES = 4000
 MAX_L = 64
 _MAX_BYTES = 2e9
+_COLUMNS = 200
 
 
 def check_size(L_max: int, n_modes: int | None) -> None:
@@ -90,10 +91,15 @@ class ExactGaussian:
         return covariance
 
     def log_likelihood(self, terms: Array, data: Array) -> float:
-        """ln L up to a constant. `data` is from `measure`, or a factor F with ⟨d d^T⟩ = F F^T."""
+        """ln L up to a constant. `data` is from `measure`, or the Cholesky factor of ⟨d d^T⟩."""
         factor = cholesky_in_place(self.covariance(terms))
-        whitened = solve_triangular(factor, data, lower=True, check_finite=False)
-        return finite(-0.5 * np.sum(whitened**2) - np.sum(np.log(np.diag(factor))))
+        columns, chi2 = data.reshape(len(data), -1), 0.0
+        # Each group of columns is zero above its first one, which halves the work.
+        for i in range(0, columns.shape[1], _COLUMNS):
+            group = columns[i:, i : i + _COLUMNS]
+            whitened = solve_triangular(factor[i:, i:], group, lower=True, check_finite=False)
+            chi2 += np.sum(whitened**2)
+        return finite(-0.5 * chi2 - np.sum(np.log(np.diag(factor))))
 
 
 def _mode_counts(signal: Array, noise: Array, n_modes: int) -> Array:

@@ -11,7 +11,7 @@ from recco_like.lightcone.basis import bessel_table
 from recco_like.lightcone.grid import Grid
 from recco_like.numerics import Array, transposed
 
-_STRIP = 48
+_STRIP = 28
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +146,7 @@ class BasisCovariance:
         size = cone.grid.basis.centres.size
         self._rows = [slice(start, min(start + _STRIP, size)) for start in range(0, size, _STRIP)]
         self._strips = [
-            np.empty((multipoles.size, rows.stop - rows.start, size - rows.start))
+            np.empty((rows.stop - rows.start, multipoles.size, size - rows.start))
             for rows in self._rows
         ]
         for i, L in enumerate(multipoles.tolist()):
@@ -154,11 +154,15 @@ class BasisCovariance:
             covariance = transfer @ transfer.T
             for rows, strip in zip(self._rows, self._strips, strict=True):
                 covariance[rows, rows] /= 2
-                strip[i] = covariance[rows, rows.start :]
+                strip[:, i] = covariance[rows, rows.start :]
 
     def project(self, windows: Array) -> Array:
         """C_L (L, map, map) of windows (map, cell)."""
         moments = np.ascontiguousarray(self._cone.moments(self._kernel, windows).T)
-        pieces = zip(self._rows, self._strips, strict=True)
-        half = np.sum([moments[r].T @ (strip @ moments[r.start :]) for r, strip in pieces], axis=0)
+        size, maps = moments.shape
+        right = np.empty((size, self._strips[0].shape[1], maps))
+        for rows, strip in zip(self._rows, self._strips, strict=True):
+            flat = strip.reshape(-1, strip.shape[-1])
+            np.matmul(flat, moments[rows.start :], out=right[rows].reshape(-1, maps))
+        half = (moments.T @ right.reshape(size, -1)).reshape(maps, -1, maps).swapaxes(0, 1)
         return half + transposed(half)
