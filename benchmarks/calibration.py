@@ -14,7 +14,6 @@ import os
 os.environ["OMP_NUM_THREADS"] = "1"
 
 import argparse
-from dataclasses import replace
 from functools import cache
 from itertools import combinations_with_replacement
 from multiprocessing import Pool
@@ -28,6 +27,7 @@ from scipy.stats import norm, qmc
 from recco_like import Experiment, Model
 from recco_like.analysis.full_sky_fit import FullSkyFit, MapOptions
 from recco_like.analysis.masked_fit import MaskedFit, MaskOptions
+from recco_like.cosmology.camb_solver import solve
 from recco_like.inference.fisher import fisher_matrix
 from recco_like.inference.wishart import multipole_power
 from recco_like.model import fiducial_of
@@ -50,7 +50,7 @@ NSIDE, BAND_LIMIT, RADIUS = 64, 128, 7.0
 
 
 class Theory:
-    """The terms at any point. A change of ns is applied to P(k) directly, which is exact."""
+    """The terms at any point."""
 
     def __init__(self, model, L_top, galaxies=False):
         self.fiducial = fiducial_of(model)
@@ -59,12 +59,7 @@ class Theory:
         self.structure = cache(self._structure)
 
     def _structure(self, ns):
-        old = self.fiducial.cosmology
-        tilt = (old.k / old.primordial.pivot) ** (ns - old.primordial.ns)
-        powers = {"cold_power": old.cold_power * tilt, "total_power": old.total_power * tilt}
-        return self.pipeline.structure(
-            replace(old, primordial=replace(old.primordial, ns=ns), **powers)
-        )
+        return self.pipeline.structure(solve(self.fiducial.experiment.cosmology | {"ns": ns}))
 
     def terms(self, changes):
         values = self.truth | changes

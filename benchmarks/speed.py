@@ -17,7 +17,7 @@ import time
 
 import numpy as np
 
-STEPS = {"H0": 0.1, "electron_A": 0.01, "photoz_sigma0": 1e-4, "b_v": 0.01, "noise_scale": 1e-3}
+STEPS = {"H0": 0.1, "electron_A": 1e-3, "photoz_sigma0": 1e-5, "b_v": 1e-3, "noise_scale": 1e-4}
 TARGETS = {"H0": 0.4, "electron_A": 0.02, "photoz_sigma0": 0.02, "b_v": 0.005, "noise_scale": 0.005}
 MASKED = {"class": "recco_like.MaskedLikelihood", "mask": "so"}
 
@@ -48,20 +48,23 @@ def measure(experiment, likelihood, repeats):
     result = {"start-up": time.process_time()}
     solver = [clocked(model.theory[name]) for name in ("camb", "camb.transfers")]
     fit = clocked(model.likelihood["fit"])
-    for name in point:
-        steps = []
-        for _ in range(repeats if name == "H0" else 5 * repeats):
-            point[name] += STEPS[name]
-            start = time.process_time()
-            model.loglike(point)
-            steps.append(time.process_time() - start)
-        result[name] = np.median(steps - np.sum(solver, axis=0) if name == "H0" else steps)
+    # The kinds take turns, so that a slow spell of the machine falls on all of them alike.
+    steps = {name: [] for name in point}
+    for _ in range(repeats):
+        for name in point:
+            for _ in range(1 if name == "H0" else 5):
+                point[name] += STEPS[name]
+                start = time.process_time()
+                model.loglike(point)
+                steps[name].append(time.process_time() - start)
+    steps["H0"] -= np.sum(solver, axis=0)
+    result |= {name: np.median(times) for name, times in steps.items()}
     result["camb"], result["likelihood"] = np.median(np.sum(solver, axis=0)), np.median(fit)
     result["GB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return result
 
 
-def cold(experiment, likelihood, repeats=5):
+def cold(experiment, likelihood, repeats=11):
     """`measure`, in a process of its own."""
     task = json.dumps([experiment, likelihood, repeats])
     output = subprocess.run([sys.executable, __file__, "--task", task], check=True, stdout=-1)
@@ -87,7 +90,7 @@ def scaling():
     columns = ["H0", "electron_A", "b_v", "start-up"]
     print("| Bins | L_max | " + " | ".join(columns) + " | GB |\n" + "|---" * 7 + "|")
     for n_bins, L_max in [(8, 30), (64, 60), (128, 60), (32, 300), (128, 300)]:
-        result = cold({"base": "so_lsst", "n_bins": n_bins}, MASKED | {"L_max": L_max}, 2)
+        result = cold({"base": "so_lsst", "n_bins": n_bins}, MASKED | {"L_max": L_max}, 3)
         cells = " | ".join(f"{result[name] / result['camb']:.2g}" for name in columns)
         print(f"| {n_bins} | {L_max} | {cells} | {result['GB']:.2f} |", flush=True)
 

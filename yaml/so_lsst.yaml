@@ -75,6 +75,7 @@ sampler:
     Rminus1_stop: 0.03
     Rminus1_cl_stop: 0.3
     learn_every: 20d
+    learn_proposal_Rminus1_max: 0.1  # a shorter chain knows less than the forecast does
     seed: 1
 
 output: chains/so_lsst

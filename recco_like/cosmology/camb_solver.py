@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -27,11 +27,13 @@ class PrimaryCMB:
 
 def solve(parameters: Mapping[str, float]) -> Cosmology:
     """The cosmology for parameters with CAMB's names."""
+    _check_signs(parameters)
     return _solve(tuple(sorted(parameters.items())))
 
 
 def primary_cmb(parameters: Mapping[str, float], ell_max: int) -> PrimaryCMB:
     """The primary CMB for parameters with CAMB's names."""
+    _check_signs(parameters)
     # Lensing moves power across a wide range of ℓ, so CAMB always runs well past the peaks.
     lmax = 2500 if ell_max <= 2000 else max(6500, ell_max + 300)
     cmb = _primary_cmb(tuple(sorted(parameters.items())), lmax)
@@ -40,6 +42,17 @@ def primary_cmb(parameters: Mapping[str, float], ell_max: int) -> PrimaryCMB:
 
 @lru_cache(maxsize=16)
 def _solve(key: _Key) -> Cosmology:
+    """As and ns only rescale the linear power, so CAMB does not run again for them."""
+    shape = {name: value for name, value in key if name in ("As", "ns")}
+    solved = _run_camb(tuple(item for item in key if item[0] not in shape))
+    primordial = replace(solved.primordial, **shape)
+    ratio = primordial.potential_power(solved.k) / solved.primordial.potential_power(solved.k)
+    powers = solved.cold_power * ratio, solved.total_power * ratio
+    return replace(solved, primordial=primordial, cold_power=powers[0], total_power=powers[1])
+
+
+@lru_cache(maxsize=16)
+def _run_camb(key: _Key) -> Cosmology:
     with _rejecting_failures():
         settings = _settings(key, redshifts=Z_POWER[::-1], kmax=K_MAX, WantCls=False)
         results = camb.get_results(settings)
@@ -71,13 +84,16 @@ def _primary_cmb(key: _Key, lmax: int) -> PrimaryCMB:
     )
 
 
-def _settings(key: _Key, **options: Any) -> camb.CAMBparams:
-    parameters = dict(key)
+def _check_signs(parameters: Mapping[str, float]) -> None:
     for name in ("H0", "ombh2", "omch2", "As"):
         if parameters.get(name, 1) <= 0:
             raise UnphysicalError(f"{name} must be positive, not {parameters[name]}")
     if parameters.get("mnu", 0) < 0:
         raise UnphysicalError(f"mnu must not be negative, but is {parameters['mnu']}")
+
+
+def _settings(key: _Key, **options: Any) -> camb.CAMBparams:
+    parameters = dict(key)
     # The fluid model cannot cross w = -1; PPF can.
     model = "ppf" if parameters.get("wa") else "fluid"
     return camb.set_params(dark_energy_model=model, **parameters, **options)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -55,6 +56,7 @@ class Survey:
         steps = np.linspace(chi[0], chi[1], experiment.n_bins * _STEPS_PER_BIN + 1)
         self._step_edges = fiducial.redshift(steps)
         self._step_edges[::_STEPS_PER_BIN] = self._edges
+        self._photoz_bins = lru_cache(maxsize=1)(self._new_photoz_bins)
 
     def density(self, z: Array) -> Array:
         """dN/dz per sr of all samples together, which sets the HOD threshold.
@@ -96,7 +98,7 @@ class Survey:
         rows = np.clip(np.broadcast_to(z, (len(self._means), z.shape[-1])), *self._z[[0, -1]])
         return np.array([share(row) for share, row in zip(self._cumulative, rows, strict=True)])
 
-    def _photoz_bins(self, sigma0: float, bias: float) -> tuple[Array, Array]:
+    def _new_photoz_bins(self, sigma0: float, bias: float) -> tuple[Array, Array]:
         """Unnormalised windows (bin, cell), and galaxies per sr in each bin."""
         if self._experiment.weighted_windows:
             windows = self._parent * _chance_of_bin(self._edges, self._cell_edges, sigma0, bias)

@@ -79,9 +79,15 @@ class Electrons:
         nfw = profiles.nfw_transform(halos, wider)
         self._departure = profiles.gas_transform(halos, wider, profile, cut) / nfw - 1
         self.nfw = np.ascontiguousarray(nfw[..., : k.shape[1]])
+        self._latest: dict[float, Tracer] = {}
 
     def tracer(self, A: float) -> Tracer:
-        """The electron overdensity."""
+        """The electron overdensity. The latest is kept, for steps in other parameters."""
+        if A not in self._latest:
+            self._latest = {A: self._shifted(A)}
+        return self._latest[A]
+
+    def _shifted(self, A: float) -> Tracer:
         ln_k = self._ln_k + np.log(max(A, 1e-30))
         shift = lagrange_matrix(self._ln_table, np.maximum(ln_k, 0), points=6)
         # Below the table, the ratio approaches one as k².
