@@ -36,6 +36,14 @@ def d_ell(spectrum, ell=3000):
     return spectrum[ell] * ell * (ell + 1) / (2 * np.pi * MICROKELVIN**2)
 
 
+def test_rescaled_power_equals_a_run_of_camb():
+    parameters = CHECK | {"As": 3e-9, "ns": 0.8}
+    results = camb.get_results(camb.set_params(**parameters, redshifts=[0], kmax=2))
+    power = results.get_matter_power_interpolator(False, hubble_units=False, k_hunit=False)
+    k = np.geomspace(1e-3, 1, 10)
+    np.testing.assert_allclose(solve(parameters).power(k, np.zeros(1))[0], power.P(0, k), rtol=2e-3)
+
+
 def test_power_continues_past_the_solvers_range():
     results = camb.get_results(camb.set_params(**CHECK, redshifts=[0], kmax=20, WantCls=False))
     k, _, power = results.get_linear_matter_power_spectrum(hubble_units=False, k_hunit=False)
@@ -53,14 +61,6 @@ def test_power_continues_past_the_solvers_range():
         (13, 1, (1.721e-4, 1.8565, 4.560, 0.9191, 0.3347, 0.2999, 0.97780)),
     ],
 )
-def test_rescaled_power_equals_a_run_of_camb():
-    parameters = CHECK | {"As": 3e-9, "ns": 0.8}
-    results = camb.get_results(camb.set_params(**parameters, redshifts=[0], kmax=2))
-    power = results.get_matter_power_interpolator(False, hubble_units=False, k_hunit=False)
-    k = np.geomspace(1e-3, 1, 10)
-    np.testing.assert_allclose(solve(parameters).power(k, np.zeros(1))[0], power.P(0, k), rtol=2e-3)
-
-
 def test_halo_check_values(log_mass, z, expected):
     halos = population(z)
     u = profiles.nfw_transform(halos, np.ones((1, 1)))[..., 0]
