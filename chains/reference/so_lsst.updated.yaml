@@ -1437,12 +1437,12 @@ sampler:
     max_tries: 40d
     covmat: data/so_lsst.covmat
     covmat_params: null
-    proposal_scale: 2.4
+    proposal_scale: 1.8
     output_every: 60s
     learn_every: 20d
     temperature: 1
     learn_proposal: true
-    learn_proposal_Rminus1_max: 2.0
+    learn_proposal_Rminus1_max: 0.1
     learn_proposal_Rminus1_max_early: 30.0
     learn_proposal_Rminus1_min: 0.0
     max_samples: .inf
