@@ -7,6 +7,11 @@ of points, interpolated with a polynomial, and integrated with flat priors. The 
 posterior mean less the truth, over the posterior's standard deviation. SO x unWISE has too few
 modes for that, so each parameter is fitted alone, on a grid, and the figures are the coverage of
 the intervals where 2 ln L is within 1 and 3.84 of its maximum.
+
+Those intervals rest on Wilks's theorem, which fails for unWISE's `ns`: ln L can have two peaks.
+So a last column has further skies, each with its own `ns` from a flat prior, and the coverage of
+the central credible intervals. A right likelihood gives 68% and 95% there, however few the modes
+(Cook, Gelman & Rubin 2006).
 """
 
 import os
@@ -20,6 +25,7 @@ from multiprocessing import Pool
 
 import numpy as np
 from common import OUTSIDE
+from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 from scipy.linalg import solve_triangular
 from scipy.stats import norm, qmc
@@ -47,6 +53,12 @@ PARAMETERS = {
     "so_unwise": ["b_v", "ns", "noise_scale"],
 }
 NSIDE, BAND_LIMIT, RADIUS = 64, 128, 7.0
+TILTS = np.linspace(-0.5, 2.5, 19)
+
+
+@cache
+def solved(**cosmology):
+    return solve(cosmology)
 
 
 class Theory:
@@ -59,7 +71,7 @@ class Theory:
         self.structure = cache(self._structure)
 
     def _structure(self, ns):
-        return self.pipeline.structure(solve(self.fiducial.experiment.cosmology | {"ns": ns}))
+        return self.pipeline.structure(solved(**self.fiducial.experiment.cosmology | {"ns": ns}))
 
     def terms(self, changes):
         values = self.truth | changes
@@ -147,7 +159,7 @@ def coverages(fit, data, theory, names):
     cells = []
     for name, error in zip(names, errors, strict=True):
         truth = theory.truth[name]
-        low, high = {"b_v": (0, np.inf), "ns": (-0.5, 2.5)}.get(name, (0.1, np.inf))
+        low, high = {"b_v": (0, np.inf), "ns": TILTS[[0, -1]]}.get(name, (0.1, np.inf))
         grid = np.linspace(max(low, truth - 6 * error), min(high, truth + 6 * error), 19)
         curve = CubicSpline(
             grid, [log_likelihoods(fit, data, theory.terms({name: x})) for x in grid]
@@ -156,6 +168,44 @@ def coverages(fit, data, theory, names):
         drop = 2 * (curve(np.linspace(grid[0], grid[-1], 500)).max(axis=0) - curve(truth))
         cells.append(f"{np.mean(drop < 1):.0%}, {np.mean(drop < 3.84):.0%}")
     return cells
+
+
+def credible_coverage(fit, data, terms, truths):
+    """How often the true `ns` lies in the central 68.3% and 95% of its posterior."""
+    x = np.linspace(TILTS[0], TILTS[-1], 601)
+    curves = CubicSpline(TILTS, [log_likelihoods(fit, data, one) for one in terms])(x)
+    below = cumulative_trapezoid(np.exp(curves - curves.max(axis=0)), axis=0, initial=0)
+    ranks = [np.interp(t, x, one / one[-1]) for t, one in zip(truths, below.T, strict=True)]
+    width = np.abs(2 * np.array(ranks) - 1)
+    return f"{np.mean(width < 0.683):.0%}, {np.mean(width < 0.95):.0%}"
+
+
+def measured(fits, roots, rng):
+    """The data of each method, for one sky from each root (L, map, map) of C_L."""
+    data = {method: [] for method in fits}
+    for root in roots:
+        modes = draw_modes(root, rng)
+        maps = modes_to_maps(modes, NSIDE) if "exact" in fits else None
+        for method, fit in fits.items():
+            if method == "exact":
+                data[method].append(fit.gaussian.measure(maps))
+            else:
+                L = fit.wishart.bands.L
+                power = multipole_power(modes, L) if maps is None else fit.statistic.measure(maps)
+                data[method].append(sandwich(fit.wishart.components, power))
+    return {method: np.array(values) for method, values in data.items()}
+
+
+def tilts_from_prior(model, fits, theory, skies, rng):
+    """`credible_coverage` for each method."""
+    whole = Theory(model, BAND_LIMIT)
+    spectra = CubicSpline(
+        TILTS, [np.tensordot(whole.pipeline.shapes, whole.terms({"ns": x}), 1) for x in TILTS]
+    )
+    truths = rng.uniform(TILTS[0], TILTS[-1], skies)
+    data = measured(fits, (matrix_root(spectra(x)) for x in truths), rng)
+    terms = [theory.terms({"ns": x}) for x in TILTS]
+    return {name: credible_coverage(fit, data[name], terms, truths) for name, fit in fits.items()}
 
 
 def run(case):
@@ -172,26 +222,20 @@ def run(case):
     for fit in fits.values():
         fit.prepare(theory.pipeline)
 
-    root, rng = matrix_root(model.predict(BAND_LIMIT).total), np.random.default_rng(2111)
-    data = {method: [] for method in fits}
-    for _ in range(skies):
-        modes = draw_modes(root, rng)
-        maps = None if mask == "full" else modes_to_maps(modes, NSIDE)
-        for method, fit in fits.items():
-            if method == "exact":
-                data[method].append(fit.gaussian.measure(maps))
-            else:
-                L = fit.wishart.bands.L
-                power = multipole_power(modes, L) if maps is None else fit.statistic.measure(maps)
-                data[method].append(sandwich(fit.wishart.components, power))
-
+    rng = np.random.default_rng(2111)
+    data = measured(fits, [matrix_root(model.predict(BAND_LIMIT).total)] * skies, rng)
     summarise = joint_pulls if name == "so_lsst" else coverages
+    rows = {
+        method: summarise(fit, data[method], theory, PARAMETERS[name])
+        for method, fit in fits.items()
+    }
+    if name == "so_unwise":
+        for method, cell in tilts_from_prior(model, fits, theory, skies, rng).items():
+            rows[method].append(cell)
     f_sky = 1 if mask == "full" else fits["coupled"].sky.f_sky
     return "\n".join(
-        f"| {name} | {mask} | {f_sky:.2f} | {method} | "
-        + " | ".join(summarise(fit, np.array(data[method]), theory, PARAMETERS[name]))
-        + " |"
-        for method, fit in fits.items()
+        f"| {name} | {mask} | {f_sky:.2f} | {method} | {' | '.join(cells)} |"
+        for method, cells in rows.items()
     )
 
 

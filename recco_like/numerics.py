@@ -40,11 +40,10 @@ def lagrange_matrix(nodes: Array, x: Array, points: int = 4) -> Array:
     first = np.clip(np.searchsorted(nodes, x) - points // 2, 0, nodes.size - points)
     stencil = first[:, None] + np.arange(points)
     at = nodes[stencil]
+    others = at[:, (np.arange(points)[:, None] + np.arange(1, points)) % points]
+    weights = np.prod((x[:, None, None] - others) / (at[..., None] - others), axis=2)
     matrix = np.zeros((x.size, nodes.size))
-    for j in range(points):
-        others = np.delete(at, j, axis=1)
-        weight = np.prod((x[:, None] - others) / (at[:, j, None] - others), axis=1)
-        matrix[np.arange(x.size), stencil[:, j]] = weight
+    matrix[np.arange(x.size)[:, None], stencil] = weights
     return matrix
 
 

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from recco_like.constants import CRITICAL_DENSITY, Z_TOP
 from recco_like.errors import UnphysicalError
-from recco_like.numerics import Array, interpolate_rows, spline_matrix
+from recco_like.numerics import Array, interpolate_rows
 
 #: Where a Boltzmann code is asked for distances and for P(k, z), and how far in k (1/Mpc).
 Z_BACKGROUND = np.expm1(np.linspace(0, np.log1p(Z_TOP), 97))
@@ -20,7 +20,8 @@ K_GROWTH = 0.1
 
 _LN_K = np.arange(np.log(1e-6), np.log(3e3), 0.02)
 _TIME = np.log1p(Z_POWER)
-_D_TIME = spline_matrix(_TIME, _TIME, derivative=1)
+_CARDINAL = CubicSpline(_TIME, np.eye(_TIME.size))
+_D_TIME = _CARDINAL(_TIME, 1)
 
 
 @dataclass(frozen=True)
@@ -100,11 +101,11 @@ class Cosmology:
         """The rms of cold matter in spheres of comoving radii (Mpc), and dln σ / dln R: (z, R)."""
         k = np.exp(_LN_K[np.log(1e-4) < _LN_K])
         x = k[:, None] * radius
-        sin = np.sin(x)
-        window = np.where(x < 1e-2, 1 - x**2 / 10, 3 * (sin - x * np.cos(x)) / x**3)
+        sinc = np.sin(x) / x
+        window = np.where(x < 1e-2, 1 - x**2 / 10, 3 * (sinc - np.cos(x)) / x**2)
         weight = self.power(k, z) * k**3 * (_LN_K[1] - _LN_K[0]) / (2 * np.pi**2)
         variance = weight @ window**2
-        return np.sqrt(variance), weight @ (3 * window * (sin / x - window)) / variance
+        return np.sqrt(variance), weight @ (3 * window * (sinc - window)) / variance
 
     def fsigma8(self, z: float) -> float:
         """The growth rate times σ8 of cold matter."""
@@ -162,6 +163,7 @@ class Cosmology:
 
 def _look_up(table: Array, k: Array, z: Array) -> Array:
     """A (Z_POWER, internal k) table at (z, k), interpolating first along the cheaper axis."""
+    to_z = _CARDINAL(np.log1p(z))
     if k.ndim == 1:
-        return CubicSpline(_TIME, interpolate_rows(table, _LN_K, np.log(k)))(np.log1p(z))
-    return interpolate_rows(spline_matrix(_TIME, np.log1p(z)) @ table, _LN_K, np.log(k))
+        return to_z @ interpolate_rows(table, _LN_K, np.log(k))
+    return interpolate_rows(to_z @ table, _LN_K, np.log(k))

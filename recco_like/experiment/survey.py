@@ -18,6 +18,9 @@ from recco_like.numerics import Array
 # The paper's windows are uniform in observed distance: this many steps in each bin.
 _STEPS_PER_BIN = 4
 
+# A photo-z error of this many σ has a chance of 1e-12, and larger ones are left out.
+_TAIL = 7.0
+
 
 @dataclass(frozen=True, eq=False)
 class Samples:
@@ -116,9 +119,10 @@ def _chance_of_bin(edges: Array, cell_edges: Array, sigma0: float, bias: float) 
     negative. Averaging the error function in closed form keeps this continuous down to no scatter.
     """
     observed = np.insert(edges, 0, 0.0)[:, None]
-    t = ((1 + observed) / (1 + cell_edges) - 1 - bias) / max(sigma0, 1e-9)
+    width = max(sigma0, 1e-9)
+    t = (1 + observed) / width * (1 / (1 + cell_edges)) - (1 + bias) / width
     integral = np.maximum(t, 0)
-    near = np.abs(t) < 8
+    near = np.abs(t) < _TAIL
     x = t[near]
     integral[near] = x * ndtr(x) + np.exp(-0.5 * x * x) / np.sqrt(2 * np.pi)
     below = np.diff(integral) / np.diff(t)

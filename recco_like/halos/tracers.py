@@ -1,6 +1,7 @@
 """Tracers of haloes, and the power spectra between them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -64,6 +65,22 @@ def galaxy_tracer(halos: Halos, nfw: Array, density: Array) -> Tracer:
     return replace(tracer, hosts=centrals)
 
 
+@dataclass(frozen=True)
+class _Sizes:
+    """Haloes and wavenumbers that count as equal when all that the profiles read is equal."""
+
+    key: tuple[bytes, ...]
+    halos: Halos = field(compare=False)
+    k: Array = field(compare=False)
+
+
+@lru_cache(maxsize=2)
+def _transforms(sizes: _Sizes, profile: str, cut: str) -> tuple[Array, Array]:
+    """u and u_e / u - 1. They are kept because the primordial spectrum does not change them."""
+    nfw = profiles.nfw_transform(sizes.halos, sizes.k)
+    return nfw, profiles.gas_transform(sizes.halos, sizes.k, profile, cut) / nfw - 1
+
+
 class Electrons:
     """The family u_e(A k) u(k) / u(A k), from dark matter at A = 0 to the gas profile at A = 1.
 
@@ -76,8 +93,9 @@ class Electrons:
         self._ln_k = step * np.arange(k.shape[1])
         self._ln_table = step * np.arange(k.shape[1] + int(np.log(max_A) / step) + 4)
         wider = k[:, :1] * np.exp(self._ln_table)
-        nfw = profiles.nfw_transform(halos, wider)
-        self._departure = profiles.gas_transform(halos, wider, profile, cut) / nfw - 1
+        inputs = (wider, halos.z, halos.concentration, halos.r200m, halos.r200c, halos.m200c)
+        sizes = _Sizes(tuple(array.tobytes() for array in inputs), halos, wider)
+        nfw, self._departure = _transforms(sizes, profile, cut)
         self.nfw = np.ascontiguousarray(nfw[..., : k.shape[1]])
         self._latest: dict[float, Tracer] = {}
 

@@ -19,9 +19,9 @@ from recco_like.numerics import Array, fade
 MAX_MULTIPOLE = 700
 
 # Knots are x / 80 apart, which resolves the edges of top-hat bins up to L = 60. The spacing stops
-# shrinking at the first bin and stops growing at 40 Mpc, beyond which little power is missed.
+# shrinking at the first bin and stops growing at 35 Mpc, beyond which little power is missed.
 _KNOTS_PER_E_FOLD = 80
-_X_FAR = 0.36
+_X_FAR = 0.31
 _BESSEL_STEP = 0.025
 
 

@@ -9,9 +9,7 @@ from recco_like.constants import Z_TOP
 from recco_like.cosmology.state import K_GROWTH, Cosmology
 from recco_like.lightcone.basis import bessel_table
 from recco_like.lightcone.grid import Grid
-from recco_like.numerics import Array, transposed
-
-_STRIP = 28
+from recco_like.numerics import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,38 +129,3 @@ class LightCone:
             for z in (self.grid.z, self._z_basis)
         )
         return Kernel(0, at_cells[:, 0], amplitude / at_basis * self._measure)
-
-
-class BasisCovariance:
-    """A field's covariance between the basis functions, which makes new windows cheap.
-
-    It is kept as strips of rows, each from the diagonal on and with half of its square block.
-    That saves nearly half the work of `project`, which is most of a step in the nuisances.
-    """
-
-    def __init__(self, cone: LightCone, kernel: Kernel, multipoles: Array) -> None:
-        self._cone = cone
-        self._kernel = kernel
-        size = cone.grid.basis.centres.size
-        self._rows = [slice(start, min(start + _STRIP, size)) for start in range(0, size, _STRIP)]
-        self._strips = [
-            np.empty((rows.stop - rows.start, multipoles.size, size - rows.start))
-            for rows in self._rows
-        ]
-        for i, L in enumerate(multipoles.tolist()):
-            transfer = cone.basis_transfer(kernel, L)
-            covariance = transfer @ transfer.T
-            for rows, strip in zip(self._rows, self._strips, strict=True):
-                covariance[rows, rows] /= 2
-                strip[:, i] = covariance[rows, rows.start :]
-
-    def project(self, windows: Array) -> Array:
-        """C_L (L, map, map) of windows (map, cell)."""
-        moments = np.ascontiguousarray(self._cone.moments(self._kernel, windows).T)
-        size, maps = moments.shape
-        right = np.empty((size, self._strips[0].shape[1], maps))
-        for rows, strip in zip(self._rows, self._strips, strict=True):
-            flat = strip.reshape(-1, strip.shape[-1])
-            np.matmul(flat, moments[rows.start :], out=right[rows].reshape(-1, maps))
-        half = (moments.T @ right.reshape(size, -1)).reshape(maps, -1, maps).swapaxes(0, 1)
-        return half + transposed(half)

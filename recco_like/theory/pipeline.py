@@ -11,8 +11,8 @@ from recco_like.cosmology.state import Cosmology
 from recco_like.errors import InputError, unknown_name
 from recco_like.experiment.parameters import per_index
 from recco_like.experiment.survey import Samples
-from recco_like.lightcone.exact import BasisCovariance
 from recco_like.lightcone.grid import multipole_nodes
+from recco_like.lightcone.projectors import Projector, projector
 from recco_like.numerics import Array, outer_products, sandwich, transposed
 from recco_like.theory.fiducial import Fiducial
 from recco_like.theory.galaxies import count_transfers, piece_amplitudes
@@ -65,7 +65,7 @@ class Structure:
     """The result of the slow stage."""
 
     fields: Fields
-    velocity: BasisCovariance  #: on the L nodes
+    velocity: Projector  #: on the L nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +113,8 @@ class Pipeline:
         fields = self.fiducial.fields(cosmology)
         fields.prepare()
         kernel = self.fiducial.coupling.large_scale(fields.cone)
-        return Structure(fields, BasisCovariance(fields.cone, kernel, self.nodes))
+        n_bins = self.fiducial.experiment.n_bins
+        return Structure(fields, projector(fields.cone, kernel, self.nodes, n_bins))
 
     def response(self, structure: Structure, values: Mapping[str, float]) -> Response:
         """The middle stage, for the parameters that reshape the kernel."""
