@@ -161,6 +161,17 @@ def test_the_gas_family_matches_its_definition(A):
     np.testing.assert_allclose(found, expected, rtol=5e-3, atol=1e-5 * expected.max())
 
 
+@pytest.mark.parametrize("change", [{"As": 3e-9, "ns": 1.0}, {"omch2": 0.14}, {"H0": 60}])
+@pytest.mark.parametrize("profile", ["AGN", "SH"])
+def test_kept_profiles_are_never_stale(change, profile):
+    k = 1e-3 * np.exp(0.25 * np.arange(38))[None]
+    tracers.Electrons(population(0.5), k, "AGN", "R200m", 10)
+    halos = population(0.5, parameters=CHECK | change)
+    found = tracers.Electrons(halos, k, profile, "R200m", 10).tracer(1.0)
+    direct = tracers.mass_tracer(halos, profiles.gas_transform(halos, k, profile, "R200m"))
+    np.testing.assert_allclose(found.extended, direct.extended, rtol=1e-7)
+
+
 @pytest.mark.parametrize(
     ("m200c", "z", "radius", "Y"), [(1e14, 0, 0.9761, 2.704e-6), (3e14, 0.5, 1.1713, 1.667e-5)]
 )

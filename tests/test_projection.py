@@ -12,6 +12,7 @@ from recco_like.halos.tracers import Tracer
 from recco_like.lightcone.exact import LightCone
 from recco_like.lightcone.grid import Grid
 from recco_like.lightcone.limber import HAND_OVER, Field, Limber
+from recco_like.lightcone.projectors import BasisCovariance, BasisTransfers
 from recco_like.model import fiducial_of
 from recco_like.numerics import diagonals, transposed
 from recco_like.theory.galaxies import count_transfers
@@ -208,3 +209,17 @@ def test_isw_and_lensing_against_camb():
     np.testing.assert_allclose(
         model.spectrum("lensing", "galaxies")[ell, 0, 0], spectra["PxW1"][ell], rtol=0.03
     )
+
+
+@pytest.mark.parametrize("form", [BasisTransfers, BasisCovariance])
+def test_both_projectors_equal_the_plain_sum(small, form):
+    """With windows that are narrow, wide, empty and out of order, since zeros are skipped."""
+    cone, multipoles = fiducial_of(small).sky.fields.cone, np.array([1, 7, 30])
+    z, rng = cone.grid.z, np.random.default_rng(5)
+    ranges = [(2, 2.2), (0.05, 0.1), (8, 9), (0.3, 1.5), (0.9, 1)]
+    windows = np.array([(z > low) * (z < high) * rng.random(z.size) for low, high in ranges])
+    found = form(cone, cone.radial_velocity, multipoles).project(windows)
+    for L, matrix in zip(multipoles.tolist(), found, strict=True):
+        transfer = cone.transfer(cone.radial_velocity, windows, L)
+        expected = transfer @ transfer.T
+        np.testing.assert_allclose(matrix, expected, rtol=1e-9, atol=1e-12 * expected.max())
