@@ -41,6 +41,7 @@ sampler:
     Rminus1_cl_stop: 0.3
     learn_every: 20d
     oversample_power: 0.4
+    proposal_scale: 1.9  # shorter steps follow the curved tail towards electron_A = 0
     seed: 1
 
 output: chains/quickstart
