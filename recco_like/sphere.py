@@ -15,8 +15,8 @@ from scipy.special import j0
 from recco_like.errors import InputError
 from recco_like.numerics import Array
 
-# Transforms below this band limit finish before threads could help.
-_THREADED = 300
+# Transforms below this band limit finish before threads or fewer rings could help.
+_LARGE = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +25,15 @@ class Pixels:
 
     rings: dict[str, Array]
     weights: Array  #: (ring,) in sr for each point
+    #: Lets ducc0 transform on as few rings as the band limit needs, and interpolate to these.
+    #: The error is 3e-7 of the map in single precision, and under 1e-12 in double.
+    resample: bool = False
 
     @classmethod
-    def healpix(cls, nside: int) -> "Pixels":
+    def healpix(cls, nside: int, resample: bool = False) -> "Pixels":
         """HEALPix in RING order."""
         rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
-        return cls(rings, np.full(rings["theta"].size, np.pi / (3 * nside**2)))
+        return cls(rings, np.full(rings["theta"].size, np.pi / (3 * nside**2)), resample)
 
     @classmethod
     def gauss_legendre(cls, degree: int) -> "Pixels":
@@ -75,8 +78,13 @@ class Pixels:
         return np.concatenate(rings)
 
     def _options(self, lmax: int, spin: int) -> dict[str, Any]:
-        mode = "GRAD_ONLY" if spin else "STANDARD"
-        return self.rings | {"lmax": lmax, "spin": spin, "mode": mode, "nthreads": _threads(lmax)}
+        return self.rings | {
+            "lmax": lmax,
+            "spin": spin,
+            "mode": "GRAD_ONLY" if spin else "STANDARD",
+            "nthreads": _threads(lmax),
+            "theta_interpol": self.resample,
+        }
 
 
 def nside_of(maps: Array) -> int:
@@ -100,7 +108,7 @@ def healpix_map(alm: Array, nside: int) -> Array:
 
 def healpix_analysis(values: Array, lmax: int, iterations: int) -> Array:
     """Coefficients of a RING map: the pixel sum, improved by least-squares iterations."""
-    pixels = Pixels.healpix(nside_of(values))
+    pixels = Pixels.healpix(nside_of(values), resample=lmax > _LARGE)
     if iterations == 0 or not values.any():
         return pixels.integrate(values[None], lmax)
     return ducc0.sht.pseudo_analysis(
@@ -110,6 +118,7 @@ def healpix_analysis(values: Array, lmax: int, iterations: int) -> Array:
         maxiter=iterations,
         epsilon=10 * float(np.finfo(values.dtype).eps),
         nthreads=_threads(lmax),
+        theta_interpol=pixels.resample,
         **pixels.rings,
     )[0][0]
 
@@ -203,4 +212,4 @@ def _real_layout(lmax: int) -> Array:
 
 def _threads(lmax: int) -> int:
     """Zero is ducc0's default: every core, or OMP_NUM_THREADS."""
-    return 0 if lmax > _THREADED else 1
+    return 0 if lmax > _LARGE else 1

@@ -127,3 +127,10 @@ def test_the_pixel_window_is_that_of_averaging():
     measured = np.sqrt(hp.alm2cl(averaged) / hp.alm2cl(alm))[ell]
     assert np.abs(np.mean(measured[-20:] / pixel_window(32, ell)[-20:]) - 1) < 3e-3
     np.testing.assert_allclose(measured, pixel_window(32, ell), rtol=0.02)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-6), (np.float64, 1e-12)])
+def test_a_large_analysis_on_fewer_rings_equals_healpy(dtype, tolerance):
+    values = np.random.default_rng(4).standard_normal(12 * 256**2).astype(dtype)
+    expected = hp.map2alm(values.astype(float), 400, iter=0)
+    assert np.std(healpix_analysis(values, 400, 0) - expected) < tolerance * np.std(expected)
