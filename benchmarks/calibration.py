@@ -31,15 +31,14 @@ from scipy.linalg import solve_triangular
 from scipy.stats import norm, qmc
 
 from recco_like import Experiment, Model
-from recco_like.analysis.full_sky_fit import FullSkyFit, MapOptions
-from recco_like.analysis.masked_fit import MaskedFit, MaskOptions
 from recco_like.cosmology.camb_solver import solve
-from recco_like.inference.fisher import fisher_matrix
-from recco_like.inference.wishart import multipole_power
-from recco_like.model import fiducial_of
+from recco_like.covariance.pipeline import Pipeline
+from recco_like.forecast.fisher import fisher_matrix
+from recco_like.likelihood.full_sky_fit import FullSkyFit, MapOptions
+from recco_like.likelihood.masked_fit import MaskedFit, MaskOptions
+from recco_like.likelihood.wishart import multipole_power
 from recco_like.numerics import matrix_root, sandwich
 from recco_like.sphere import draw_modes, modes_to_maps
-from recco_like.theory.pipeline import Pipeline
 
 MASKS = {
     "full": None,
@@ -65,7 +64,7 @@ class Theory:
     """The terms at any point."""
 
     def __init__(self, model, L_top, galaxies=False):
-        self.fiducial = fiducial_of(model)
+        self.fiducial = model.fiducial
         self.pipeline = Pipeline(self.fiducial, L_top, galaxies=galaxies)
         self.truth = self.fiducial.values | {"ns": model.experiment.ns}
         self.structure = cache(self._structure)
@@ -200,7 +199,8 @@ def tilts_from_prior(model, fits, theory, skies, rng):
     """`credible_coverage` for each method."""
     whole = Theory(model, BAND_LIMIT)
     spectra = CubicSpline(
-        TILTS, [np.tensordot(whole.pipeline.shapes, whole.terms({"ns": x}), 1) for x in TILTS]
+        TILTS,
+        [np.tensordot(whole.pipeline.multipole_basis, whole.terms({"ns": x}), 1) for x in TILTS],
     )
     truths = rng.uniform(TILTS[0], TILTS[-1], skies)
     data = measured(fits, (matrix_root(spectra(x)) for x in truths), rng)

@@ -15,15 +15,15 @@ import numpy as np
 from scipy.stats import qmc
 
 from recco_like import Experiment
-from recco_like.analysis.full_sky_fit import MapOptions
-from recco_like.analysis.masked_fit import MaskedFit, MaskOptions
+from recco_like.config.parameters import split_parameters
 from recco_like.cosmology.camb_solver import solve
-from recco_like.experiment.parameters import split_parameters
-from recco_like.inference.fisher import fisher_matrix, parameter_covariance
-from recco_like.inference.wishart import Wishart
+from recco_like.covariance.pipeline import Pipeline
+from recco_like.estimator.fiducial import Fiducial
+from recco_like.forecast.fisher import fisher_matrix, parameter_covariance
+from recco_like.likelihood.full_sky_fit import MapOptions
+from recco_like.likelihood.masked_fit import MaskedFit, MaskOptions
+from recco_like.likelihood.wishart import Wishart
 from recco_like.numerics import matrix_root
-from recco_like.theory.fiducial import Fiducial
-from recco_like.theory.pipeline import Pipeline
 
 RANGES = {
     "ombh2": (0.018, 0.027),
@@ -48,9 +48,11 @@ def compare(fit, pipelines, point, rng):
     """The largest change in a difference of ln L, and the largest shift of the best fit in σ."""
     bands, components = fit.wishart.bands, fit.wishart.components
     centres = [terms(pipeline, point) for pipeline in pipelines]
-    root = matrix_root(np.tensordot(pipelines[1].shapes, centres[1], 1))
+    root = matrix_root(np.tensordot(pipelines[1].multipole_basis, centres[1], 1))
     power = fit.statistic.measure(fit.sky.draw(root, rng))
-    plain, fine = (Wishart(bands, pipeline.shapes, components, power) for pipeline in pipelines)
+    plain, fine = (
+        Wishart(bands, pipeline.multipole_basis, components, power) for pipeline in pipelines
+    )
     covariance, slopes, changes = plain.covariance(centres[0]), [], []
     for name, (low, high) in RANGES.items():
         step = 0.01 * (high - low)

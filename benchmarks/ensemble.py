@@ -15,14 +15,13 @@ import argparse
 import numpy as np
 
 from recco_like import Experiment, Model, reconstruct
+from recco_like.covariance.prediction import velocity_and_noise
 from recco_like.estimator.wigner import full_sums, map_normalisation
-from recco_like.inference.cut_sky import CutSky, full_sky_modes
-from recco_like.inference.statistics import Coupled, FullSky
-from recco_like.maps.simulation import Simulator
-from recco_like.model import fiducial_of
+from recco_like.likelihood.cut_sky import CutSky, full_sky_modes
+from recco_like.likelihood.statistics import Coupled, FullSky
 from recco_like.numerics import diagonals, outer_products
+from recco_like.simulation.gaussian import Simulator
 from recco_like.sphere import mode_degrees, modes_to_maps
-from recco_like.theory.prediction import velocity_and_noise
 
 NSIDE, L_MAX, L_TOP = 128, 16, 32
 EXPERIMENT = {"base": "so_lsst", "n_bins": 3, "z_max": 1.0, "ell_min": 50, "ell_max": 256}
@@ -52,7 +51,7 @@ def ratio(measured, predicted, weights):
 
 def full_over_squeezed(model):
     """(L = 1..L_TOP, estimator) the response of our maps by the full sums."""
-    estimator = fiducial_of(model).estimator
+    estimator = model.fiducial.estimator
     sums = {L: full_sums(estimator, L, every_ell=True) for L in range(1, L_TOP + 1)}
     return np.array([map_normalisation(estimator, s, L) * s.information for L, s in sums.items()])
 

@@ -15,14 +15,13 @@ import numpy as np
 
 from recco_like import Experiment, Model, reconstruct, simulate
 from recco_like.constants import MICROKELVIN
-from recco_like.inference.cut_sky import full_sky_modes
-from recco_like.inference.wishart import multipole_power
+from recco_like.covariance.prediction import velocity_and_noise
 from recco_like.io.healpix import open_maps
+from recco_like.likelihood.cut_sky import full_sky_modes
+from recco_like.likelihood.wishart import multipole_power
 from recco_like.maps.quadratic import RealSpaceEstimator
 from recco_like.maps.velocity_file import VelocityMaps
-from recco_like.model import fiducial_of
 from recco_like.numerics import diagonals
-from recco_like.theory.prediction import velocity_and_noise
 
 
 def timed(*command):
@@ -77,7 +76,7 @@ def with_healpy(model, sky, L_max):
     """The same filters, terms and normalisation, with healpy's transforms and HEALPix products."""
     nside, ell_max = hp.get_nside(sky.temperature), model.experiment.ell_max
     temperature = hp.map2alm(sky.temperature * MICROKELVIN, ell_max, iter=3)
-    estimator = RealSpaceEstimator(fiducial_of(model).estimator, temperature, L_max)
+    estimator = RealSpaceEstimator(model.fiducial.estimator, temperature, L_max)
     plain = hp.alm2map(hp.almxfl(temperature, estimator.filters(0)[0][0]), nside)
     maps = []
     for a, delta in enumerate(sky.galaxies):

@@ -6,9 +6,8 @@ python benchmarks/paper_table.py
 import numpy as np
 
 from recco_like import Experiment, Model
-from recco_like.analysis.forecast import Forecast
-from recco_like.inference.fisher import fisher_matrix, parameter_covariance
-from recco_like.model import fiducial_of
+from recco_like.forecast.fisher import fisher_matrix, parameter_covariance
+from recco_like.forecast.forecast import Forecast
 from recco_like.numerics import diagonals
 
 PAPERS_TERMS = ("n0", "fine", "cal", "lensing", "other_velocity")
@@ -103,7 +102,7 @@ def bias_without_cross(n_bins):
         prediction = model.predict(60, **parameters)
         return prediction.total - prediction.noise["cross"]
 
-    centre, ns = paper_covariance(), fiducial_of(model).experiment.ns
+    centre, ns = paper_covariance(), model.fiducial.experiment.ns
     slopes = [
         (paper_covariance(**{p: x + 1e-3}) - centre) / 1e-3 for p, x in (("b_v", 1), ("ns", ns))
     ]

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from recco_like.cli import main
-from recco_like.components.chains import Chain
+from recco_like.cobaya.chains import Chain
 
 BURN_IN, THIN = 0.05, 3
 SOURCE, TARGET, COVMAT = Path("chains"), Path("chains/reference"), Path("data/so_lsst.covmat")

@@ -10,7 +10,7 @@ import pytest
 from helpers import SMALL
 
 from recco_like import Experiment, Model
-from recco_like.maps.mock import mock_maps
+from recco_like.simulation.mock import mock_maps
 
 
 @pytest.fixture(scope="session")

@@ -9,12 +9,12 @@ from cobaya import Likelihood, LoggedError, get_model, run
 from helpers import SMALL, cobaya_info, cobaya_model, error_over_diagonal, prepared
 
 from recco_like import Experiment
-from recco_like.analysis.full_sky_fit import FullSkyFit, MapOptions
+from recco_like.config.parameters import nuisances
 from recco_like.cosmology.camb_solver import solve
 from recco_like.cosmology.state import Z_POWER
-from recco_like.experiment.parameters import nuisances
-from recco_like.maps.mock import mock_maps
-from recco_like.theory.prediction import joint_covariance, velocity_and_noise
+from recco_like.covariance.prediction import joint_covariance, velocity_and_noise
+from recco_like.likelihood.full_sky_fit import FullSkyFit, MapOptions
+from recco_like.simulation.mock import mock_maps
 
 THEORY = "recco_like.VelocityTheory"
 CLASS_NAMES = {
@@ -30,7 +30,9 @@ CLASS_NAMES = {
 def covariance(model, point):
     assert np.isfinite(model.loglike(point)[0])
     return np.tensordot(
-        model.theory[THEORY].pipeline.shapes, model.provider.get_result("velocity_spectra"), 1
+        model.theory[THEORY].pipeline.multipole_basis,
+        model.provider.get_result("velocity_spectra"),
+        1,
     )
 
 

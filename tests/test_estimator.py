@@ -6,13 +6,12 @@ from ducc0.misc import wigner3j_int
 from scipy.interpolate import CubicSpline
 
 from recco_like import Experiment, Model
-from recco_like.cmb.sky import MapSpectra, ilc_weights
 from recco_like.estimator.coupling import COUPLINGS
 from recco_like.estimator.principal import independent_directions, principal_components
 from recco_like.estimator.weights import Estimator
 from recco_like.estimator.wigner import full_sums
-from recco_like.model import fiducial_of
 from recco_like.numerics import diagonals, sandwich
+from recco_like.spectra.sky import MapSpectra, ilc_weights
 
 
 @pytest.mark.parametrize(
@@ -73,7 +72,7 @@ def test_foregrounds_against_the_reference(recco, paper, key):
 
 @pytest.mark.parametrize("L", [1, 10, 100])
 def test_the_squeezed_limit_matches_the_full_sums(paper, L):
-    estimator = fiducial_of(paper).estimator
+    estimator = paper.fiducial.estimator
     sums = full_sums(estimator, L, every_ell=True)
     np.testing.assert_allclose(sums.information * estimator.norm, 1, rtol=0.01)
     coupling = paper.spectrum("optical_depth", "galaxies")[sums.ell]
@@ -85,7 +84,7 @@ def test_the_squeezed_limit_matches_the_full_sums(paper, L):
 
 @pytest.mark.parametrize("field", COUPLINGS)
 def test_full_sums_against_a_double_loop(small, field):
-    L, top, base = 5, 60, fiducial_of(small).estimator
+    L, top, base = 5, 60, small.fiducial.estimator
     spectra = replace(
         base.spectra,
         temperature=base.spectra.temperature[: top + 1],
@@ -126,7 +125,7 @@ def test_full_sums_against_a_double_loop(small, field):
 
 @pytest.mark.parametrize("L", [2, 40])
 def test_sampling_the_outer_sum_keeps_the_leaks(L):
-    fiducial = fiducial_of(Model(Experiment.load("so_lsst", n_bins=3, field="transverse")))
+    fiducial = Model(Experiment.load("so_lsst", n_bins=3, field="transverse")).fiducial
     estimator, lensing = fiducial.estimator, fiducial.sky.lensing_cross
     sampled, every = (full_sums(estimator, L, every_ell) for every_ell in (False, True))
     np.testing.assert_allclose(sampled.information, every.information, rtol=3e-4)
@@ -138,7 +137,7 @@ def test_sampling_the_outer_sum_keeps_the_leaks(L):
 
 
 def test_the_ilc_beats_every_channel(paper):
-    sky = fiducial_of(paper).sky
+    sky = paper.fiducial.sky
     contamination = (sky.foregrounds + sky.noise)[500:]
     np.testing.assert_allclose(sky.ilc.sum(axis=1), 1)
     assert (

@@ -12,9 +12,9 @@ from cobaya.yaml import yaml_load, yaml_load_file
 
 import recco_like
 from recco_like import Experiment, cli
-from recco_like.components.chains import Chain
-from recco_like.experiment.parameters import nuisances
-from recco_like.inference import planck
+from recco_like.cobaya.chains import Chain
+from recco_like.config.parameters import nuisances
+from recco_like.forecast import planck
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -111,6 +111,6 @@ def test_every_option_and_parameter_is_documented():
             for p in nuisances(Experiment.load(e))
         ),
     }
-    for path in (Path(recco_like.__file__).parent / "components").glob("*.yaml"):
+    for path in (Path(recco_like.__file__).parent / "cobaya").glob("*.yaml"):
         names |= set(yaml_load_file(str(path)))
     assert [name for name in sorted(names) if f"`{name}`" not in text] == []

@@ -4,10 +4,9 @@ from helpers import SMALL
 from scipy.stats import norm
 
 from recco_like import Experiment, InputError, Model
+from recco_like.config.experiment import PRESETS
+from recco_like.config.instrument import INSTRUMENTS
 from recco_like.constants import ARCMIN, MICROKELVIN
-from recco_like.experiment.instrument import INSTRUMENTS
-from recco_like.experiment.settings import PRESETS
-from recco_like.model import fiducial_of
 
 Z = np.linspace(0, 2, 101)
 
@@ -101,7 +100,7 @@ def test_the_unwise_fit_follows_the_real_distribution(outside):
 
 @pytest.mark.parametrize(("sigma", "bias"), [(0.05, 0.0), (0.01, 0.02), (0.0, 0.0), (0.0, -0.01)])
 def test_photoz_windows_match_a_direct_integral(small, sigma, bias):
-    fiducial = fiducial_of(small)
+    fiducial = small.fiducial
     samples = fiducial.survey.samples({"photoz_sigma0": sigma, "photoz_bias": bias})
     z = np.linspace(1e-5, 7, 700_000)
     parent = 40 / ARCMIN**2 / 0.6 * (z / 0.3) ** 2 * np.exp(-z / 0.3)
@@ -113,7 +112,7 @@ def test_photoz_windows_match_a_direct_integral(small, sigma, bias):
 
 
 def test_shift_and_stretch_move_a_sample():
-    fiducial = fiducial_of(Model(Experiment.load("act_desi_lrg", ell_max=SMALL["ell_max"])))
+    fiducial = Model(Experiment.load("act_desi_lrg", ell_max=SMALL["ell_max"])).fiducial
     windows = fiducial.survey.samples(
         fiducial.values | {"nz_shift_1": 0.03, "nz_stretch_1": 1.2}
     ).windows

@@ -8,11 +8,10 @@ import pytest
 from scipy.integrate import quad
 
 from recco_like import Experiment, Model
-from recco_like.cmb.fields import tsz_spectrum
 from recco_like.constants import ARCMIN, MICROKELVIN
 from recco_like.cosmology.camb_solver import solve
 from recco_like.halos import cib, hod, mass_function, profiles, tracers
-from recco_like.model import fiducial_of
+from recco_like.spectra.fields import tsz_spectrum
 
 MASS = mass_function.mass_grid()
 CHECK = {"H0": 68, "ombh2": 0.0226576, "omch2": 0.1206864, "As": 2.2e-9, "ns": 0.965, "mnu": 0}
@@ -261,10 +260,10 @@ def test_angular_check_values(tmp_path, name, clustered, shot):
         field = replace(field, windows=field.windows * (sky.fields.cone.grid.z < 6))
         return np.diag(d_ell(sky.every_ell(sky.fields.spectrum(field, field))))[1:]
 
-    without, with_shot = (infrared(fiducial_of(model).sky) for model in (plain, full))
+    without, with_shot = (infrared(model.fiducial.sky) for model in (plain, full))
     np.testing.assert_allclose(without, clustered, rtol=0.03)
     np.testing.assert_allclose(with_shot - without, shot, rtol=0.03)
     assert d_ell(plain.spectrum("tsz", "tsz"))[0, 0] == pytest.approx(12.6, rel=0.03)
     np.testing.assert_allclose(
-        [d_ell(fiducial_of(m).sky.ksz) for m in (plain, full)], [3.35, 2.31], rtol=0.03
+        [d_ell(m.fiducial.sky.ksz) for m in (plain, full)], [3.35, 2.31], rtol=0.03
     )

@@ -9,15 +9,15 @@ from scipy.special import eval_legendre
 from scipy.stats import multivariate_normal
 
 from recco_like import Experiment, InputError, Model
-from recco_like.analysis.full_sky_fit import FullSkyFit, MapOptions
-from recco_like.analysis.masked_fit import METHODS, MaskedFit, MaskOptions
-from recco_like.inference.cut_sky import CutSky
-from recco_like.inference.statistics import Coupled
+from recco_like.covariance.prediction import joint_covariance
 from recco_like.io.masks import load_mask
-from recco_like.maps.mock import mock_maps
+from recco_like.likelihood.cut_sky import CutSky
+from recco_like.likelihood.full_sky_fit import FullSkyFit, MapOptions
+from recco_like.likelihood.masked_fit import METHODS, MaskedFit, MaskOptions
+from recco_like.likelihood.statistics import Coupled
 from recco_like.numerics import diagonals
+from recco_like.simulation.mock import mock_maps
 from recco_like.sphere import healpix_map, sum_over_m, to_complex
-from recco_like.theory.prediction import joint_covariance
 
 MOVED = {"b_v": 1.3, "noise_scale": 0.9, "photoz_sigma0": 0.04}
 

@@ -7,17 +7,16 @@ from ducc0.misc import wigner3j_int
 from helpers import cobaya_model
 
 from recco_like import Experiment, InputError, Model, reconstruct, simulate
-from recco_like.cmb.sky import MapSpectra
 from recco_like.constants import ARCMIN, MICROKELVIN
 from recco_like.estimator.coupling import COUPLINGS
 from recco_like.estimator.weights import Estimator
-from recco_like.inference.cut_sky import full_sky_modes
-from recco_like.inference.wishart import multipole_power
+from recco_like.likelihood.cut_sky import full_sky_modes
+from recco_like.likelihood.wishart import multipole_power
 from recco_like.maps.measured import power_spectra
 from recco_like.maps.quadratic import RealSpaceEstimator
-from recco_like.maps.simulation import Simulator
-from recco_like.model import fiducial_of
 from recco_like.numerics import diagonals
+from recco_like.simulation.gaussian import Simulator
+from recco_like.spectra.sky import MapSpectra
 from recco_like.sphere import filtered, healpix_analysis, healpix_map, pixel_window, to_complex
 
 TINY = {"base": "so_lsst", "n_bins": 2, "z_max": 0.8, "ell_min": 40, "ell_max": 256}
@@ -95,7 +94,7 @@ def test_simulated_maps_have_the_models_spectra(model, sky):
         healpix_analysis(x.astype(float), 256, 3)
         for x in (sky.temperature * MICROKELVIN, *sky.galaxies)
     ]
-    power, spectra = power_spectra(alms, 1)[60:], fiducial_of(model).sky.spectra
+    power, spectra = power_spectra(alms, 1)[60:], model.fiducial.sky.spectra
     np.testing.assert_allclose(
         np.mean(diagonals(power) / np.c_[spectra.temperature, spectra.galaxy_auto][60:], 0),
         1,
@@ -244,4 +243,4 @@ def test_small_holes_raise_the_likelihoods_noise(model, sky, tmp_path):
     )
     likelihood = {"class": "recco_like.MaskedLikelihood", "data": str(tmp_path / "v.fits")}
     theory = cobaya_model(likelihood, experiment=TINY).theory["recco_like.VelocityTheory"]
-    np.testing.assert_allclose(theory.pipeline.fiducial.n0, fiducial_of(model).n0 / 0.8, rtol=0.01)
+    np.testing.assert_allclose(theory.pipeline.fiducial.n0, model.fiducial.n0 / 0.8, rtol=0.01)

@@ -3,16 +3,15 @@ import pytest
 from helpers import SMALL, error_over_diagonal
 
 from recco_like import Experiment, InputError, Model, UnphysicalError
-from recco_like.analysis.forecast import Forecast
-from recco_like.model import fiducial_of
+from recco_like.covariance.pipeline import NOISE_TERMS, Pipeline
+from recco_like.covariance.prediction import joint_covariance
+from recco_like.forecast.forecast import Forecast
 from recco_like.numerics import diagonals, sandwich
-from recco_like.theory.pipeline import NOISE_TERMS, Pipeline
-from recco_like.theory.prediction import joint_covariance
 
 POINT = {"electron_A": 0.4, "photoz_sigma0": 0.03, "b_v_1": 0.7, "noise_scale": 1.2, "fNL": 20.0}
 
 
-def test_shapes_and_sums(small):
+def test_basis_and_sums(small):
     p = small.predict(12)
     assert p.L.tolist() == list(range(1, 13)) and p.z_edges[[0, -1]].tolist() == [0.2, 1.5]
     assert tuple(p.noise) == NOISE_TERMS
@@ -36,14 +35,14 @@ def test_the_samplers_path_equals_predict(field, terms):
         Model(Experiment.load(SMALL, field=field), noise_terms=terms),
         field == "radial",
     )
-    fiducial, prediction = fiducial_of(model), model.predict(45, **POINT)
+    fiducial, prediction = model.fiducial, model.predict(45, **POINT)
     pipeline, values = Pipeline(fiducial, 45, terms, galaxies=galaxies), fiducial.values | POINT
     matrices = pipeline.terms(
         pipeline.response(pipeline.structure(fiducial.cosmology), values), values
     )
     expected = joint_covariance(prediction) if galaxies else prediction.total
     assert tuple(prediction.noise) == terms
-    assert error_over_diagonal(np.tensordot(pipeline.shapes, matrices, 1), expected) < 1e-6
+    assert error_over_diagonal(np.tensordot(pipeline.multipole_basis, matrices, 1), expected) < 1e-6
 
 
 def test_weights_are_frozen(small):
@@ -132,7 +131,7 @@ def test_every_option_does_something(small, option):
 
 def test_a_noise_curve_stands_in_for_the_instrument(tmp_path):
     single = Model(Experiment.load(SMALL, channel=145, foregrounds=[]))
-    noise = fiducial_of(single).sky.budget["noise"] * 2.7255e6**2
+    noise = single.fiducial.sky.budget["noise"] * 2.7255e6**2
     np.savetxt(tmp_path / "noise.txt", np.c_[np.arange(noise.size), noise][2:])
     from_file = Model(Experiment.load(SMALL, cmb_noise_file=tmp_path / "noise.txt"))
     np.testing.assert_allclose(from_file.predict(3).total, single.predict(3).total, rtol=1e-8)

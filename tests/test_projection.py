@@ -8,15 +8,14 @@ from scipy.interpolate import CubicSpline, RectBivariateSpline
 from recco_like import Experiment, Model
 from recco_like.constants import DELTA_C
 from recco_like.cosmology.state import Z_BACKGROUND, Z_POWER, Cosmology, Primordial
+from recco_like.covariance.galaxies import count_transfers
+from recco_like.covariance.prediction import velocity_and_noise
 from recco_like.halos.tracers import Tracer
-from recco_like.lightcone.exact import LightCone
-from recco_like.lightcone.grid import Grid
-from recco_like.lightcone.limber import HAND_OVER, Field, Limber
-from recco_like.lightcone.projectors import BasisCovariance, BasisTransfers
-from recco_like.model import fiducial_of
 from recco_like.numerics import diagonals, transposed
-from recco_like.theory.galaxies import count_transfers
-from recco_like.theory.prediction import velocity_and_noise
+from recco_like.projection.exact import LightCone
+from recco_like.projection.grid import Grid
+from recco_like.projection.limber import HAND_OVER, Field, Limber
+from recco_like.projection.projectors import BasisCovariance, BasisTransfers
 
 AWAY = {"H0": 61.0, "omch2": 0.135, "mnu": 0.3, "w": -0.85, "ns": 0.92}
 
@@ -55,7 +54,7 @@ def test_galaxy_velocity_against_brute_force():
     model = Model(experiment)
     prediction = model.predict(40, fNL=80.0, b_g=1.1, b_v=0.4)
     brute = BruteForce(experiment.cosmology, prediction.chi)
-    windows, k = fiducial_of(model).sky.samples.windows, brute.k
+    windows, k = model.fiducial.sky.samples.windows, brute.k
 
     # The scale-dependent bias in its usual form, with the transfer function and D = a early on.
     bias = 1.1 * (1.3 + 0.6 * brute.z[:, None])
@@ -118,7 +117,7 @@ def test_counts_against_camb(sample):
         SMALL, linear_bias=(1.5, 0), magnification_slope=0.9, cal_variance=0, mnu=0
     )
     model = Model(experiment)
-    fiducial = fiducial_of(model)
+    fiducial = model.fiducial
     fields, samples = fiducial.sky.fields, fiducial.sky.samples
     ours = model.predict(60).galaxy[:, sample, sample] - samples.shot_noise[sample]
     cone, window = fields.cone, samples.windows[[sample]]
@@ -200,7 +199,7 @@ def test_no_jump_where_limber_takes_over(small, pair):
 def test_isw_and_lensing_against_camb():
     experiment = Experiment.load(SMALL, n_bins=1, linear_bias=(1.0, 0), mnu=0)
     model = Model(experiment)
-    results = camb_counts(experiment, fiducial_of(model), 0, ())
+    results = camb_counts(experiment, model.fiducial, 0, ())
     spectra = results.get_cmb_unlensed_scalar_array_dict(raw_cl=True)
     ell = np.array([8, 12, 20])
     np.testing.assert_allclose(
@@ -214,7 +213,7 @@ def test_isw_and_lensing_against_camb():
 @pytest.mark.parametrize("form", [BasisTransfers, BasisCovariance])
 def test_both_projectors_equal_the_plain_sum(small, form):
     """With windows that are narrow, wide, empty and out of order, since zeros are skipped."""
-    cone, multipoles = fiducial_of(small).sky.fields.cone, np.array([1, 7, 30])
+    cone, multipoles = small.fiducial.sky.fields.cone, np.array([1, 7, 30])
     z, rng = cone.grid.z, np.random.default_rng(5)
     ranges = [(2, 2.2), (0.05, 0.1), (8, 9), (0.3, 1.5), (0.9, 1)]
     windows = np.array([(z > low) * (z < high) * rng.random(z.size) for low, high in ranges])

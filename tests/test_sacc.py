@@ -5,11 +5,11 @@ from helpers import SMALL, prepared
 from scipy.stats import multivariate_t
 
 from recco_like import Experiment, InputError, Model
-from recco_like.analysis.band_fit import BandFit
-from recco_like.analysis.full_sky_fit import FullSkyFit, MapOptions
+from recco_like.covariance.prediction import joint_covariance
 from recco_like.io.sacc_files import read_band_powers, write_band_powers
-from recco_like.maps.mock import mock_band_powers, mock_maps
-from recco_like.theory.prediction import joint_covariance
+from recco_like.likelihood.band_fit import BandFit
+from recco_like.likelihood.full_sky_fit import FullSkyFit, MapOptions
+from recco_like.simulation.mock import mock_band_powers, mock_maps
 
 
 @pytest.fixture(scope="module")

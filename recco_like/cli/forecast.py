@@ -4,14 +4,14 @@ import argparse
 import sys
 from pathlib import Path
 
-from recco_like.analysis import forecast_report
-from recco_like.analysis.forecast import Forecast
 from recco_like.cli import options
+from recco_like.covariance.pipeline import check_multipoles
+from recco_like.forecast import report
+from recco_like.forecast.forecast import Forecast
 from recco_like.io.files import check_free, write_text
 from recco_like.model import Model
 from recco_like.plots.forecast import FIGURES
 from recco_like.plots.style import save
-from recco_like.theory.pipeline import check_multipoles
 
 _TEXTS = ("summary.txt", "signal_to_noise.txt", "proposal.covmat")
 
@@ -50,9 +50,9 @@ def run(arguments: argparse.Namespace) -> None:
     )
     print(f"Varying {len(forecast.parameters)} parameters ...", file=sys.stderr)
     texts = (
-        forecast_report.summary(forecast),
-        forecast_report.signal_to_noise_table(forecast),
-        forecast_report.covmat(forecast.constraints(not arguments.no_planck)),
+        report.summary(forecast),
+        report.signal_to_noise_table(forecast),
+        report.covmat(forecast.constraints(not arguments.no_planck)),
     )
     for name, text in zip(_TEXTS, texts, strict=True):
         write_text(folder / name, text, arguments.overwrite)

@@ -4,8 +4,8 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
+from recco_like.config.experiment import PRESETS, Experiment
 from recco_like.errors import InputError
-from recco_like.experiment.settings import PRESETS, Experiment
 from recco_like.io.files import parse_yaml
 
 

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from recco_like.cli import options
-from recco_like.components.chains import Chain
+from recco_like.cobaya.chains import Chain
 from recco_like.errors import InputError, unknown_name
 from recco_like.io.files import check_free, write_text
 from recco_like.plots import posterior

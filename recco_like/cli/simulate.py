@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 
 from recco_like.cli import options
-from recco_like.maps.simulation import Simulator, is_finished
 from recco_like.model import Model
+from recco_like.simulation.gaussian import Simulator, is_finished
 from recco_like.sphere import check_resolution
 
 # Realisations are independent, so a process needs only its rank, which every launcher exports.

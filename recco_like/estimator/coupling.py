@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recco_like.cmb.fields import Fields
-from recco_like.lightcone.exact import Kernel, LightCone
-from recco_like.lightcone.limber import Field
 from recco_like.numerics import Array
+from recco_like.projection.exact import Kernel, LightCone
+from recco_like.projection.limber import Field
+from recco_like.spectra.fields import Fields
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from recco_like.cmb.sky import Sky
 from recco_like.estimator.weights import Estimator
 from recco_like.numerics import Array, diagonals, outer_products
+from recco_like.spectra.sky import Sky
 
 
 def cleaning_after_reconstruction(estimator: Estimator, sky: Sky) -> Array:

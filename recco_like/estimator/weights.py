@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from recco_like.cmb.sky import MapSpectra
 from recco_like.estimator.coupling import Coupling
-from recco_like.lightcone.grid import ell_interpolation
-from recco_like.lightcone.limber import Field, Limber
 from recco_like.numerics import Array
+from recco_like.projection.grid import ell_interpolation
+from recco_like.projection.limber import Field, Limber
+from recco_like.spectra.sky import MapSpectra
 
 
 @dataclass(frozen=True, eq=False)

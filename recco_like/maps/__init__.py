@@ -1,1 +1,1 @@
-"""Mocks, simulations of the sky, and the real-space estimators."""
+"""From maps of the sky to maps of the velocity."""

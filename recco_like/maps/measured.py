@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from recco_like.cmb.sky import MapSpectra
 from recco_like.errors import InputError
-from recco_like.lightcone.grid import ell_interpolation
 from recco_like.numerics import Array, diagonals, outer_products
+from recco_like.projection.grid import ell_interpolation
+from recco_like.spectra.sky import MapSpectra
 from recco_like.sphere import band_limit
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from recco_like.estimator.weights import Estimator
 from recco_like.estimator.wigner import full_sums, map_normalisation
-from recco_like.lightcone.grid import multipole_nodes
 from recco_like.numerics import Array
+from recco_like.projection.grid import multipole_nodes
 from recco_like.sphere import Pixels, filtered
 
 #: Terms of the series in C^Tg that change the response by less than this are left out.

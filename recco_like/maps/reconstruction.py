@@ -8,16 +8,18 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
+from recco_like.config.experiment import Experiment
+from recco_like.covariance.pipeline import MAX_COUPLED_L
+from recco_like.covariance.prediction import velocity_and_noise
 from recco_like.errors import InputError
 from recco_like.estimator.principal import principal_components
 from recco_like.estimator.weights import Estimator
-from recco_like.experiment.settings import Experiment
 from recco_like.io.masks import load_mask, resampled, widened
 from recco_like.io.record import Record
 from recco_like.maps import inputs, measured
 from recco_like.maps.quadratic import RealSpaceEstimator
 from recco_like.maps.velocity_file import VelocityMaps
-from recco_like.model import Model, fiducial_of, predict_to
+from recco_like.model import Model
 from recco_like.numerics import Array, serial_blas
 from recco_like.sphere import (
     check_resolution,
@@ -30,8 +32,6 @@ from recco_like.sphere import (
     to_real,
     truncated,
 )
-from recco_like.theory.pipeline import MAX_COUPLED_L
-from recco_like.theory.prediction import velocity_and_noise
 
 #: Least-squares iterations of the temperature's analysis, whose spectrum is steep. The galaxies
 #: are nearly white, and for them the plain pixel sum has an error power of 1e-7 up to 2 nside.
@@ -67,7 +67,7 @@ def reconstruct(
     has this `nside`; it keeps the pixels that are observed to `min_coverage`, less `mask_widen`
     pixels at the edge. docs/your-maps.md has the details.
     """
-    experiment, estimator = model.experiment, fiducial_of(model).estimator
+    experiment, estimator = model.experiment, model.fiducial.estimator
     cmb, samples = inputs.MapSet(temperature, "temperature"), inputs.MapSet(galaxies, "galaxies")
     _check_request(experiment, cmb, samples, pixel_averaged, nside)
     L_max = min(2 * nside, MAX_COUPLED_L, experiment.ell_max // 4)
@@ -137,8 +137,8 @@ def principal_component_maps(model: Model, maps: VelocityMaps) -> VelocityMaps:
     On a cut sky they are the paper's pseudo components, which are not quite uncorrelated.
     """
     L_max, velocities = maps.record.band_limit or 0, maps.maps[: model.experiment.n_bins]
-    signal, noise = velocity_and_noise(predict_to(model, L_max, {}))
-    coefficients = principal_components(signal, noise, fiducial_of(model).directions)[1]
+    signal, noise = velocity_and_noise(model.prediction(L_max, {}))
+    coefficients = principal_components(signal, noise, model.fiducial.directions)[1]
     modes = to_real(np.array([healpix_analysis(np.nan_to_num(x), L_max, 5) for x in velocities]))
     components = np.zeros((coefficients.shape[1], modes.shape[1]))
     for L, matrix in enumerate(coefficients, 1):

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from recco_like.cmb.sky import MapSpectra
+from recco_like.config.experiment import Experiment
 from recco_like.errors import InputError
-from recco_like.experiment.settings import Experiment
 from recco_like.io.healpix import open_maps, write_maps
 from recco_like.io.record import Record
 from recco_like.numerics import Array
+from recco_like.spectra.sky import MapSpectra
 from recco_like.sphere import nside_of
 
 _SPECTRA = {"temperature": "CL_TT", "cross": "CL_TG", "ell_nodes": "ELL_GG", "galaxy": "CL_GG"}

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from matplotlib.figure import Figure
 
-from recco_like.analysis.forecast import Forecast
 from recco_like.constants import MICROKELVIN
+from recco_like.forecast.forecast import Forecast
 from recco_like.numerics import Array
 from recco_like.plots.style import panels
 

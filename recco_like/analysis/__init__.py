@@ -1,1 +1,0 @@
-"""Data files and the theory brought together: fits and forecasts, with no sampler in sight."""

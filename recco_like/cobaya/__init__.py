@@ -1,0 +1,1 @@
+"""Thin Cobaya classes. Nothing outside this folder imports Cobaya."""

@@ -1,0 +1,100 @@
+"""Finished chains: their samples, their true values, and how well the best fit does."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from cobaya.log import LoggedError
+from cobaya.model import get_model
+from cobaya.yaml import yaml_load_file
+from getdist import MCSamples, loadMCSamples
+
+from recco_like.cobaya.base import PRODUCT
+from recco_like.cobaya.likelihoods import FitLikelihood
+from recco_like.config.experiment import COSMOLOGICAL, Experiment
+from recco_like.config.parameters import nuisances
+from recco_like.errors import InputError
+from recco_like.io import sacc_files
+from recco_like.io.healpix import open_maps
+from recco_like.likelihood.full_sky_fit import ASIMOV, FullSkyFit
+from recco_like.likelihood.goodness import FitReport
+
+
+class Chain:
+    """The output of `cobaya-run`, by its prefix. The first `burn_in` share of it is left out."""
+
+    def __init__(self, prefix: str | Path, burn_in: float) -> None:
+        self.prefix = Path(str(prefix).removesuffix(".updated.yaml"))
+        settings = Path(f"{self.prefix}.updated.yaml")
+        if not settings.is_file():
+            raise InputError(f"{settings}: no such file; give the chain's prefix, its `output`")
+        if not 0 <= burn_in < 1:
+            raise InputError(f"the burn-in must be at least 0 and below 1, not {burn_in}")
+        self.info: dict[str, Any] = yaml_load_file(str(settings))
+        try:
+            self.samples: MCSamples = loadMCSamples(
+                str(self.prefix.absolute()), settings={"ignore_rows": burn_in}, no_cache=True
+            )
+        except (OSError, ValueError, IndexError) as error:
+            raise InputError(f"{self.prefix}: cannot load the samples: {error}") from None
+
+    @property
+    def sampled(self) -> list[str]:
+        """The names of the sampled parameters."""
+        return [name for name, spec in self.info["params"].items() if "prior" in (spec or {})]
+
+    def truth(self) -> dict[str, float]:
+        """The true values, as far as the data are mocks and their files are still at hand."""
+        truth: dict[str, float] = {}
+        for theory in self._ours("theory", "experiment"):
+            prefix = theory["prefix"]
+            for likelihood in self._ours("likelihood", "L_max"):
+                if likelihood["prefix"] == prefix:
+                    values = _true_values(theory["experiment"], likelihood["data"])
+                    truth |= {prefix * (p not in COSMOLOGICAL) + p: x for p, x in values.items()}
+        if "As" in truth:
+            truth["logA"] = float(np.log(1e10 * truth["As"]))
+        return truth
+
+    def fit_reports(self, simulations: int, seed: int) -> dict[str, FitReport]:
+        """A report for each likelihood of maps or unbinned spectra, at the chain's best sample."""
+        best = self.samples.samples[np.argmin(self.samples.loglikes)]
+        point = {name: best[self.samples.index[name]] for name in self.sampled}
+        blocks = {key: self.info[key] for key in ("theory", "likelihood", "params")}
+        try:
+            model = get_model(blocks | {"debug": 30})
+        except LoggedError as error:
+            raise InputError(f"{self.prefix}: cannot rebuild the model: {error}") from None
+        model.loglike(point)
+        reports = {
+            name: likelihood.fit.report(
+                model.provider.get_result(likelihood.prefix + PRODUCT),
+                simulations,
+                np.random.default_rng(seed),
+            )
+            for name, likelihood in model.likelihood.items()
+            if isinstance(likelihood, FitLikelihood) and isinstance(likelihood.fit, FullSkyFit)
+        }
+        if not reports:
+            raise InputError("a goodness-of-fit report needs PCLikelihood or MaskedLikelihood")
+        return reports
+
+    def _ours(self, block: str, option: str) -> list[dict[str, Any]]:
+        components = (self.info.get(block) or {}).values()
+        return [c for c in components if isinstance(c, dict) and {option, "checksum"} <= c.keys()]
+
+
+def _true_values(source: Any, data: str) -> dict[str, float]:
+    try:
+        experiment = Experiment.load(source)
+        values = experiment.cosmology | {p: n.fiducial for p, n in nuisances(experiment).items()}
+        if data == ASIMOV:
+            return values
+        file = sacc_files.read_band_powers(data) if sacc_files.is_sacc(data) else open_maps(data)
+    except InputError as error:
+        logging.getLogger("recco_like").warning("No true values are marked: %s", error)
+        return {}
+    if file.record.truth is None:
+        return {}
+    return {p: v for p, v in values.items() if p not in experiment.cosmology} | file.record.truth

@@ -1,0 +1,134 @@
+"""The likelihood components; docs/options.md describes their options."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from cobaya.likelihood import Likelihood
+from cobaya.theory import Provider
+
+from recco_like.cobaya.base import PRODUCT, check_types, check_unchanged, stopping
+from recco_like.errors import InputError, UnphysicalError
+from recco_like.io.files import checksum
+from recco_like.likelihood.band_fit import BandFit
+from recco_like.likelihood.fit import Fit
+from recco_like.likelihood.full_sky_fit import FullSkyFit, MapOptions
+from recco_like.likelihood.masked_fit import MaskedFit, MaskOptions
+from recco_like.numerics import serial_blas
+
+
+class FitLikelihood(Likelihood):
+    """Wraps a `Fit`."""
+
+    file_base_name = "FitLikelihood"
+
+    data: str | None
+    L_min: int
+    L_max: int
+    prefix: str
+    checksum: str | None
+
+    @classmethod
+    def get_modified_defaults(
+        cls, defaults: dict[str, Any], input_options: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """Records the contents of the files, so that a resumed chain can notice a change."""
+        return defaults | {"checksum": _checksum(defaults | dict(input_options or {}))}
+
+    def initialize(self) -> None:
+        """Reads and checks the data."""
+        with stopping(self.log):
+            check_types(self)
+            if self.data is None:
+                raise InputError("the option data is required")
+            self.data = str(self.data)
+            self.fit = self._make_fit()
+            check_unchanged(self.checksum, _checksum(vars(self)), f"{self.data}, or its mask,")
+
+    def get_requirements(self) -> dict[str, Any]:
+        """Tells the theory which multipoles and maps are needed."""
+        return {self.prefix + PRODUCT: {"request": self.fit.request}}
+
+    @serial_blas()
+    def initialize_with_provider(self, provider: Provider) -> None:
+        """Ties the data to the theory's experiment."""
+        super().initialize_with_provider(provider)
+        with stopping(self.log):
+            pipeline = provider.requirement_providers[self.prefix + PRODUCT].pipeline
+            self.fit.prepare(pipeline)
+        ell_max = pipeline.fiducial.experiment.ell_max
+        if self.fit.request.L_max > ell_max / 10:
+            self.log.warning("The model needs L_max far below ell_max, which is only %d", ell_max)
+
+    @serial_blas()
+    def logp(self, **params: float) -> float:
+        """ln L, up to a constant."""
+        try:
+            return self.fit.log_likelihood(self.provider.get_result(self.prefix + PRODUCT))
+        except UnphysicalError:
+            return -np.inf
+
+    def _make_fit(self) -> Fit:
+        raise NotImplementedError
+
+    def _options(self, cls: type) -> Any:
+        return cls(**{field.name: getattr(self, field.name) for field in fields(cls)})
+
+
+class MapLikelihood(FitLikelihood):
+    """Holds the options of the likelihoods that read maps."""
+
+    file_base_name = "MapLikelihood"
+
+    map_lmax: int | None
+    n_components: int | None
+    galaxies: bool
+
+
+class PCLikelihood(MapLikelihood):
+    """The Wishart likelihood of full-sky maps or unbinned spectra, in principal components."""
+
+    file_base_name = "PCLikelihood"
+
+    f_sky: float
+
+    def _make_fit(self) -> Fit:
+        return FullSkyFit(self._options(MapOptions), self.f_sky)
+
+
+class MaskedLikelihood(MapLikelihood):
+    """The likelihood of maps on a cut sky."""
+
+    file_base_name = "MaskedLikelihood"
+
+    mask: str | None
+    method: str
+    remove_dipole: bool
+    mask_threshold: float | None
+    mask_widen: int
+    n_modes: int | None
+
+    def _make_fit(self) -> Fit:
+        return MaskedFit(self._options(MapOptions), self._options(MaskOptions))
+
+
+class BandpowerLikelihood(FitLikelihood):
+    """The Gaussian likelihood of band powers in a SACC file."""
+
+    file_base_name = "BandpowerLikelihood"
+
+    spectra: list[str] | str | None
+    n_simulations: int | None
+
+    def _make_fit(self) -> Fit:
+        spectra = [self.spectra] if isinstance(self.spectra, str) else self.spectra
+        return BandFit(str(self.data), spectra, self.L_min, self.L_max, self.n_simulations)
+
+
+def _checksum(options: Mapping[str, Any]) -> str:
+    paths = [Path(str(options.get(name))).expanduser() for name in ("data", "mask")]
+    digests = "".join(checksum(path) for path in paths if path.is_file())
+    return "sha256:" + hashlib.sha256(digests.encode()).hexdigest()[:16]

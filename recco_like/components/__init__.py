@@ -1,1 +1,0 @@
-"""Thin Cobaya classes. Nothing outside this package imports Cobaya."""

@@ -1,1 +1,0 @@
-"""Validated settings, galaxy windows and instrument noise."""

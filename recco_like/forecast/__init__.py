@@ -1,0 +1,1 @@
+"""Signal-to-noise ratios, Fisher errors and parameter shifts."""

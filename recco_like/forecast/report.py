@@ -1,0 +1,67 @@
+"""The text files of a forecast."""
+
+import numpy as np
+
+from recco_like.forecast.forecast import Constraints, Forecast
+from recco_like.io.record import FORMAT_LINE
+
+
+def summary(forecast: Forecast) -> str:
+    """The headline numbers and the table of errors."""
+    experiment, L = forecast.model.experiment, forecast.L
+    first = forecast.components()[0][:, 0]
+    above = L[first > 1]
+    lines = [
+        FORMAT_LINE,
+        f"{experiment.field} velocity, {experiment.n_bins} bins, L = {L[0]} to {L[-1]}, "
+        f"f_sky = {forecast.f_sky:g}",
+        "",
+        f"Total signal-to-noise, summed over modes:   {forecast.total():.4g}",
+        f"  with fine modes as noise, as in the paper: {forecast.total(fine_as_noise=True):.4g}",
+        f"Amplitude of the velocity power over its error: {forecast.significance():.3g}",
+        f"First component: {first[0]:.3g} per mode at L = {L[0]}, "
+        + (f"above one to L = {above[-1]}" if above.size else "never above one"),
+    ]
+    if experiment.noise_curve is None:
+        gain = np.median(forecast.cleaning_gain())
+        lines.append(f"N0 if cleaned after reconstruction, over N0 (median bin): {gain:.3g}")
+    if experiment.field == "radial":
+        lines.append(
+            f"N1 over N0 (largest bin; not in the model): {forecast.n1_over_n0().max():.2g}"
+        )
+
+    columns = {"alone": forecast.constraints(False)}
+    if forecast.takes_planck:
+        columns["with Planck"] = forecast.constraints(True)
+    else:
+        lines.append("No Planck prior is used anywhere: ours holds only for LCDM.")
+    if forecast.galaxies:
+        suffix = " + Planck" * forecast.takes_planck
+        columns |= {s + suffix: forecast.constraints(True, s) for s in ("vv", "gv", "gg")}
+    lines += ["", "Marginalised errors, with the default nuisance priors"]
+    lines.append(f"{'parameter':<16}{'fiducial':>12}" + "".join(f"{c:>14}" for c in columns))
+    for name in forecast.parameters:
+        errors = "".join(f"{column.errors[name]:>14.3g}" for column in columns.values())
+        lines.append(f"{name:<16}{forecast.values[name]:>12.5g}{errors}")
+    return "\n".join(lines) + "\n"
+
+
+def signal_to_noise_table(forecast: Forecast) -> str:
+    """The signal-to-noise per mode at each L."""
+    ours, papers = forecast.components()[0], forecast.components(fine_as_noise=True)[0]
+    columns = (ours.sum(axis=1), ours[:, 0], papers.sum(axis=1), papers[:, 0])
+    rows = [
+        f"{L:4d}" + "".join(f"{value:13.5e}" for value in values)
+        for L, *values in zip(forecast.L, *columns, strict=True)
+    ]
+    header = "# L  all_components  first_component  all_fine_as_noise  first_fine_as_noise"
+    return "\n".join([FORMAT_LINE, header, *rows]) + "\n"
+
+
+def covmat(constraints: Constraints) -> str:
+    """A proposal covariance for Cobaya, which needs the names on the first line."""
+    rows = [
+        " ".join(f"{value: .10e}" for value in row)
+        for row in (constraints.covariance + constraints.covariance.T) / 2
+    ]
+    return "\n".join(["# " + " ".join(constraints.names), FORMAT_LINE, *rows]) + "\n"

@@ -1,1 +1,0 @@
-"""Likelihoods and Fisher matrices, on arrays."""

@@ -1,0 +1,1 @@
+"""Likelihoods of maps, band powers and stacks. None of them needs Cobaya."""

@@ -1,0 +1,188 @@
+"""The fit behind `PCLikelihood`."""
+
+import logging
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from recco_like.covariance.pipeline import Pipeline
+from recco_like.errors import InputError
+from recco_like.estimator.principal import principal_components
+from recco_like.io import sacc_files
+from recco_like.likelihood.band_fit import unbinned_power
+from recco_like.likelihood.fit import Fit, Request
+from recco_like.likelihood.goodness import FitReport
+from recco_like.likelihood.statistics import FullSky, Statistic
+from recco_like.likelihood.wishart import Wishart
+from recco_like.maps.velocity_file import VelocityMaps
+from recco_like.numerics import Array, diagonals, matrix_root, sandwich
+
+ASIMOV = "asimov"
+
+_LOG = logging.getLogger("recco_like")
+
+
+@dataclass(frozen=True)
+class MapOptions:
+    """The options that `PCLikelihood` and `MaskedLikelihood` share; see docs/options.md."""
+
+    data: str
+    L_min: int = 1
+    L_max: int = 60
+    map_lmax: int | None = None
+    n_components: int | None = None
+    galaxies: bool = False
+
+
+class FullSkyFit(Fit):
+    """The Wishart likelihood of complete maps or unbinned spectra, with (2L + 1) f_sky modes."""
+
+    def __init__(self, options: MapOptions, f_sky: float = 1.0) -> None:
+        super().__init__(options.L_min, options.L_max)
+        if not 0 < f_sky <= 1:
+            raise InputError(f"f_sky must be above 0 and at most 1, not {f_sky}")
+        self.options = options
+        self._f_sky = f_sky
+        self._data: VelocityMaps | None = None
+        self._spectra: sacc_files.BandPowers | None = None
+        if options.data != ASIMOV and sacc_files.is_sacc(options.data):
+            self._spectra = sacc_files.read_band_powers(options.data)
+            self.record = self._spectra.record
+        elif options.data != ASIMOV:
+            self._data = VelocityMaps.read(options.data)
+            self.record = self._data.record
+        self._set_resolution()
+        measured = None if self._data is None else self._data.measured
+        recorded = self.record.options or {}
+        if recorded.get("f_sky", f_sky) != f_sky:
+            raise InputError(
+                f"{options.data} was drawn with f_sky = {recorded['f_sky']}, not {f_sky}"
+            )
+        L_range = options.L_min, options.L_max, options.L_max
+        self.request = Request(*L_range, options.galaxies, measured, recorded.get("coverage", 1.0))
+
+    def report(self, terms: Array, simulations: int, rng: np.random.Generator) -> FitReport:
+        """Compares the data with the model of these terms, and with skies drawn from it."""
+        wishart, terms = self.wishart, self.own(terms)
+        root = matrix_root(np.tensordot(self._basis[: self.request.L_top], terms, 1))
+        simulated = [
+            diagonals(sandwich(wishart.components, self._simulated_power(root, rng)))
+            for _ in range(simulations)
+        ]
+        expected = diagonals(wishart.covariance(terms))
+        bands = wishart.bands
+        return FitReport(
+            bands.L, bands.counts, diagonals(wishart.power), expected, np.array(simulated)
+        )
+
+    def _set_resolution(self) -> None:
+        """Sets the nside and the band limit, and checks L_max against them."""
+        options, L_max = self.options, self.options.L_max
+        self.band_limit = self.record.band_limit if options.map_lmax is None else options.map_lmax
+        recorded = self.record.band_limit
+        if recorded is not None and recorded != self.band_limit:
+            _LOG.warning(
+                "%s: map_lmax overrides the header's band limit, %d", options.data, recorded
+            )
+        if self._data is None:
+            needed = max(32, L_max, (self.band_limit or 0) / 2)
+            self.nside = int(2 ** np.ceil(np.log2(needed)))
+        else:
+            self.nside = self._data.nside
+        if self.band_limit is None and L_max > 2 * self.nside:
+            raise InputError(
+                f"L_max = {L_max} is too high for {options.data}, whose nside is {self.nside}; "
+                f"lower it to {2 * self.nside}"
+            )
+        limit = min((x for x in (self.band_limit, recorded) if x is not None), default=L_max)
+        if L_max > limit:
+            raise InputError(
+                f"L_max = {L_max} is above the band limit of {options.data}, {limit}; lower L_max"
+            )
+        if (self.band_limit or 0) >= 3 * self.nside:
+            raise InputError(f"map_lmax = {self.band_limit} is too high for nside {self.nside}")
+
+    def _prepare(self, pipeline: Pipeline) -> None:
+        self._load(pipeline)
+        if self._data is not None:
+            self._check_pixels(np.ones(self._data.maps.shape[1], dtype=bool))
+            if self._data.footprint is not None:
+                raise InputError(f"{self.options.data} is masked; use MaskedLikelihood")
+        _ = self.wishart
+
+    def _load(self, pipeline: Pipeline) -> None:
+        """Checks the data against the experiment, and fetches the fiducial model."""
+        fiducial, options = pipeline.fiducial, self.options
+        self._experiment = fiducial.experiment
+        if self._data is not None:
+            self._data = self._data.selected(self._experiment, options.galaxies, options.data)
+        self._basis = pipeline.multipole_basis
+        self._fiducial, self._fiducial_noise = (self.own(x) for x in pipeline.fiducial_terms)
+        self._directions = fiducial.directions
+        if options.n_components is not None and not 1 <= options.n_components <= len(
+            self._directions
+        ):
+            raise InputError(
+                f"n_components must be from 1 to {len(self._directions)}, the number of "
+                f"independent estimators, not {options.n_components}"
+            )
+
+    def _check_pixels(self, inside: Array) -> None:
+        assert self._data is not None
+        maps, path = self._data.maps[:, inside], self.options.data
+        # Real maps are never exactly zero, so pixels that are zero in all of them were masked.
+        blank = ~maps.any(axis=0)
+        bad = np.isnan(maps).any(axis=0) | (blank if blank.mean() > 1e-3 else False)
+        if bad.any():
+            raise InputError(
+                f"{path}: {bad.sum()} pixels inside the footprint are UNSEEN, NaN or blank, the "
+                f"first at RING pixel {np.flatnonzero(inside)[bad][0]}; use MaskedLikelihood with "
+                "a mask that excludes them"
+            )
+        if (
+            self._experiment.field == "radial"
+            and np.std(maps[: self._experiment.n_bins], axis=1).min() > 3
+        ):
+            raise InputError(f"{path}: the velocities must be in units of c; are these km/s?")
+
+    @cached_property
+    def statistic(self) -> Statistic:
+        """How maps are reduced to the power in bands."""
+        return FullSky(self.options.L_min, self.options.L_max, self.band_limit, self._f_sky)
+
+    @cached_property
+    def wishart(self) -> Wishart:
+        """The likelihood of those bands, in the fiducial principal components."""
+        bands, n = self.statistic.bands, self._experiment.n_bins
+        mixing = bands.windows @ self._basis[: bands.windows.shape[1]]
+        total, noise = (np.tensordot(mixing, x, 1) for x in (self._fiducial, self._fiducial_noise))
+        components = principal_components(
+            (total - noise)[:, :n, :n], noise[:, :n, :n], self._directions
+        )[1]
+        components = components[:, : self.options.n_components]
+        if self.options.galaxies:
+            whitening = np.linalg.inv(np.linalg.cholesky(total[:, n:, n:]))
+            components = np.array(
+                [block_diag(*pair) for pair in zip(components, whitening, strict=True)]
+            )
+        power = total
+        if self._data is not None:
+            power = self.statistic.measure(self._data.maps)
+        elif self._spectra is not None:
+            power = unbinned_power(
+                self._spectra, self.options.data, self._experiment, self._size, bands.L
+            )
+        return Wishart(bands, self._basis, components, power)
+
+    def _simulated_power(self, root: Array, rng: np.random.Generator) -> Array:
+        """Ĉ of one sky with the nearest whole number of modes to that of each band."""
+        bands, powers = self.statistic.bands, []
+        for L, count in zip(bands.L, np.maximum(1, bands.counts.round().astype(int)), strict=True):
+            modes = root[L - 1] @ rng.standard_normal((root.shape[1], count))
+            powers.append(modes @ modes.T / count)
+        return np.array(powers)
+
+    def _log_likelihood(self, terms: Array) -> float:
+        return self.wishart.log_likelihood(terms)

@@ -1,0 +1,79 @@
+"""The likelihood of groups of Gaussian modes that share a covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtrs
+
+from recco_like.errors import UnphysicalError
+from recco_like.numerics import Array, diagonals, matrix_root, sandwich, transposed
+from recco_like.sphere import modes_of
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """Groups of angular modes. The expected power of a band is windows @ C_L."""
+
+    windows: Array  #: (band, L = 1..L_top)
+    counts: Array  #: (band,) the number of independent modes, ν
+    L: Array  #: (band,) the multipole that each band stands for
+
+    @classmethod
+    def of_multipoles(cls, L_min: int, L_max: int, f_sky: float = 1.0) -> "Bands":
+        """One band for each L, with (2L + 1) f_sky modes."""
+        L = np.arange(L_min, L_max + 1)
+        return cls(np.eye(L_max)[L - 1], (2 * L + 1) * f_sky, L)
+
+
+def multipole_power(modes: Array, L: Array) -> Array:
+    """(L, map, map) the mean of a a^T over the real modes (map, mode) of each L."""
+    return np.array(
+        [modes[:, modes_of(one)] @ modes[:, modes_of(one)].T / (2 * one + 1) for one in L]
+    )
+
+
+class Wishart:
+    """-2 ln L = Σ ν [tr(Ĉ C⁻¹) + ln det C] in the kept components.
+
+    ln det Ĉ never appears, so a band may have fewer modes than components.
+    """
+
+    def __init__(self, bands: Bands, basis: Array, components: Array, power: Array) -> None:
+        """`basis` (L, term) give C_L from the theory's terms, `components` is (band, component,
+        map), and `power` is the measured Ĉ (band, map, map)."""
+        self.bands = bands
+        self._mixing = bands.windows @ basis[: bands.windows.shape[1]]
+        self.components = components
+        self._transposed = np.ascontiguousarray(transposed(components))
+        self.power = sandwich(components, power)
+        self._roots = [np.asfortranarray(root) for root in matrix_root(self.power)]
+
+    def covariance(self, terms: Array) -> Array:
+        """(band, component, component) from the theory's terms (term, map, map)."""
+        flat = self._mixing @ terms.reshape(len(terms), -1)
+        return self.components @ flat.reshape(-1, *terms.shape[1:]) @ self._transposed
+
+    def log_likelihood(self, terms: Array) -> float:
+        """ln L, up to a constant."""
+        covariance = self.covariance(terms)
+        traces = np.empty(len(covariance))
+        for band, (matrix, root) in enumerate(zip(covariance, self._roots, strict=True)):
+            whitened = dtrtrs(cholesky_in_place(matrix), root, lower=True)[0].ravel("K")
+            traces[band] = whitened @ whitened
+        log_det = 2 * np.log(diagonals(covariance)).sum(axis=1)
+        return finite(-0.5 * self.bands.counts @ (traces + log_det))
+
+
+def cholesky_in_place(covariance: Array) -> Array:
+    """The lower Cholesky factor, in the memory of the matrix; its upper triangle is left over."""
+    factor, failed = dpotrf(covariance.T, lower=True, clean=False, overwrite_a=True)
+    if failed:
+        raise UnphysicalError("the covariance is not positive definite")
+    return factor
+
+
+def finite(log_likelihood: float) -> float:
+    """A sampler would reject NaN without a word, so it is an error here."""
+    if not np.isfinite(log_likelihood):
+        raise FloatingPointError("the likelihood is not a finite number")
+    return float(log_likelihood)

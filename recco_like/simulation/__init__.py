@@ -1,0 +1,1 @@
+"""Simulated skies, and mocks drawn from the predicted covariance."""

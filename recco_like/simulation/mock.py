@@ -1,0 +1,118 @@
+"""Mock data, drawn from the predicted covariance."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from recco_like.config.parameters import split_parameters
+from recco_like.covariance.pipeline import MAX_COUPLED_L, check_multipoles
+from recco_like.covariance.prediction import joint_covariance
+from recco_like.errors import InputError
+from recco_like.io.record import Record
+from recco_like.io.sacc_files import BandPowers, Tracer
+from recco_like.likelihood.bandpowers import pair_covariance
+from recco_like.maps.velocity_file import VelocityMaps
+from recco_like.model import Model
+from recco_like.numerics import Array, matrix_root
+from recco_like.sphere import draw_modes, modes_of, modes_to_maps
+
+#: A dense covariance of more band powers than this would pass half a gigabyte.
+MAX_BAND_POWERS = 8000
+
+
+def truth_record(
+    model: Model, content: str, seed: int, parameters: Mapping[str, float], band_limit: int
+) -> Record:
+    """The header of simulated data. Amplitudes that are not listed are fiducial."""
+    cosmology, values = split_parameters(model.experiment, parameters)
+    table = model.fiducial.nuisances
+    truth = cosmology | {
+        p: x for p, x in values.items() if p in parameters or table[p].reshapes_kernel
+    }
+    return Record(content, band_limit, seed, model.experiment.record(), truth)
+
+
+def mock_maps(
+    model: Model,
+    parameters: Mapping[str, float],
+    seed: int,
+    nside: int,
+    band_limit: int | None = None,
+    galaxies: bool = False,
+) -> VelocityMaps:
+    """Full-sky maps of the estimators, and of the galaxies too if asked."""
+    highest = min(3 * nside - 1, MAX_COUPLED_L)
+    band_limit = min(2 * nside, highest) if band_limit is None else band_limit
+    if not 1 <= band_limit <= highest:
+        raise InputError(f"the band limit must be from 1 to {highest} at nside {nside}")
+    covariance = _covariance(model, parameters, band_limit, galaxies)
+    modes = draw_modes(matrix_root(covariance), np.random.default_rng(seed))
+    record = truth_record(model, "velocity", seed, parameters, band_limit)
+    return VelocityMaps(modes_to_maps(modes, nside), record)
+
+
+def mock_band_powers(
+    model: Model,
+    parameters: Mapping[str, float],
+    seed: int,
+    L_max: int,
+    band_width: int | None,
+    f_sky: float = 1.0,
+    galaxies: bool = False,
+) -> BandPowers:
+    """Spectra of every pair of maps: in bands with a covariance, or unbinned without one.
+
+    The sky has the nearest whole number of modes to (2L + 1) f_sky at each L.
+    """
+    check_multipoles(1, L_max)
+    if not 0 < f_sky <= 1:
+        raise InputError(f"f_sky must be above 0 and at most 1, not {f_sky}")
+    if band_width is not None and not 1 <= band_width <= L_max:
+        raise InputError(f"the band width must be from 1 to L_max, not {band_width}")
+    experiment, L = model.experiment, np.arange(1, L_max + 1)
+    tracers: list[Tracer] = [("v", i) for i in range(experiment.n_bins)]
+    tracers += [("g", i) for i in range(experiment.n_samples * galaxies)]
+    second, first = np.triu_indices(len(tracers))
+    counts = np.maximum(1, np.round((2 * L + 1) * f_sky)).astype(int)
+    band = (L - 1) // (band_width or 1)
+    windows = (band == np.arange(band[-1] + 1)[:, None]) * counts
+    windows = windows / windows.sum(axis=1, keepdims=True)
+    if band_width and len(windows) * first.size > MAX_BAND_POWERS:
+        raise InputError(
+            f"{len(windows) * first.size} band powers are more than {MAX_BAND_POWERS}, too many "
+            "for a dense covariance; use fewer bins or wider bands, or unbinned spectra"
+        )
+
+    spectra = _covariance(model, parameters, L_max, galaxies)
+    modes = draw_modes(matrix_root(spectra), np.random.default_rng(seed))
+    kept = [modes[:, modes_of(one)][:, :count] for one, count in enumerate(counts, 1)]
+    power = np.array([(a @ a.T)[first, second] / a.shape[1] for a in kept])
+    covariance = None
+    if band_width:
+        blocks = [
+            sum(
+                w[i] ** 2 / counts[i] * pair_covariance(spectra[i], first, second)
+                for i in w.nonzero()[0]
+            )
+            for w in windows
+        ]
+        covariance = block_diag(*blocks)
+    fiducial = model.fiducial
+    nz = fiducial.sky.samples.windows / np.diff(fiducial.grid.cell_edges)
+    record = truth_record(model, "spectra", seed, parameters, L_max)
+    return BandPowers(
+        pairs=[(tracers[a], tracers[b]) for a, b in zip(first, second, strict=True)] * len(windows),
+        ell=np.repeat(windows @ L, first.size),
+        values=(windows @ power).ravel(),
+        windows=np.repeat(np.pad(windows, ((0, 0), (1, 0))), first.size, 0) if band_width else None,
+        covariance=covariance,
+        nz={i: (fiducial.grid.z, n) for i, n in enumerate(nz)},
+        record=replace(record, options={"f_sky": f_sky}),
+    )
+
+
+def _covariance(model: Model, parameters: Mapping[str, float], L_top: int, galaxies: bool) -> Array:
+    prediction = model.prediction(L_top, parameters)
+    return joint_covariance(prediction) if galaxies else prediction.total

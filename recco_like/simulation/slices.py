@@ -1,0 +1,144 @@
+"""The statistics of a simulated sky: the light cone in slices, and what is left over."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from recco_like.covariance.galaxies import count_transfers, piece_amplitudes
+from recco_like.errors import InputError
+from recco_like.estimator.coupling import Coupling
+from recco_like.numerics import Array, diagonals, matrix_root, transposed
+from recco_like.projection.exact import LightCone
+from recco_like.spectra.sky import Sky
+from recco_like.sphere import draw_modes
+
+
+def slice_membership(cone: LightCone, windows: Array, width: float) -> Array:
+    """(slice, cell) ones and zeros: slices at most `width` Mpc thick, and two or more in a bin.
+
+    Slices in which no sample has a noticeable share of its galaxies are left out.
+    """
+    edges = np.searchsorted(cone.grid.cell_edges, cone.grid.bin_edges)
+    slices = []
+    for start, end in pairwise(np.unique([0, *edges, cone.chi.size])):
+        near, far = cone.chi_edges[[start, end]]
+        count = max(2, int(np.ceil((far - near) / width - 0.05)))
+        label = np.floor((cone.chi - near) / (far - near) * count)
+        slices += [label == i for i in range(count)]
+    membership = np.array(slices, dtype=float)
+    return membership[(membership @ windows.T).max(axis=1) > 1e-4]
+
+
+@dataclass(frozen=True, eq=False)
+class SmallScales:
+    """How unit Gaussian modes make the small-scale fields. Arrays start at ℓ = 0.
+
+    Each slice has its own modes, which make its B fields and their share of the galaxies. The
+    rest of the galaxies, shot noise included, is independent of every slice.
+    """
+
+    fields: Array  #: (ℓ, slice, effect, mode) B, integrated over the slice
+    galaxies: Array  #: (ℓ, sample, slice, mode)
+    rest: Array  #: (ℓ, sample, sample)
+    temperature: Array  #: (ℓ, sample) the part of T that follows the galaxies: foregrounds, ISW
+    lensing: Array  #: (ℓ, sample) the same for the lensing potential
+
+    @classmethod
+    def of(cls, sky: Sky, couplings: list[Coupling], membership: Array) -> "SmallScales":
+        """The factors that reproduce the Limber spectra of this sky."""
+        fields, windows = sky.fields, membership * sky.fields.cone.dchi
+        effects = [coupling.small_scale(fields, windows, sky.electron_A) for coupling in couplings]
+        autos = np.array([[diagonals(fields.spectrum(a, b)) for a in effects] for b in effects])
+        autos = sky.every_ell(autos.transpose(2, 3, 0, 1))
+        crosses = np.array([fields.spectrum(a, sky.galaxies) for a in effects])
+        crosses = sky.every_ell(crosses.transpose(1, 2, 0, 3))
+        galaxy = sky.every_ell(sky.spectra.galaxy)
+        autos[0], galaxy[0] = autos[1], galaxy[1]
+        roots = matrix_root(autos)
+        # On large scales gas and matter are one field, so with both effects the roots are singular.
+        scale = np.sqrt(diagonals(autos))[..., None]
+        shares = (np.linalg.pinv(roots / scale, rtol=1e-2) @ (crosses / scale)).transpose(
+            0, 3, 1, 2
+        )
+        flat = shares.reshape(*galaxy.shape[:2], -1)
+        regressions = np.linalg.solve(galaxy, np.stack([sky.spectra.cross, sky.lensing_cross], -1))
+        rest = matrix_root(galaxy - flat @ transposed(flat))
+        return cls(roots, shares, rest, regressions[..., 0], regressions[..., 1])
+
+
+@dataclass(frozen=True, eq=False)
+class LargeScales:
+    """One draw of every linear field up to a low L, as real modes, with all correlations."""
+
+    velocities: Array  #: (effect, slice, mode) slice averages
+    fields: Array  #: (effect, slice, mode) B
+    galaxies: Array  #: (sample, mode), with shot noise
+    variances: Array  #: (effect, slice) expected ⟨v²⟩, or ⟨|∇Υ|²⟩
+
+
+class LargeScaleModel:
+    """Draws the same Fourier modes for velocities, matter and galaxies."""
+
+    def __init__(
+        self,
+        sky: Sky,
+        couplings: list[Coupling],
+        membership: Array,
+        values: Mapping[str, float],
+        L_max: int,
+    ) -> None:
+        fields, cone, windows = sky.fields, sky.fields.cone, sky.samples.windows
+        effects = [c.small_scale(fields, membership * cone.dchi, sky.electron_A) for c in couplings]
+        amplitudes = piece_amplitudes(values, len(windows))[..., None]
+        self._shape = len(couplings), len(membership)
+        self._variances = np.zeros(self._shape)
+        self._roots = []
+        for L in range(1, L_max + 1):
+            velocities = [
+                cone.transfer(c.large_scale(cone), cone.averages(membership), L) for c in couplings
+            ]
+            counts = np.sum(amplitudes * count_transfers(fields, windows, L), axis=0)
+            transfers = np.vstack(
+                [*velocities, *(fields.limber.transfer(b, L) for b in effects), counts]
+            )
+            covariance = transfers @ transfers.T
+            covariance[-len(windows) :, -len(windows) :] += np.diag(sky.samples.shot_noise)
+            self._roots.append(matrix_root(covariance))
+            for row, coupling, velocity in zip(self._variances, couplings, velocities, strict=True):
+                row += (
+                    (2 * L + 1)
+                    / (4 * np.pi)
+                    * coupling.gradient_power(np.array(L))
+                    * np.sum(velocity**2, 1)
+                )
+
+    def draw(self, rng: np.random.Generator) -> LargeScales:
+        """One realisation."""
+        size = self._shape[0] * self._shape[1]
+        velocities, fields, galaxies = np.split(
+            draw_modes(np.array(self._roots), rng), [size, 2 * size]
+        )
+        return LargeScales(
+            velocities.reshape(*self._shape, -1),
+            fields.reshape(*self._shape, -1),
+            galaxies,
+            self._variances,
+        )
+
+
+def remaining_power(
+    sky: Sky, small: SmallScales, couplings: list[Coupling], variances: Array
+) -> Array:
+    """(ℓ,) the power of the temperature that no product and no galaxy accounts for."""
+    ell = sky.fields.cone.grid.ell
+    power = sky.spectra.temperature - np.sum(small.temperature * sky.spectra.cross, axis=1)
+    for i, coupling in enumerate(couplings):
+        products = np.sum(small.fields[:, :, i] ** 2, axis=-1) @ variances[i]
+        power = power - products * coupling.gradient_power(ell) / (1 + coupling.spin)
+    if (power[ell.size // 8 :] < 0).any():
+        raise InputError(
+            "b_v is so large that the effect alone would exceed the temperature's power"
+        )
+    return np.maximum(power, 0) * (ell >= 2)

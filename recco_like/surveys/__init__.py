@@ -1,0 +1,1 @@
+"""Galaxy surveys: samples, their windows along the line of sight, and their shot noise."""

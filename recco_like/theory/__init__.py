@@ -1,1 +1,0 @@
-"""Parameters in, covariances out, in three stages that run at three speeds."""
