@@ -1,27 +1,34 @@
 """Cobaya likelihoods for kSZ and moving-lens velocity reconstruction.
 
-The names below are the public interface. Everything in the submodules may change.
+The names below are the public interface. Everything in the submodules may change. Each is
+imported on first use, so a script that needs no sampler does not load one.
 """
 
-from recco_like.cobaya.likelihoods import BandpowerLikelihood, MaskedLikelihood, PCLikelihood
-from recco_like.cobaya.theory import VelocityTheory
-from recco_like.config.experiment import Experiment
-from recco_like.covariance.prediction import Prediction
-from recco_like.errors import InputError, UnphysicalError
-from recco_like.maps.reconstruction import reconstruct
-from recco_like.model import Model
-from recco_like.simulation.gaussian import simulate
+from importlib import import_module
+from typing import Any
 
-__all__ = [
-    "BandpowerLikelihood",
-    "Experiment",
-    "InputError",
-    "MaskedLikelihood",
-    "Model",
-    "PCLikelihood",
-    "Prediction",
-    "UnphysicalError",
-    "VelocityTheory",
-    "reconstruct",
-    "simulate",
-]
+_HOMES = {
+    "BandpowerLikelihood": "cobaya.likelihoods",
+    "Experiment": "config.experiment",
+    "InputError": "errors",
+    "MaskedLikelihood": "cobaya.likelihoods",
+    "Model": "model",
+    "PCLikelihood": "cobaya.likelihoods",
+    "Prediction": "covariance.prediction",
+    "UnphysicalError": "errors",
+    "VelocityTheory": "cobaya.theory",
+    "reconstruct": "maps.reconstruction",
+    "simulate": "simulation.gaussian",
+}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'recco_like' has no attribute '{name}'")
+    return getattr(import_module(f"recco_like.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES})

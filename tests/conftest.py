@@ -9,8 +9,13 @@ import numpy as np
 import pytest
 from helpers import SMALL
 
-from recco_like import Experiment, Model
+from recco_like import Experiment, Model, log
 from recco_like.simulation.mock import mock_maps
+
+
+@pytest.fixture(autouse=True)
+def fresh_messages():
+    log.forget()
 
 
 @pytest.fixture(scope="session")
