@@ -1,9 +1,11 @@
 import os
+from pathlib import Path
 
 # The tests run in parallel processes, so threads would only compete with each other.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-
-from pathlib import Path
+# They share their tables with each other, and leave the user's cache alone.
+os.environ.setdefault("XDG_CACHE_HOME", str(Path(__file__).resolve().parents[1] / ".tables_cache"))
+os.environ.pop("RECCO_LIKE_CACHE", None)
 
 import numpy as np
 import pytest

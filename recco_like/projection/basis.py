@@ -4,7 +4,7 @@ Distances are x = χ / χ(Z_TOP) and wavenumbers are q = k χ(Z_TOP). In these u
 depends on cosmology, so each table is made once.
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -13,7 +13,8 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import BSpline, make_interp_spline
 from scipy.special import expit, spherical_jn
 
-from recco_like.numerics import Array, fade
+from recco_like import cache
+from recco_like.numerics import Array, fade, serial_blas
 
 #: The highest multipole that the wavenumber grid serves.
 MAX_MULTIPOLE = 700
@@ -105,6 +106,12 @@ def bessel_table(basis: RadialBasis, L: int, derivative: int) -> Array:
     They are the least-squares fit, so an integral against any window is exact to second order:
     only what neither the window nor the Bessel function can resolve is lost.
     """
+    key = (astuple(basis), L, derivative, cache.code("projection/basis.py", "numerics.py"))
+    return cache.stored("bessel", key, lambda: {"j": _fitted_bessel(basis, L, derivative)})["j"]
+
+
+@serial_blas()
+def _fitted_bessel(basis: RadialBasis, L: int, derivative: int) -> Array:
     x, moments, inverse_gram = basis.least_squares
     q = basis.q[basis.span(L)]
     # The square of the phase that the Bessel function gains between two knots.
