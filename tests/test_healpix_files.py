@@ -51,6 +51,59 @@ def test_our_files_round_trip_in_slabs(tmp_path, monkeypatch, name):
     np.testing.assert_array_equal(hp.read_map(tmp_path / name, field=None), maps)
 
 
+@settings(derandomize=True, database=None, deadline=None, max_examples=50)
+@given(
+    storage=st.sampled_from(["TNULL", "scaled", "unsigned", "BAD_DATA", "BLANK", "1e30"]),
+    layout=st.sampled_from(["whole", "no NSIDE", "listed", "listed last", "unmarked", "range"]),
+    ordering=st.sampled_from(["RING", "ring ", "NESTED", "nest"]),
+    frame=st.sampled_from([("COORDSYS", "galactic"), ("COORDSYS", "g"), ("SKYCOORD", "Galactic")]),
+    in_primary=st.booleans(),
+    later=st.booleans(),
+    column=st.sampled_from([":1", ":signal", ":SIGNAL"]),
+    nside=st.sampled_from([4, 4.0, "4"]),
+)
+def test_every_spelling_of_a_file_gives_one_map(
+    tmp_path_factory, storage, layout, ordering, frame, in_primary, later, column, nside
+):
+    values = np.random.default_rng(0).integers(1, 99, 192).astype(float)
+    values[::7] = values[:24] = values[-12:] = np.nan
+    expected = values if "ring" in ordering.lower() else hp.reorder(values, n2r=True)
+    raw, code, null, cards = {
+        "TNULL": (values, "B", 255, {"TNULL#": 255}),
+        "scaled": (2 * values - 20, "I", -99, {"TNULL#": -99, "TSCAL#": 0.5, "TZERO#": 10}),
+        "unsigned": (values - 32768, "I", 32767, {"TNULL#": 32767, "TZERO#": 32768}),
+        "BAD_DATA": (values, "E", -999.9, {"BAD_DATA": -999.9}),
+        "BLANK": (values, "J", -1, {"BLANK": -1}),
+        "1e30": (values, "D", -1e30, {}),
+    }[storage]
+    rows = np.arange(192) if layout in ("whole", "no NSIDE") else np.arange(24, 180)
+    rows = rows[::-1] if "listed" in layout else rows
+    stored = np.where(np.isnan(raw), null, raw)[rows]
+    columns = [fits.Column("OTHER", "E", array=rows), fits.Column("Signal", code, array=stored)]
+    if layout in ("listed", "listed last", "unmarked"):
+        columns.insert(2 * (layout == "listed last"), fits.Column("PIXEL", "K", array=rows))
+    table, primary = fits.BinTableHDU.from_columns(columns), fits.PrimaryHDU()
+    shared = {"ORDERING": ordering, frame[0]: frame[1]} | {
+        "whole": {"NSIDE": nside, "OBJECT": "FULLSKY"},
+        "no NSIDE": {},
+        "listed": {"NSIDE": nside, "OBJECT": "partial"},
+        "listed last": {"NSIDE": nside, "INDXSCHM": "explicit"},
+        "unmarked": {"NSIDE": nside},
+        "range": {"NSIDE": nside, "INDXSCHM": "IMPLICIT", "FIRSTPIX": 24, "LASTPIX": 179},
+    }[layout]
+    (primary if in_primary else table).header.update(shared)
+    notes = fits.BinTableHDU.from_columns([fits.Column("NOTE", "E", array=[1.0])])
+    later = later and not (in_primary and column == ":1" and rows.size != 192)
+    path = tmp_path_factory.mktemp("maps") / "map.fits"
+    fits.HDUList([primary, *[notes] * later, table]).writeto(path)
+    number = str(table.columns.names.index("Signal") + 1)
+    with fits.open(path, "update") as hdus:
+        hdus[-1].header.update({key.replace("#", number): x for key, x in cards.items()})
+    file = healpix.open_maps(f"{path}{column}")
+    assert (file.nside, file.frame) == (4, "G")
+    np.testing.assert_array_equal(file.read()[0], expected)
+
+
 def test_bad_files_name_the_cause(tmp_path):
     path = tmp_path / "bad.fits"
 
@@ -109,7 +162,7 @@ def test_real_masks_load(outside):
     shares = [
         np.mean(load_mask(path, 32, "C") > 0) for path in sorted((outside / "masks").iterdir())
     ]
-    assert len(shares) == 3 and all(0.1 < share < 0.9 for share in shares)
+    assert len(shares) == 5 and all(0.02 < share < 0.9 for share in shares)
 
 
 def test_real_modes_are_orthonormal():

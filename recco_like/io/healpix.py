@@ -1,24 +1,30 @@
 """HEALPix maps in FITS files, read and written a slab at a time so that big files fit in memory."""
 
-import gzip
-import shutil
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import healpy as hp
 import numpy as np
 from astropy.io import fits
 
 from recco_like.errors import InputError
-from recco_like.io.files import existing, writing
+from recco_like.io.files import writing
+from recco_like.io.fits_maps import (
+    blank_out,
+    column_index,
+    compressing,
+    keywords,
+    null_values,
+    opened,
+    split_column,
+    stated_frame,
+)
 from recco_like.io.record import Record
 from recco_like.numerics import Array
 
-_FRAMES = {"C": "C", "Q": "C", "EQU": "C", "CEL": "C", "ICR": "C", "FK5": "C"}
-_FRAMES |= {"G": "G", "GAL": "G", "E": "E", "ECL": "E"}
+_INDEX_NAMES = ("PIXEL", "PIX", "IPIX", "HPIX", "HPXPIXEL", "HEALPIX")
 _SLAB_BYTES = 2**26
 _FITS_BLOCK = 2880
 
@@ -33,97 +39,95 @@ class MapFile:
     units: tuple[str, ...]
     frame: str | None  #: "C" (equatorial), "G" or "E", if the header states one
     nested: bool
-    partial: bool
     record: Record
     extensions: tuple[str, ...]  #: names of the arrays stored after the maps
+    hdu: int
+    index_column: str | None  #: holds the pixel numbers, if the file lists them
 
     def read(self, columns: Sequence[int] | None = None) -> Array:
-        """Maps (column, pixel) in RING order, with NaN for UNSEEN and for absent pixels."""
+        """Maps (column, pixel) in RING order, with NaN for no data and for absent pixels."""
         names = [self.columns[i] for i in columns or range(len(self.columns))]
-        maps = self._read_partial(names) if self.partial else self._read_whole(names)
-        for row in maps:
-            row[~(np.abs(row) < 0.99 * abs(hp.UNSEEN))] = np.nan
-            if self.nested:
-                row[:] = hp.reorder(row, n2r=True)
+        with opened(self.path) as hdus:
+            table, header = hdus[self.hdu].data, keywords(hdus, self.hdu)
+            precision = np.result_type(np.float32, *(table[:1][name].dtype for name in names))
+            if precision.kind != "f":
+                raise InputError(f"{self.path}: the maps must hold real numbers")
+            maps = np.full((len(names), 12 * self.nside**2), np.nan, dtype=precision)
+            n_rows, nulls = len(table), [_nulls(table.columns, name, header) for name in names]
+            per_row = self._per_row({table[:1][name].size for name in names}, table, header)
+            pixels = self._listed_pixels(table)
+            whole = hdus.fileinfo(self.hdu)["file"].compression or not n_rows
+            step = n_rows + 1 if whole else max(1, 4 * _SLAB_BYTES // table.itemsize)
+        first = 0 if n_rows * per_row == maps.shape[1] else int(header.get("FIRSTPIX", 0))
+        for start in range(0, n_rows, step):
+            low, high = start * per_row, min(start + step, n_rows) * per_row
+            at = slice(first + low, first + high) if pixels is None else pixels[low:high]
+            # Reopening releases the pages that were mapped for the last slab.
+            with opened(self.path) as hdus:
+                slab = hdus[self.hdu].data[start : start + step]
+                for row, name, own in zip(maps, names, nulls, strict=True):
+                    values = slab[name].astype(precision).ravel()
+                    blank_out(values, own)
+                    row[at] = values
+        for row in maps if self.nested else ():
+            row[:] = hp.reorder(row, n2r=True)
         return maps
 
     def extension(self, name: str) -> Array:
         """One of the arrays stored after the maps."""
-        with _opened(self.path) as hdus:
+        with opened(self.path) as hdus:
             return np.array(hdus[name].data, dtype=float)
 
-    def _read_whole(self, names: list[str]) -> Array:
-        with _opened(self.path) as hdus:
-            table = hdus[1].data
-            maps, n_rows = self._blank(table, names), len(table)
-            per_row = {table[:1][name].size for name in names}
-            compressed = hdus.fileinfo(1)["file"].compression
-            step = n_rows if compressed else max(1, 4 * _SLAB_BYTES // table.itemsize)
-        if per_row != {maps.shape[1] / max(n_rows, 1)}:
+    def _per_row(self, found: set[int], table: fits.FITS_rec, header: Mapping[str, Any]) -> int:
+        """The number of pixels in a row of the table, once the table is known to fit NSIDE."""
+        allowed = [12 * self.nside**2]
+        first, last = (int(header.get(key, -1)) for key in ("FIRSTPIX", "LASTPIX"))
+        if self.index_column:
+            allowed = [table[:1][self.index_column].size * len(table)]
+        elif 0 <= first <= last < allowed[0] and (first or _is_partial(header)):
+            allowed.append(last + 1 - first)
+        if len(found) > 1 or min(found) * len(table) not in allowed:
             raise InputError(
-                f"{self.path}: a map has {min(per_row) * n_rows} values, but nside {self.nside} "
-                f"needs {maps.shape[1]}"
+                f"{self.path}: a map has {min(found) * len(table)} values, but nside {self.nside} "
+                f"needs {allowed[0]}"
             )
-        for start in range(0, n_rows, step):
-            # Reopening releases the pages that were mapped for the last slab.
-            with _opened(self.path) as hdus:
-                slab = hdus[1].data[start : start + step]
-                for row, name in zip(maps, names, strict=True):
-                    row.reshape(n_rows, -1)[start : start + step] = slab[name].reshape(
-                        len(slab), -1
-                    )
-        return maps
+        return min(found)
 
-    def _read_partial(self, names: list[str]) -> Array:
-        with _opened(self.path) as hdus:
-            table = hdus[1].data
-            maps, pixels = self._blank(table, names), np.ravel(table.field(0)).astype(np.int64)
-            if ((pixels < 0) | (pixels >= maps.shape[1])).any() or np.unique(
-                pixels
-            ).size < pixels.size:
-                raise InputError(
-                    f"{self.path}: pixel numbers repeat or do not fit nside {self.nside}"
-                )
-            for row, name in zip(maps, names, strict=True):
-                row[pixels] = np.ravel(table[name])
-        return maps
-
-    def _blank(self, table: fits.FITS_rec, names: list[str]) -> Array:
-        precision = np.result_type(np.float32, *(table[:1][name].dtype for name in names))
-        if precision.kind != "f":
-            raise InputError(f"{self.path}: the maps must hold real numbers")
-        return np.full((len(names), hp.nside2npix(self.nside)), np.nan, dtype=precision)
+    def _listed_pixels(self, table: fits.FITS_rec) -> Array | None:
+        if self.index_column is None:
+            return None
+        pixels = np.ravel(table[self.index_column]).astype(np.int64)
+        outside = ((pixels < 0) | (pixels >= 12 * self.nside**2)).any()
+        if outside or (np.diff(np.sort(pixels)) == 0).any():
+            raise InputError(f"{self.path}: pixel numbers repeat or do not fit nside {self.nside}")
+        return pixels
 
 
-def open_maps(path: str | Path) -> MapFile:
-    """Reads and checks the header of a HEALPix file: RING or NESTED, whole or partial, gzip."""
-    path = existing(path)
-    with _opened(path) as hdus:
-        if len(hdus) < 2 or not isinstance(hdus[1], fits.BinTableHDU):
-            raise InputError(f"{path}: not a HEALPix file: it has no table of pixels")
-        header, columns = hdus[1].header, list(hdus[1].columns)
-        nside = header.get("NSIDE")
-        if not isinstance(nside, int) or nside < 1:
-            raise InputError(f"{path}: not a HEALPix file: the header has no NSIDE")
-        ordering = str(header.get("ORDERING", "")).strip().upper()
-        if ordering not in ("RING", "NESTED", "NEST"):
-            raise InputError(f"{path}: the header must state ORDERING as RING or NESTED")
-        if ordering != "RING" and not hp.isnsideok(nside, nest=True):
-            raise InputError(f"{path}: NESTED order needs a power of 2 for NSIDE, not {nside}")
-        partial = "EXPLICIT" in str(header.get("INDXSCHM", "")) or (
-            "PARTIAL" in str(header.get("OBJECT", ""))
-        )
-        columns = columns[partial:]
+def open_maps(source: str | Path) -> MapFile:
+    """Reads and checks the header of a HEALPix file, or of one map in it given as FILE:COLUMN."""
+    path, chosen = split_column(source)
+    with opened(path) as hdus:
+        hdu = _table_of_maps(hdus, chosen, path)
+        header, columns = keywords(hdus, hdu), list(hdus[hdu].columns)
+        index = _index_column(columns, header)
+        columns = [column for column in columns if column.name != index]
+        if chosen is not None:
+            columns = [columns[column_index(path, chosen, [column.name for column in columns])]]
+        if not columns:
+            raise InputError(f"{path}: the table lists pixels, but holds no map")
+        nside, nested = _layout(header, header["NAXIS2"] * columns[0].format.repeat, index, path)
+        antenna = " (antenna)" if str(header.get("TEMPTYPE", "")).upper() == "ANTENNA" else ""
         return MapFile(
             path=path,
             nside=nside,
             columns=tuple(column.name for column in columns),
-            units=tuple(str(column.unit or header.get("BUNIT", "")).strip() for column in columns),
-            frame=_frame(path, header.get("COORDSYS", "")),
-            nested=ordering != "RING",
-            partial=partial,
+            units=tuple(str(c.unit or header.get("BUNIT", "")).strip() + antenna for c in columns),
+            frame=stated_frame(header, path),
+            nested=nested,
             record=Record.from_cards(header, path),
-            extensions=tuple(hdu.name for hdu in hdus[2:]),
+            extensions=tuple(later.name for later in hdus[hdu + 1 :]),
+            hdu=hdu,
+            index_column=index,
         )
 
 
@@ -146,7 +150,7 @@ def write_maps(
     header.update(NSIDE=hp.npix2nside(n_pixels), FIRSTPIX=0, LASTPIX=n_pixels - 1)
     header.update(record.to_cards() | ({"COORDSYS": frame} if frame else {}))
     rows = _SLAB_BYTES // (dtype.itemsize * len(arrays))
-    with writing(path, overwrite) as scratch, _compressing(scratch) as plain:
+    with writing(path, overwrite) as scratch, compressing(scratch) as plain:
         with plain.open("wb") as file:
             file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode("ascii"))
             for start in range(0, n_pixels, rows):
@@ -157,43 +161,59 @@ def write_maps(
             fits.append(plain, array, fits.Header({"EXTNAME": name}), verify=False)
 
 
-@contextmanager
-def _compressing(path: Path) -> Iterator[Path]:
-    """Yields the path to write plain bytes to; they reach `path` gzipped if it ends in .gz."""
-    if path.suffix != ".gz":
-        yield path
-        return
-    plain = path.with_suffix("")
-    try:
-        yield plain
-        with (
-            plain.open("rb") as source,
-            path.open("wb") as raw,
-            gzip.GzipFile("", "wb", fileobj=raw, mtime=0) as target,
-        ):
-            shutil.copyfileobj(source, target)
-    finally:
-        plain.unlink(missing_ok=True)
+def _table_of_maps(hdus: fits.HDUList, column: str | None, path: Path) -> int:
+    """The first table with the chosen column, or with HEALPix's keywords, or else of any kind."""
+    tables = [i for i, hdu in enumerate(hdus) if isinstance(hdu, fits.BinTableHDU)]
+    if not tables:
+        raise InputError(f"{path}: not a HEALPix file: it has no table of pixels")
+
+    def rank(i: int) -> tuple[bool, bool, bool]:
+        names, size = hdus[i].columns.names, hdus[i].header["NAXIS2"]
+        return (
+            str(column).upper() in map(str.upper, names),
+            any(key in hdus[i].header for key in ("NSIDE", "ORDERING")),
+            bool(names and size and hp.isnpixok(size * hdus[i].columns[0].format.repeat)),
+        )
+
+    marked = [i for i in tables if rank(i)[:2] == max(map(rank, tables))[:2]]
+    return marked[0] if rank(marked[0])[1] else max(marked, key=rank)
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[fits.HDUList]:
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", "File may have been truncated")
-            with fits.open(path, lazy_load_hdus=False) as hdus:
-                yield hdus
-    except InputError:
-        raise
-    except (OSError, EOFError, ValueError, TypeError, Warning) as error:
-        cause = str(error).split(". ")[0]
-        raise InputError(f"{path}: not a readable HEALPix FITS file: {cause}") from None
+def _is_partial(header: Mapping[str, Any]) -> bool:
+    return str(header.get("OBJECT", "")).strip().upper().startswith("PARTIAL")
 
 
-def _frame(path: Path, stated: object) -> str | None:
-    name = str(stated).strip().upper()
-    if name in ("", "UNKNOWN", "NONE"):
+def _index_column(columns: list[fits.Column], header: Mapping[str, Any]) -> str | None:
+    """INDXSCHM decides. Without it, OBJECT does, or a column of integers with a telling name."""
+    scheme = str(header.get("INDXSCHM", "")).strip().upper()
+    named = [
+        c.name for c in columns if c.name.upper() in _INDEX_NAMES and c.dtype.base.kind in "iu"
+    ]
+    if scheme == "IMPLICIT" and not (named and _is_partial(header)):
         return None
-    if name[:3] not in _FRAMES:
-        raise InputError(f"{path}: COORDSYS '{stated}' is not equatorial, Galactic or ecliptic")
-    return _FRAMES[name[:3]]
+    if named and len(columns) > 1:
+        return named[0]
+    return columns[0].name if scheme == "EXPLICIT" or _is_partial(header) else None
+
+
+def _layout(
+    header: Mapping[str, Any], size: int, index: str | None, path: Path
+) -> tuple[int, bool]:
+    """nside, and whether the order is NESTED. A whole map needs no NSIDE."""
+    if str(header.get("PIXTYPE", "HEALPIX")).strip().upper() not in ("HEALPIX", "HPX"):
+        raise InputError(f"{path}: not a HEALPix file: PIXTYPE is {header['PIXTYPE']}")
+    nside = float(header.get("NSIDE", 0 if index else np.sqrt(size / 12)))
+    if nside < 1 or nside % 1:
+        raise InputError(f"{path}: not a HEALPix file: the header has no NSIDE, or a wrong one")
+    ordering = str(header.get("ORDERING", header.get("ORDER", ""))).strip().upper()
+    if ordering not in ("RING", "NESTED", "NEST"):
+        raise InputError(f"{path}: the header must state ORDERING as RING or NESTED")
+    if ordering != "RING" and not hp.isnsideok(int(nside), nest=True):
+        raise InputError(f"{path}: NESTED order needs a power of 2 for NSIDE, not {nside:g}")
+    return int(nside), ordering != "RING"
+
+
+def _nulls(columns: fits.ColDefs, name: str, header: Mapping[str, Any]) -> list[float]:
+    n = columns.names.index(name) + 1
+    scale, zero = header.get(f"TSCAL{n}", 1), header.get(f"TZERO{n}", 0)
+    return null_values(header, scale, zero, f"TNULL{n}", "BLANK")

@@ -1,18 +1,17 @@
 """Masks as users have them, brought to the resolution and the frame of their maps."""
 
-from collections.abc import Iterator
 from pathlib import Path
 
 import healpy as hp
 import numpy as np
 
 from recco_like.errors import InputError
-from recco_like.io.healpix import open_maps
+from recco_like.io.map_files import Maps, open_any
+from recco_like.io.pixelisation import SLAB, Healpix, Pixelisation, looked_up, resampled, rotation
 from recco_like.numerics import Array
 
 #: Half-width in degrees of the Galactic cut of the built-in mask; it removes 30% of the sky.
 _GALACTIC_CUT = 17.5
-_SLAB = 2**22
 
 
 def load_mask(
@@ -24,13 +23,14 @@ def load_mask(
 ) -> Array:
     """Weights in [0, 1] for the RING pixels of maps with this nside and frame.
 
-    `source` is a HEALPix file or "so". Values are divided by their maximum, so hit counts will
-    do; UNSEEN and NaN count as zero. With `threshold`, weights above it become one and the rest
+    `source` is a map file or "so". Values are divided by their maximum, so hit counts will do;
+    pixels with no data count as zero. With `threshold`, weights above it become one and the rest
     zero. The masked region then grows by `widen` pixels.
     """
-    if threshold is not None and not 0 <= threshold < 1:
-        raise InputError(f"the mask threshold must be at least 0 and below 1, not {threshold}")
-    weights = _so_footprint(nside, frame) if source == "so" else _from_file(source, nside, frame)
+    check_threshold(threshold)
+    maps = None if source == "so" else open_any(source)
+    turn = rotation("C" if maps is None else maps.frame, frame)
+    weights = mask_weights(maps, Healpix(nside), turn).astype(float)
     if threshold is not None:
         weights = (weights > threshold).astype(float)
     weights = widened(weights, widen)
@@ -39,9 +39,38 @@ def load_mask(
     return weights
 
 
+def check_threshold(threshold: float | None) -> None:
+    """Refuses a threshold that is no share of the maximum."""
+    if threshold is not None and not 0 <= threshold < 1:
+        raise InputError(f"the mask threshold must be at least 0 and below 1, not {threshold}")
+
+
 def mask_frame(source: str | Path) -> str | None:
     """The frame that a mask states, if any."""
-    return "C" if source == "so" else open_maps(source).frame
+    return "C" if source == "so" else open_any(source).frame
+
+
+def mask_weights(maps: Maps | None, grid: Pixelisation, turn: Array) -> Array:
+    """Weights in [0, 1] on any pixels; None is the mask "so". `turn` is from its frame."""
+    if maps is None:
+        return _so_footprint(grid, turn)
+    weights = checked_weights(maps, "a mask")
+    weights /= weights.max()
+    if isinstance(grid, Healpix):
+        return resampled(weights, maps.grid, grid.nside, turn)
+    return looked_up(weights, maps.grid, grid, turn)
+
+
+def checked_weights(maps: Maps, role: str) -> Array:
+    """The one map of a mask or of inverse variances: zero for no data, and never negative."""
+    weights = maps.single(role)
+    weights[np.isnan(weights)] = 0
+    if not weights.any():
+        raise InputError(f"{maps.name}: the map is empty, so it cannot be {role}")
+    # Apodising in harmonic space leaves rounding errors of either sign.
+    if weights.min() < -1e-6 * weights.max():
+        raise InputError(f"{maps.name}: {role} has negative weights, down to {weights.min():g}")
+    return np.maximum(weights, 0, out=weights)
 
 
 def widened(weights: Array, pixels: int) -> Array:
@@ -51,61 +80,17 @@ def widened(weights: Array, pixels: int) -> Array:
     weights = weights.copy()
     for _ in range(pixels):
         masked = np.flatnonzero(weights == 0)
-        for start in range(0, masked.size, _SLAB):
-            near = hp.get_all_neighbours(hp.npix2nside(weights.size), masked[start : start + _SLAB])
+        for start in range(0, masked.size, SLAB):
+            near = hp.get_all_neighbours(hp.npix2nside(weights.size), masked[start : start + SLAB])
             weights[near[near >= 0]] = 0
     return weights
 
 
-def resampled(weights: Array, nside: int, frames: tuple[str, str] | None = None) -> Array:
-    """The mean of a RING map in each pixel of another nside; `frames` is (its own, the new)."""
-    own = hp.npix2nside(weights.size)
-    if own == nside and frames is None:
-        return weights
-    # Look up a grid at least as fine as the input, then average it into the new pixels.
-    fine = nside * 2 ** max(0, int(np.ceil(np.log2(own / nside))))
-    total, count = np.zeros((2, hp.nside2npix(nside)))
-    for pixels, vectors in _pixel_vectors(fine):
-        target = pixels if fine == nside else hp.vec2pix(nside, *vectors)
-        if frames is not None:
-            vectors = _rotation(frames[1], frames[0]) @ vectors
-        low, high = target.min(), target.max() + 1
-        total[low:high] += np.bincount(target - low, weights[hp.vec2pix(own, *vectors)])
-        count[low:high] += np.bincount(target - low)
-    return total / count
-
-
-def _from_file(path: str | Path, nside: int, frame: str | None) -> Array:
-    file = open_maps(path)
-    if len(file.columns) != 1:
-        raise InputError(f"{path}: a mask is one map, but this file has {len(file.columns)}")
-    weights = np.nan_to_num(file.read()[0]).astype(float)
-    if not weights.any():
-        raise InputError(f"{path}: the mask is empty")
-    # Apodising in harmonic space leaves rounding errors of either sign.
-    if weights.min() < -1e-6 * weights.max():
-        raise InputError(f"{path}: the mask has negative weights, down to {weights.min():g}")
-    rotate = file.frame and frame and file.frame != frame
-    frames = (str(file.frame), str(frame)) if rotate else None
-    return resampled(np.maximum(weights, 0) / weights.max(), nside, frames)
-
-
-def _so_footprint(nside: int, frame: str | None) -> Array:
-    """Declination -70 to +20 degrees less the Galactic plane; equatorial unless told otherwise."""
-    poles = [_rotation(frame or "C", system)[2] for system in "CG"]
-    weights = np.empty(hp.nside2npix(nside))
-    for pixels, vectors in _pixel_vectors(nside):
-        dec, b = (np.degrees(np.arcsin(np.clip(pole @ vectors, -1, 1))) for pole in poles)
-        weights[pixels] = (dec > -70) & (dec < 20) & (np.abs(b) > _GALACTIC_CUT)
+def _so_footprint(grid: Pixelisation, turn: Array) -> Array:
+    """Declination -70 to +20 degrees, less the Galactic plane."""
+    poles = turn @ np.array([[0, 0, 1], rotation("C", "G")[2]]).T
+    weights = np.empty(grid.size, np.float32)
+    for part in grid.slabs():
+        dec, b = np.degrees(np.arcsin(np.clip(grid.vectors(part) @ poles, -1, 1))).T
+        weights[part] = (dec > -70) & (dec < 20) & (np.abs(b) > _GALACTIC_CUT)
     return weights
-
-
-def _rotation(source: str, target: str) -> Array:
-    return np.array(hp.Rotator(coord=[source, target]).mat)
-
-
-def _pixel_vectors(nside: int) -> Iterator[tuple[Array, Array]]:
-    """Slabs of pixel numbers and their unit vectors (3, pixel)."""
-    for start in range(0, hp.nside2npix(nside), _SLAB):
-        pixels = np.arange(start, min(start + _SLAB, hp.nside2npix(nside)))
-        yield pixels, np.array(hp.pix2vec(nside, pixels))

@@ -14,7 +14,8 @@ from recco_like.covariance.prediction import velocity_and_noise
 from recco_like.errors import InputError
 from recco_like.estimator.principal import principal_components
 from recco_like.estimator.weights import Estimator
-from recco_like.io.masks import load_mask, resampled, widened
+from recco_like.io.masks import load_mask, widened
+from recco_like.io.pixelisation import Healpix, resampled
 from recco_like.io.record import Record
 from recco_like.maps import inputs, measured
 from recco_like.maps.quadratic import RealSpaceEstimator
@@ -28,6 +29,7 @@ from recco_like.sphere import (
     healpix_map,
     modes_of,
     modes_to_maps,
+    nside_of,
     pixel_window,
     to_real,
     truncated,
@@ -173,7 +175,7 @@ def _footprint(inside: Array, nside: int, min_coverage: float, widen: int) -> tu
     """The output pixels that can be trusted, and the observed share of their area."""
     if not 0.5 <= min_coverage <= 1:
         raise InputError(f"min_coverage must be from 0.5 to 1, not {min_coverage}")
-    shares = resampled(inside, nside)
+    shares = resampled(inside, Healpix(nside_of(inside)), nside)
     covered = shares >= min_coverage - 1e-9
     footprint = widened(covered.astype(float), widen)
     if footprint.mean() < 0.4 * inside.mean():
