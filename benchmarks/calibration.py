@@ -32,7 +32,6 @@ from scipy.stats import norm, qmc
 
 from recco_like import Experiment, Model
 from recco_like.cosmology.camb_solver import solve
-from recco_like.covariance.pipeline import Pipeline
 from recco_like.forecast.fisher import fisher_matrix
 from recco_like.likelihood.full_sky_fit import FullSkyFit, MapOptions
 from recco_like.likelihood.masked_fit import MaskedFit, MaskOptions
@@ -65,7 +64,7 @@ class Theory:
 
     def __init__(self, model, L_top, galaxies=False):
         self.fiducial = model.fiducial
-        self.pipeline = Pipeline(self.fiducial, L_top, galaxies=galaxies)
+        self.pipeline = model.pipeline(L_top, galaxies)
         self.truth = self.fiducial.values | {"ns": model.experiment.ns}
         self.structure = cache(self._structure)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from cobaya import get_model
 
 from recco_like import Experiment
-from recco_like.config.parameters import nuisances
+from recco_like.parts import nuisances
 
 #: Outside data, which is not part of the project; docs/validation.md lists its sources.
 OUTSIDE = Path(os.environ.get("RECCO_LIKE_DATA", Path(__file__).parents[2] / "shared" / "data"))

@@ -14,11 +14,8 @@ os.environ["OMP_NUM_THREADS"] = "1"
 import numpy as np
 from scipy.stats import qmc
 
-from recco_like import Experiment
-from recco_like.config.parameters import split_parameters
+from recco_like import Experiment, Model
 from recco_like.cosmology.camb_solver import solve
-from recco_like.covariance.pipeline import Pipeline
-from recco_like.estimator.fiducial import Fiducial
 from recco_like.forecast.fisher import fisher_matrix, parameter_covariance
 from recco_like.likelihood.full_sky_fit import MapOptions
 from recco_like.likelihood.masked_fit import MaskedFit, MaskOptions
@@ -40,7 +37,10 @@ EXPERIMENT = Experiment.load("so_lsst")
 
 
 def terms(pipeline, point):
-    cosmology, values = split_parameters(EXPERIMENT, point)
+    cosmology = {name: point.get(name, value) for name, value in EXPERIMENT.cosmology.items()}
+    if "logA" in point:
+        cosmology["As"] = 1e-10 * np.exp(point["logA"])
+    values = {name: point.get(name, value) for name, value in pipeline.fiducial.values.items()}
     return pipeline.terms(pipeline.response(pipeline.structure(solve(cosmology)), values), values)
 
 
@@ -86,7 +86,7 @@ def roughness(fit, pipeline, name):
 
 def main():
     fit = MaskedFit(MapOptions("asimov", map_lmax=128), MaskOptions("so"))
-    pipelines = [Pipeline(Fiducial(EXPERIMENT, accuracy), fit.request.L_top) for accuracy in (1, 2)]
+    pipelines = [Model(EXPERIMENT, accuracy=x).pipeline(fit.request.L_top) for x in (1, 2)]
     fit.prepare(pipelines[0])
     rng, names = np.random.default_rng(7), list(RANGES)
     points = qmc.scale(

@@ -9,14 +9,18 @@ from typing import Any
 
 _HOMES = {
     "BandpowerLikelihood": "cobaya.likelihoods",
+    "CovarianceTerm": "covariance.term",
     "Experiment": "config.experiment",
+    "GasModel": "halos.gas",
     "InputError": "errors",
     "MaskedLikelihood": "cobaya.likelihoods",
     "Model": "model",
     "PCLikelihood": "cobaya.likelihoods",
+    "Parameter": "parameters",
     "Prediction": "covariance.prediction",
     "UnphysicalError": "errors",
     "VelocityTheory": "cobaya.theory",
+    "load_likelihood": "likelihood.standalone",
     "reconstruct": "maps.reconstruction",
     "simulate": "simulation.gaussian",
 }

@@ -1,33 +1,43 @@
 """The model: parameters in, a Prediction out."""
 
-from collections.abc import Mapping, Sequence
-from functools import lru_cache, partial
+import math
+from collections.abc import Sequence
+from copy import copy
+from functools import lru_cache
 
 import numpy as np
 
-from recco_like.config.experiment import Experiment
-from recco_like.config.parameters import split_parameters
+from recco_like.config.experiment import COSMOLOGICAL, Experiment
 from recco_like.cosmology import camb_solver
-from recco_like.cosmology.state import Cosmology
-from recco_like.covariance.pipeline import (
-    STEADY_LEAKS,
-    Pipeline,
-    Structure,
-    calibration_power,
-    check_multipoles,
-    checked_terms,
-)
-from recco_like.covariance.prediction import Prediction
+from recco_like.covariance.pipeline import Pipeline, Prepared, check_multipoles
+from recco_like.covariance.prediction import Prediction, assemble
+from recco_like.errors import InputError, UnphysicalError, unknown_name
 from recco_like.estimator.fiducial import Fiducial
-from recco_like.numerics import Array, outer_products, serial_blas
+from recco_like.estimator.weights import optimal_estimator
+from recco_like.numerics import Array, serial_blas
+from recco_like.parameters import Values, check_physical
+from recco_like.parts import Parts
+from recco_like.projection.grid import Grid
+from recco_like.spectra.fields import SkyFields
+from recco_like.spectra.halo_model import HaloModel
+from recco_like.spectra.sky import MapSpectra, Sky
+from recco_like.surveys.base import bin_edges
+
+#: Cosmological inputs that take the place of H0 or As.
+ALTERNATIVES = {"logA": "As", "cosmomc_theta": "H0"}
 
 
 class Model:
     """The covariance of reconstructed velocity maps, with weights frozen at the fiducial point.
 
-    `noise_terms` selects among "n0", "fine", "cross", "cal", "lensing" and "other_velocity"; the
-    default is all. `vary_noise` recomputes N0 from the halo model at every point. `accuracy`
-    multiplies the density of every grid.
+    `predict` and `spectrum` are its public methods; the others serve the rest of the package.
+
+    Args:
+        experiment: From `Experiment.load`.
+        noise_terms: Any of "n0", "fine", "cross", "cal", "lensing" and "other_velocity", and of
+            the terms that the experiment adds. The default is all.
+        vary_noise: Recompute N0 from the halo model at every point.
+        accuracy: From 0.5 to 3; multiplies the density of every grid.
     """
 
     @serial_blas()
@@ -39,14 +49,14 @@ class Model:
         vary_noise: bool = False,
         accuracy: float = 1.0,
     ) -> None:
-        terms = checked_terms(noise_terms)
+        if not 0.5 <= accuracy <= 3:
+            raise InputError(f"accuracy must be between 0.5 and 3, not {accuracy}")
         # Loading it again checks an experiment that was made or copied without `load`.
         self.experiment = Experiment.load(experiment)
-        self.fiducial = Fiducial(self.experiment, accuracy)
-        self._pipeline = lru_cache(maxsize=4)(
-            partial(Pipeline, self.fiducial, noise_terms=terms, vary_noise=vary_noise)
-        )
-        self._structure = lru_cache(maxsize=2)(self._new_structure)
+        self._parts = Parts.of(self.experiment, vary_noise)
+        self._noise_terms, self._vary_noise = self._parts.checked(noise_terms), vary_noise
+        sky = self._fiducial_sky(accuracy)
+        self._freeze(Fiducial(sky, self._parts.parameters, optimal_estimator(sky, sky.spectra)))
 
     @serial_blas()
     def predict(self, L_max: int = 60, **parameters: float) -> Prediction:
@@ -62,53 +72,86 @@ class Model:
         channel, in dT/T), "isw" and "lensing".
         """
         sky = self.fiducial.sky
-        first, second = sky.field(a), sky.field(b)
-        if a == b:
-            second = first
+        first = sky.field(a)
+        second = first if a == b else sky.field(b)
         limber = sky.fields.spectrum(first, second)
         return sky.every_ell(limber + sky.fields.limber.correction(first, second))
 
-    def _new_structure(self, cosmology: Cosmology, L_top: int) -> Structure:
-        return self._pipeline(L_top).structure(cosmology)
+    def with_weights(self, measured: MapSpectra | None, coverage: float = 1.0) -> "Model":
+        """The model of maps whose weights came from `measured` spectra, if not from this one's."""
+        if measured is None and coverage == 1:
+            return self
+        if self._vary_noise and measured is not None:
+            raise InputError("vary_noise cannot be used with maps whose N0 was measured")
+        old, model = self.fiducial, copy(self)
+        estimator = old.estimator if measured is None else optimal_estimator(old.sky, measured)
+        model._freeze(Fiducial(old.sky, old.nuisances, estimator, coverage))
+        return model
 
-    def prediction(self, L_top: int, parameters: Mapping[str, float]) -> Prediction:
-        """`Model.predict` without the users' limit on L."""
-        cosmological, values = split_parameters(self.experiment, parameters)
-        fiducial, pipeline = self.fiducial, self._pipeline(L_top)
+    def pipeline(self, L_top: int, galaxies: bool = False) -> Pipeline:
+        """The staged calculation of L = 1 to L_top."""
+        return self._pipeline(L_top, galaxies)
+
+    def evaluate(self, L_top: int, galaxies: bool, given: Values) -> tuple[Prepared, Values]:
+        """The first two stages at a point, and the complete nuisances for the third."""
+        cosmological, values = self.complete(given)
         structure = self._structure(camb_solver.solve(cosmological), L_top)
-        response = pipeline.response(structure, values)
-        cone, sky = structure.fields.cone, fiducial.sky
-        kernel = pipeline.gain(values)[:, None] * response.kernel
+        return self.pipeline(L_top, galaxies).response(structure, values), values
 
-        def spread(on_nodes: Array, velocities: float = 1) -> Array:
-            return np.tensordot(pipeline.interpolation(velocities), on_nodes, 1)
+    def prediction(self, L_top: int, parameters: Values) -> Prediction:
+        """`predict` without the users' limit on L."""
 
-        calibration = values["cal_variance"] * calibration_power(pipeline.L)[:, None, None]
-        calibration *= "cal" in pipeline.noise_terms
-        noise = pipeline.split(structure, kernel) | {
-            "n0": pipeline.noise_on_nodes(values["noise_scale"] * response.n0),
-            "cal": outer_products(pipeline.leak("calibration")),
-            **{name: pipeline.leak(name) for name in STEADY_LEAKS},
-        }
+        def with_galaxies() -> Array:
+            return self.pipeline(L_top, True).covariance(*self.evaluate(L_top, True, parameters))
 
-        def galaxies() -> tuple[Array, Array]:
-            joint = self._pipeline(L_top, galaxies=True)
-            galaxy, cross = joint.galaxy_blocks(joint.response(structure, values), values)
-            leak = spread(pipeline.leak("calibration"), 0.5)[:, None, :]
-            return spread(galaxy, 0) + calibration, spread(cross, 0.5) + calibration * leak
+        prepared, values = self.evaluate(L_top, False, parameters)
+        return assemble(self.pipeline(L_top), prepared, values, with_galaxies)
 
-        bins = fiducial.grid.bins.T
-        return Prediction(
-            L=pipeline.L.copy(),
-            z_edges=fiducial.grid.bin_edges.copy(),
-            velocity=spread(structure.velocity.project(cone.top_hats)),
-            response=np.tile(kernel @ bins, (L_top, 1, 1)),
-            noise={
-                name: spread(noise[name]) * (calibration if name == "cal" else 1)
-                for name in pipeline.noise_terms
-            },
-            chi=cone.chi.copy(),
-            kernel=kernel / cone.dchi,
-            _fiducial_response=fiducial.kernel(sky.fields, sky.samples, sky.electron_A) @ bins,
-            _make_galaxies=galaxies,
-        )
+    def complete(self, given: Values) -> tuple[dict[str, float], dict[str, float]]:
+        """All the cosmological and all the nuisance parameters; those not given are fiducial."""
+        cosmology, values = self.experiment.cosmology, dict(self.fiducial.values)
+        for name, value in given.items():
+            if not isinstance(value, int | float | np.number) or not math.isfinite(value):
+                raise InputError(f"{name} must be a finite number, not {value!r}")
+            if ALTERNATIVES.get(name) in given:
+                raise InputError(f"give {name} or {ALTERNATIVES[name]}, not both")
+            if name in values:
+                values[name] = float(value)
+            elif name == "logA":
+                cosmology["As"] = 1e-10 * math.exp(value)
+            elif name in COSMOLOGICAL or name in ALTERNATIVES:
+                cosmology.pop(ALTERNATIVES.get(name, name))
+                cosmology[name] = float(value)
+            elif name != "omk":
+                known = [*COSMOLOGICAL, *ALTERNATIVES, *values]
+                raise InputError(unknown_name("parameter for this experiment,", name, known))
+            elif value:
+                raise InputError("omk: the model is for a flat universe only")
+        check_physical(self.fiducial.nuisances, values)
+        return cosmology, values
+
+    def _freeze(self, fiducial: Fiducial) -> None:
+        parts, chosen, vary_noise = self._parts, self._noise_terms, self._vary_noise
+
+        @lru_cache(maxsize=4)
+        def pipeline(L_top: int, galaxies: bool) -> Pipeline:
+            terms = parts.terms(chosen, galaxies)
+            return Pipeline(fiducial, terms, chosen, vary_noise, L_top, galaxies)
+
+        self.fiducial, self._pipeline = fiducial, pipeline
+        self._structure = lru_cache(2)(lambda point, L_top: pipeline(L_top, False).structure(point))
+
+    def _fiducial_sky(self, accuracy: float) -> Sky:
+        experiment, parts = self.experiment, self._parts
+        try:
+            cosmology = camb_solver.solve(experiment.cosmology)
+            edges = bin_edges(experiment, cosmology)
+            grid = Grid.build(cosmology, edges, experiment.ell_max, accuracy, parts.survey.narrow)
+            haloes = HaloModel(parts.gas, parts.survey(experiment, cosmology, grid), cosmology)
+            fields = SkyFields(haloes, {name: p.fiducial for name, p in parts.parameters.items()})
+        except UnphysicalError as error:
+            raise InputError(
+                f"the experiment's fiducial point is unphysical: {error}; check the cosmology, "
+                "and that z_min and z_max lie within dN/dz"
+            ) from None
+        return Sky(fields, camb_solver.primary_cmb(experiment.cosmology, experiment.ell_max))

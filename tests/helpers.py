@@ -8,9 +8,8 @@ from cobaya import get_model
 from scipy.special import spherical_jn
 
 from recco_like import Experiment
-from recco_like.config.parameters import nuisances
-from recco_like.covariance.pipeline import Pipeline
 from recco_like.numerics import diagonals, outer_products
+from recco_like.parts import nuisances
 
 SMALL = {"base": "so_lsst", "n_bins": 3, "z_max": 1.5, "ell_max": 2000, "instrument": "cmb_s4"}
 
@@ -22,7 +21,7 @@ def error_over_diagonal(found, expected):
 
 @cache
 def _pipeline(model, L_top, galaxies):
-    pipeline = Pipeline(model.fiducial, L_top, galaxies=galaxies)
+    pipeline = model.pipeline(L_top, galaxies)
     return pipeline, pipeline.structure(pipeline.fiducial.cosmology)
 
 

@@ -9,11 +9,11 @@ from cobaya import Likelihood, LoggedError, get_model, run
 from helpers import SMALL, cobaya_info, cobaya_model, error_over_diagonal, prepared
 
 from recco_like import Experiment
-from recco_like.config.parameters import nuisances
 from recco_like.cosmology.camb_solver import solve
 from recco_like.cosmology.state import Z_POWER
 from recco_like.covariance.prediction import joint_covariance, velocity_and_noise
 from recco_like.likelihood.full_sky_fit import FullSkyFit, MapOptions
+from recco_like.parts import nuisances
 from recco_like.simulation.mock import mock_maps
 
 THEORY = "recco_like.VelocityTheory"

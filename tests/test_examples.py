@@ -13,8 +13,8 @@ from cobaya.yaml import yaml_load, yaml_load_file
 import recco_like
 from recco_like import Experiment, cli
 from recco_like.cobaya.chains import Chain
-from recco_like.config.parameters import nuisances
 from recco_like.forecast import planck
+from recco_like.parts import nuisances
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -10,7 +10,7 @@ from scipy.integrate import quad
 from recco_like import Experiment, Model
 from recco_like.constants import ARCMIN, MICROKELVIN
 from recco_like.cosmology.camb_solver import solve
-from recco_like.halos import cib, hod, mass_function, profiles, tracers
+from recco_like.halos import cib, gas, hod, mass_function, profiles, tracers
 from recco_like.spectra.fields import tsz_spectrum
 
 MASS = mass_function.mass_grid()
@@ -147,7 +147,7 @@ def test_gas_transform_matches_quadrature():
 @pytest.mark.parametrize("A", [0.0, 0.01, 0.37, 1.0, 2.6, 3.0])
 def test_the_gas_family_matches_its_definition(A):
     halos, k = population(0.5), 1e-3 * np.exp(0.25 * np.arange(38))[None]
-    electrons = tracers.Electrons(halos, k, "AGN", "R200m", 10)
+    electrons = gas.BoundGas(halos, k, "AGN", "R200m")
     scaled = k * max(A, 1e-9)
     ratio = profiles.gas_transform(halos, scaled, "AGN", "R200m") / profiles.nfw_transform(
         halos, scaled
@@ -155,7 +155,8 @@ def test_the_gas_family_matches_its_definition(A):
     direct = tracers.mass_tracer(halos, ratio * electrons.nfw)
     galaxies = tracers.galaxy_tracer(halos, electrons.nfw, lsst_density(halos))
     found, expected = (
-        tracers.one_halo(halos, e, galaxies, k) for e in (electrons.tracer(A), direct)
+        tracers.one_halo(halos, e, galaxies, k)
+        for e in (tracers.mass_tracer(halos, electrons.profile(A)), direct)
     )
     np.testing.assert_allclose(found, expected, rtol=5e-3, atol=1e-5 * expected.max())
 
@@ -164,9 +165,9 @@ def test_the_gas_family_matches_its_definition(A):
 @pytest.mark.parametrize("profile", ["AGN", "SH"])
 def test_kept_profiles_are_never_stale(change, profile):
     k = 1e-3 * np.exp(0.25 * np.arange(38))[None]
-    tracers.Electrons(population(0.5), k, "AGN", "R200m", 10)
+    gas.BoundGas(population(0.5), k, "AGN", "R200m")
     halos = population(0.5, parameters=CHECK | change)
-    found = tracers.Electrons(halos, k, profile, "R200m", 10).tracer(1.0)
+    found = tracers.mass_tracer(halos, gas.BoundGas(halos, k, profile, "R200m").profile(1.0))
     direct = tracers.mass_tracer(halos, profiles.gas_transform(halos, k, profile, "R200m"))
     np.testing.assert_allclose(found.extended, direct.extended, rtol=1e-7)
 

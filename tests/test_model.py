@@ -3,11 +3,11 @@ import pytest
 from helpers import SMALL, error_over_diagonal
 
 from recco_like import Experiment, InputError, Model, UnphysicalError
-from recco_like.covariance.pipeline import NOISE_TERMS, Pipeline
 from recco_like.covariance.prediction import joint_covariance
 from recco_like.forecast.forecast import Forecast
 from recco_like.numerics import diagonals, sandwich
 
+NOISE_TERMS = ("n0", "fine", "cross", "cal", "lensing", "other_velocity")
 POINT = {"electron_A": 0.4, "photoz_sigma0": 0.03, "b_v_1": 0.7, "noise_scale": 1.2, "fNL": 20.0}
 
 
@@ -36,7 +36,7 @@ def test_the_samplers_path_equals_predict(field, terms):
         field == "radial",
     )
     fiducial, prediction = model.fiducial, model.predict(45, **POINT)
-    pipeline, values = Pipeline(fiducial, 45, terms, galaxies=galaxies), fiducial.values | POINT
+    pipeline, values = model.pipeline(45, galaxies), fiducial.values | POINT
     matrices = pipeline.terms(
         pipeline.response(pipeline.structure(fiducial.cosmology), values), values
     )

@@ -14,7 +14,7 @@ from recco_like.halos.tracers import Tracer
 from recco_like.numerics import diagonals, transposed
 from recco_like.projection.exact import LightCone
 from recco_like.projection.grid import Grid
-from recco_like.projection.limber import HAND_OVER, Field, Limber
+from recco_like.projection.limber import HAND_OVER, Limber, ProjectedTracer
 from recco_like.projection.projectors import BasisCovariance, BasisTransfers
 
 AWAY = {"H0": 61.0, "omch2": 0.135, "mnu": 0.3, "w": -0.85, "ns": 0.92}
@@ -173,7 +173,7 @@ def test_n5k(outside):
         [np.interp(cone.chi, kernels["chi_cl"], one, 0, 0) for one in kernels["kernels_cl"]]
     )
     unbiased = Tracer(np.zeros(1), np.zeros(1), np.ones((1, *limber.k.shape)))
-    field = Field(windows * cone.dchi, unbiased)
+    field = ProjectedTracer(windows * cone.dchi, unbiased)
     k = (grid.ell_nodes + 0.5) / chi(grid.z_nodes)[:, None]
     power = np.exp(splines["pk_nl"](grid.z_nodes[:, None], np.log(k), grid=False))
     ours = grid.nodes_to_ell @ diagonals(

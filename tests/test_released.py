@@ -9,7 +9,7 @@ import pytest
 from cobaya import run
 from released import pins
 
-from recco_like import Experiment, Model
+from recco_like import Experiment, Model, load_likelihood
 
 FOLDER = Path(pins.__file__).parent
 PINNED = json.loads((FOLDER / "pins.json").read_text())
@@ -27,6 +27,13 @@ def check_cobaya(found, pinned):
     assert found["ln L"] == pytest.approx(pinned["ln L"], rel=1e-4)
 
 
+def check_direct(model, likelihoods, pinned):
+    for name, options in likelihoods.items():
+        options = {key: value for key, value in options.items() if key != "class"}
+        found = load_likelihood(model, **options)(**pins.POINT)
+        assert found == pytest.approx(pinned["ln L"][name], rel=1e-4)
+
+
 @pytest.mark.parametrize("preset", pins.PRESETS)
 def test_presets_keep_their_numbers(preset, tmp_path):
     model, likelihoods = Model(Experiment.load(preset)), pins.likelihoods(preset, tmp_path)
@@ -35,17 +42,17 @@ def test_presets_keep_their_numbers(preset, tmp_path):
     for name, values in PINNED[preset]["spectra"].items():
         np.testing.assert_allclose(found[name], values, rtol=1e-4, err_msg=name)
     check_cobaya(pins.through_cobaya(preset, likelihoods), PINNED[preset])
+    check_direct(model, likelihoods, PINNED[preset])
 
 
 def test_stored_maps_are_fitted_with_their_measured_weights(stored):
     check_cobaya(pins.through_cobaya(pins.SKY, pins.STORED), PINNED["stored"])
+    check_direct(Model(Experiment.load(pins.SKY)), pins.STORED, PINNED["stored"])
 
 
-@pytest.mark.parametrize("source", ["input", "updated"])
-def test_an_old_chain_resumes(stored, source):
+def test_an_old_chain_resumes(stored):
     before = np.loadtxt("chain/c.1.txt")
-    info = pins.chain_input(14) if source == "input" else "chain/c.updated.yaml"
-    run(info, resume=True, override={"sampler": {"mcmc": {"max_samples": 14}}})
+    run(pins.chain_input(14), resume=True)
     after = np.loadtxt("chain/c.1.txt")
     assert len(after) == 14
     np.testing.assert_array_equal(after[: len(before)], before)

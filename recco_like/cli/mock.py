@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from recco_like.cli import options
-from recco_like.config.parameters import split_parameters
 from recco_like.errors import InputError
 from recco_like.io.files import check_free
 from recco_like.io.masks import load_mask, mask_frame
@@ -43,7 +42,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     experiment, truth = options.experiment(arguments), options.assignments(arguments.param)
-    split_parameters(experiment, truth)
     output = check_free(arguments.output, arguments.overwrite)
     spectra = ".sacc" in output.suffixes
     for name in _FOR_MAPS if spectra else _FOR_SPECTRA:

@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--params", nargs="+", metavar="NAME", help="default: the sampled ones")
     parser.add_argument(
-        "--burn-in", type=float, default=0.3, help="share to leave out; default: 0.3"
+        "--burn-in", type=float, help="share to leave out; default: 0.3, or 0 for a nested sampler"
     )
     parser.add_argument(
         "--goodness-of-fit", action="store_true", help="also compare the data with the best fit"

@@ -1,6 +1,6 @@
 # A preset, the path of an experiment file, or a mapping with `base`.
 experiment: so_lsst
-# Any of n0, fine, cross, cal, lensing, other_velocity. The default is all.
+# Any of n0, fine, cross, cal, lensing, other_velocity, and the experiment's own. The default is all.
 noise_terms:
 # Recompute N0 from the halo model at every point.
 vary_noise: false
@@ -10,5 +10,7 @@ accuracy: 1.0
 prefix: ""
 # Filled in automatically; it stops a chain from resuming with another experiment.
 checksum:
+# Filled in automatically; it lets `post` recompute derived parameters as the chain did.
+fitted:
 speed: 3000
 stop_at_error: true

@@ -1,4 +1,4 @@
-"""What our Cobaya classes share: option checks, errors, and the guard on resuming."""
+"""What our Cobaya classes share: option checks, errors, documentation and the guard on resuming."""
 
 import inspect
 import logging
@@ -8,12 +8,32 @@ from os import PathLike
 from types import UnionType
 from typing import Any, get_args, get_origin
 
+from cobaya.component import HasDefaults
 from cobaya.log import LoggedError
 
+from recco_like.config.experiment import plain
 from recco_like.errors import InputError
 
 #: What a theory provides, after its prefix.
 PRODUCT = "velocity_spectra"
+
+
+class Documented(HasDefaults):
+    """Gives `cobaya-doc` the inherited options too, and `cobaya-bib` the paper."""
+
+    @classmethod
+    def get_defaults(cls, return_yaml: bool = False, *args: Any, **kwargs: Any) -> Any:
+        """See Cobaya's `HasDefaults`."""
+        if not (return_yaml and cls.__module__.startswith(__package__)):
+            return super().get_defaults(return_yaml, *args, **kwargs)
+        ours = [base for base in reversed(cls.__mro__) if issubclass(base, Documented)]
+        return "".join(base.get_associated_file_content(".yaml") or "" for base in ours)
+
+    @classmethod
+    def get_bibtex(cls) -> str | None:
+        """A subclass's own entry, or else ours."""
+        own = cls.__dict__.get("bibtex_file") or cls.get_associated_file_content(".bibtex")
+        return super().get_bibtex() if own else Documented.get_text_file_content("paper.bibtex")
 
 
 @contextmanager
@@ -26,14 +46,20 @@ def stopping(log: logging.Logger) -> Iterator[None]:
 
 
 def check_types(component: object) -> None:
-    """Checks a component's options against the annotations of its classes in this package."""
+    """Checks a component's options against the annotations of its classes in this package.
+
+    NumPy's numbers and arrays become Python's.
+    """
     for cls in type(component).__mro__:
         if cls.__module__.startswith(__package__):
             for name, annotation in inspect.get_annotations(cls).items():
-                value = getattr(component, name)
-                if not name.startswith("_") and not _is_instance(value, annotation):
+                if name.startswith("_"):
+                    continue
+                value = plain(getattr(component, name))
+                if not _is_instance(value, annotation):
                     kind = getattr(annotation, "__name__", annotation)
                     raise InputError(f"the option {name} must be of type {kind}, not {value!r}")
+                setattr(component, name, value)
 
 
 def check_unchanged(stored: str | None, current: str, what: str) -> None:

@@ -1,6 +1,6 @@
 """Finished chains: their samples, their true values, and how well the best fit does."""
 
-import logging
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,28 +10,41 @@ from cobaya.model import get_model
 from cobaya.yaml import yaml_load_file
 from getdist import MCSamples, loadMCSamples
 
+from recco_like import log
 from recco_like.cobaya.base import PRODUCT
 from recco_like.cobaya.likelihoods import FitLikelihood
 from recco_like.config.experiment import COSMOLOGICAL, Experiment
-from recco_like.config.parameters import nuisances
 from recco_like.errors import InputError
 from recco_like.io import sacc_files
 from recco_like.io.healpix import open_maps
 from recco_like.likelihood.full_sky_fit import ASIMOV, FullSkyFit
 from recco_like.likelihood.goodness import FitReport
+from recco_like.parts import nuisances
 
 
 class Chain:
-    """The output of `cobaya-run`, by its prefix. The first `burn_in` share of it is left out."""
+    """The output of `cobaya-run`, by its prefix. The first `burn_in` share of it is left out.
 
-    def __init__(self, prefix: str | Path, burn_in: float) -> None:
+    The default is 0.3 of a Markov chain. A nested sampler's points are weighted, and all are kept.
+    """
+
+    def __init__(self, prefix: str | Path, burn_in: float | None = None) -> None:
         self.prefix = Path(str(prefix).removesuffix(".updated.yaml"))
         settings = Path(f"{self.prefix}.updated.yaml")
         if not settings.is_file():
             raise InputError(f"{settings}: no such file; give the chain's prefix, its `output`")
-        if not 0 <= burn_in < 1:
+        if burn_in is not None and not 0 <= burn_in < 1:
             raise InputError(f"the burn-in must be at least 0 and below 1, not {burn_in}")
         self.info: dict[str, Any] = yaml_load_file(str(settings))
+        samplers = " ".join(
+            f"{k} {(v or {}).get('class')}" for k, v in (self.info.get("sampler") or {}).items()
+        )
+        if re.search("polychord|nest|nautilus|nessai", samplers, re.IGNORECASE):
+            if burn_in:
+                log.warn(f"{self.prefix}: a nested sampler has no burn-in, so none is cut")
+            burn_in = 0.0
+        elif burn_in is None:
+            burn_in = 0.3
         try:
             self.samples: MCSamples = loadMCSamples(
                 str(self.prefix.absolute()), settings={"ignore_rows": burn_in}, no_cache=True
@@ -61,7 +74,8 @@ class Chain:
         """A report for each likelihood of maps or unbinned spectra, at the chain's best sample."""
         best = self.samples.samples[np.argmin(self.samples.loglikes)]
         point = {name: best[self.samples.index[name]] for name in self.sampled}
-        blocks = {key: self.info[key] for key in ("theory", "likelihood", "params")}
+        keys = ("theory", "likelihood", "params", "packages_path")
+        blocks = {key: self.info[key] for key in keys if key in self.info}
         try:
             model = get_model(blocks | {"debug": 30})
         except LoggedError as error:
@@ -93,7 +107,7 @@ def _true_values(source: Any, data: str) -> dict[str, float]:
             return values
         file = sacc_files.read_band_powers(data) if sacc_files.is_sacc(data) else open_maps(data)
     except InputError as error:
-        logging.getLogger("recco_like").warning("No true values are marked: %s", error)
+        log.warn(f"No true values are marked: {error}")
         return {}
     if file.record.truth is None:
         return {}

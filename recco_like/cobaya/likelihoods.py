@@ -2,17 +2,18 @@
 
 import hashlib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from cobaya.likelihood import Likelihood
 from cobaya.theory import Provider
 
-from recco_like.cobaya.base import PRODUCT, check_types, check_unchanged, stopping
+from recco_like.cobaya.base import PRODUCT, Documented, check_types, check_unchanged, stopping
 from recco_like.errors import InputError, UnphysicalError
 from recco_like.io.files import checksum
+from recco_like.io.fits_maps import split_column
 from recco_like.likelihood.band_fit import BandFit
 from recco_like.likelihood.fit import Fit
 from recco_like.likelihood.full_sky_fit import FullSkyFit, MapOptions
@@ -20,7 +21,7 @@ from recco_like.likelihood.masked_fit import MaskedFit, MaskOptions
 from recco_like.numerics import serial_blas
 
 
-class FitLikelihood(Likelihood):
+class FitLikelihood(Likelihood, Documented):
     """Wraps a `Fit`."""
 
     file_base_name = "FitLikelihood"
@@ -129,6 +130,10 @@ class BandpowerLikelihood(FitLikelihood):
 
 
 def _checksum(options: Mapping[str, Any]) -> str:
-    paths = [Path(str(options.get(name))).expanduser() for name in ("data", "mask")]
-    digests = "".join(checksum(path) for path in paths if path.is_file())
+    paths = []
+    for name in ("data", "mask"):
+        # "asimov" and "so" are no files, and `initialize` reports any that is missing.
+        with suppress(InputError):
+            paths.append(split_column(str(options.get(name)))[0])
+    digests = "".join(map(checksum, paths))
     return "sha256:" + hashlib.sha256(digests.encode()).hexdigest()[:16]

@@ -1,7 +1,7 @@
 """The theory component, and the two helpers that give its stages their own speeds."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, MutableMapping
 from functools import cached_property
 from typing import Any
 
@@ -9,27 +9,27 @@ import numpy as np
 from cobaya.theory import HelperTheory, Provider, Theory
 
 from recco_like.cobaya import boltzmann
-from recco_like.cobaya.base import PRODUCT, check_types, check_unchanged, stopping
+from recco_like.cobaya.base import PRODUCT, Documented, check_types, check_unchanged, stopping
+from recco_like.cobaya.declarations import declarations, derived_labels
 from recco_like.config.experiment import Experiment
-from recco_like.config.parameters import (
-    Nuisance,
-    check_physical,
-    is_galaxy_parameter,
-    nuisances,
-)
-from recco_like.covariance.pipeline import Pipeline, checked_terms
+from recco_like.covariance import derived
+from recco_like.covariance.pipeline import Pipeline
 from recco_like.errors import InputError, UnphysicalError
-from recco_like.estimator.fiducial import Fiducial
 from recco_like.likelihood.fit import Request, merged
+from recco_like.model import Model
 from recco_like.numerics import serial_blas
+from recco_like.parameters import check_physical
+from recco_like.parts import Parts
 
-_DERIVED = {"fsigma8_eff": r"f\sigma_8(z_{\rm eff})", "snr_total": r"S/N"}
 
+class VelocityTheory(Theory, Documented):
+    """The covariance of reconstructed velocities and galaxies: `Model`, as a Cobaya theory.
 
-class VelocityTheory(Theory):
-    """The covariance of reconstructed velocities and galaxies; see docs/options.md."""
+    It needs a Boltzmann code. The manual's page of options lists its options and parameters.
+    """
 
     file_base_name = "VelocityTheory"
+    _at_resume_prefer_new = (*Theory._at_resume_prefer_new, "fitted")
 
     experiment: Any
     noise_terms: list[str] | None
@@ -37,17 +37,20 @@ class VelocityTheory(Theory):
     accuracy: float
     prefix: str
     checksum: str | None
+    fitted: dict[str, Any] | None
 
     @classmethod
     def get_modified_defaults(
         cls, defaults: dict[str, Any], input_options: Mapping[str, Any] | None = None
     ) -> dict[str, Any]:
-        """Adds the nuisance parameters of the chosen experiment."""
-        options = defaults | dict(input_options or {})
+        """Adds the parameters of the chosen experiment."""
+        given = input_options or {}
+        options = defaults | dict(given)
         experiment, prefix = Experiment.load(options["experiment"]), str(options["prefix"])
-        params = {name: _declaration(nuisance) for name, nuisance in nuisances(experiment).items()}
-        params |= {name: {"derived": True, "latex": latex} for name, latex in _DERIVED.items()}
-        params = {prefix + name: declaration for name, declaration in params.items()}
+        params = declarations(experiment, prefix, defaults.get("params"), given.get("params"))
+        if "params" in given and isinstance(given, MutableMapping):
+            # Cobaya would let the block replace ours whole, and so drop the default priors.
+            given["params"] = params
         return defaults | {"params": params, "checksum": _checksum(experiment)}
 
     def initialize(self) -> None:
@@ -56,11 +59,12 @@ class VelocityTheory(Theory):
             check_types(self)
             self._experiment = Experiment.load(self.experiment)
             check_unchanged(self.checksum, _checksum(self._experiment), "the experiment")
-            self._terms = checked_terms(self.noise_terms)
-            if "n0" not in self._terms:
+            self._parts = Parts.of(self._experiment, self.vary_noise)
+            if "n0" not in self._parts.checked(self.noise_terms):
                 raise InputError("noise_terms must include n0, or the covariance is singular")
-        self.nuisances = nuisances(self._experiment)
+        self.nuisances = self._parts.parameters
         self._requests: list[Request] = []
+        self._stacked = False
 
     def get_helper_theories(self) -> dict[str, Theory]:
         """The slow and the middle stage."""
@@ -82,11 +86,17 @@ class VelocityTheory(Theory):
         """The amplitudes."""
         return self.parameter_names(reshaping=False)
 
+    def get_can_provide_params(self) -> list[str]:
+        """The derived parameters."""
+        return [self.prefix + name for name in derived_labels(self._experiment)]
+
     def must_provide(self, **requirements: Any) -> None:
         """Collects what each likelihood needs."""
         super().must_provide(**requirements)
-        if options := requirements.get(self.prefix + PRODUCT):
+        options = requirements.get(self.prefix + PRODUCT) or {}
+        if "request" in options:
             self._requests.append(options["request"])
+        self._stacked |= "stack" in options
 
     @serial_blas()
     def initialize_with_provider(self, provider: Provider) -> None:
@@ -94,51 +104,54 @@ class VelocityTheory(Theory):
         super().initialize_with_provider(provider)
         with stopping(self.log):
             pipeline = self.pipeline
-        self.log.info(
-            "The effective redshift of %sfsigma8_eff is %.3f", self.prefix, self.z_effective
-        )
+            z = self.z_effective
+        self.log.info("The effective redshift of %sfsigma8_eff is %.3f", self.prefix, z)
+        if self._requests:
+            # The updated input keeps this for `post`, which may run without the likelihoods.
+            request = self._request
+            plain = request.measured is None and request.coverage == 1
+            fitted = {"L_min": request.L_min, "L_max": request.L_max, "model_weights": plain}
+            provider.model._updated_info["theory"][self.get_name()]["fitted"] = fitted
         sampled = provider.model.parameterization.sampled_params()
-        idle = {
-            name for name in self.nuisances if is_galaxy_parameter(name) and not pipeline.galaxies
-        }
-        if "cal" not in self._terms:
-            idle.add("cal_variance")
-        if self._experiment.field == "transverse" and not self.vary_noise:
-            idle.add("electron_A")
-        for name in sorted(idle):
+        for name in sorted(self._parts.idle(list(pipeline.parts), self.vary_noise)):
             if self.prefix + name in sampled:
                 self.log.warning("%s is sampled, but nothing that is fitted depends on it", name)
 
     @cached_property
-    def z_effective(self) -> float:
-        """The redshift of `fsigma8_eff`."""
-        return self.pipeline.effective_redshift(self._multipoles)
+    def model(self) -> Model:
+        """Made once every likelihood has stated its needs, with the weights of their maps."""
+        options = {name: getattr(self, name) for name in ("noise_terms", "vary_noise", "accuracy")}
+        model = Model(self._experiment, **options)
+        return model.with_weights(self._request.measured, self._request.coverage)
 
     @cached_property
     def pipeline(self) -> Pipeline:
-        """Made once every likelihood has stated its needs."""
-        request = self._request
-        if self.vary_noise and request.measured is not None:
-            raise InputError("vary_noise cannot be used with maps whose N0 was measured")
-        fiducial = Fiducial(self._experiment, self.accuracy, request.measured, request.coverage)
-        return Pipeline(fiducial, request.L_top, self._terms, self.vary_noise, request.galaxies)
+        """It covers every likelihood's request."""
+        return self.model.pipeline(self._request.L_top, self._request.galaxies)
+
+    @cached_property
+    def z_effective(self) -> float:
+        """The redshift of `fsigma8_eff`."""
+        return derived.effective_redshift(self.pipeline, self._multipoles)
 
     @serial_blas()
     def calculate(self, state: dict[str, Any], want_derived: bool = True, **params: float) -> bool:
         """The fast stage."""
-        response = self.provider.get_result(self.product("response"))
+        prepared = self.provider.get_result(self.product("response"))
         try:
-            values = self.values(params, reshaping=False)
+            values = {**prepared.response.fields.values, **self.values(params, reshaping=False)}
+            state[self.prefix + PRODUCT] = self.pipeline.terms(prepared, values)
         except UnphysicalError:
             return False
-        state[self.prefix + PRODUCT] = self.pipeline.terms(response, values)
         if want_derived:
-            state["derived"] |= {
-                self.prefix + "fsigma8_eff": self.provider.get_result(self.product("structure"))[1],
-                self.prefix + "snr_total": self.pipeline.signal_to_noise(
-                    response, values, self._multipoles
-                ),
-            }
+            bias = self.model.fiducial.survey.estimator_bias(values)
+            responses = bias * prepared.response.kernel.sum(axis=1)
+            found = {f"response_{i}": one for i, one in enumerate(responses.tolist())}
+            found["fsigma8_eff"] = self.provider.get_result(self.product("structure"))[1]
+            found["snr_total"] = derived.signal_to_noise(
+                self.pipeline, prepared, values, self._multipoles
+            )
+            state["derived"] |= {self.prefix + name: value for name, value in found.items()}
         return True
 
     def product(self, stage: str) -> str:
@@ -152,15 +165,28 @@ class VelocityTheory(Theory):
         ]
 
     def values(self, params: Mapping[str, float], reshaping: bool) -> dict[str, float]:
-        """One stage's parameters without the prefix, checked against their physical ranges."""
-        names = self.parameter_names(reshaping)
-        values = {name.removeprefix(self.prefix): params[name] for name in names}
+        """One stage's parameters without the prefix; those not in the input are fiducial."""
+        values = {
+            name: params.get(self.prefix + name, one.fiducial)
+            for name, one in self.nuisances.items()
+            if one.reshapes_kernel == reshaping
+        }
         check_physical(self.nuisances, values)
         return values
 
     @cached_property
     def _request(self) -> Request:
-        return merged(self._requests or [Request(1, 60, 60, False)])
+        if self._requests:
+            return merged(self._requests)
+        fitted = self.fitted or {"L_min": 1, "L_max": 60, "model_weights": True}
+        if self.output_params and not fitted["model_weights"]:
+            raise InputError(
+                f"{', '.join(self.output_params)} can be recomputed only with the maps' own "
+                "weights; remove and add their likelihood too"
+            )
+        if self.fitted is None and self.output_params and not self._stacked:
+            self.log.warning("No maps or spectra are fitted here, so snr_total is for L = 1 to 60")
+        return Request(fitted["L_min"], fitted["L_max"], fitted["L_max"], False)
 
     @cached_property
     def _multipoles(self) -> np.ndarray:
@@ -201,7 +227,7 @@ class _Structure(_Stage):
         super().initialize_with_provider(provider)
         with stopping(self.log):
             self._boltzmann = boltzmann.Boltzmann(provider)
-        if unset := self._boltzmann.unset(self._main.pipeline.fiducial.experiment.cosmology):
+        if unset := self._boltzmann.unset(self._main._experiment.cosmology):
             self.log.warning(
                 "The input does not give %s, so CAMB's defaults apply, not the experiment's values",
                 ", ".join(unset),
@@ -224,23 +250,8 @@ class _Response(_Stage):
         return self._main.pipeline.response(structure, self._main.values(params, reshaping=True))
 
 
-def _declaration(nuisance: Nuisance) -> dict[str, Any]:
-    """A parameter in Cobaya's form. Fixed ones keep a ref and a proposal, for when freed."""
-    declaration: dict[str, Any] = {
-        "ref": {"dist": "norm", "loc": nuisance.fiducial, "scale": nuisance.step / 2},
-        "proposal": nuisance.step,
-        "latex": nuisance.latex,
-    }
-    if nuisance.uniform is not None:
-        return declaration | {"prior": dict(zip(("min", "max"), nuisance.uniform, strict=True))}
-    if nuisance.gaussian is not None:
-        prior = {"dist": "norm", "loc": nuisance.fiducial, "scale": nuisance.gaussian}
-        return declaration | {"prior": prior}
-    return declaration | {"value": nuisance.fiducial}
-
-
 def _checksum(experiment: Experiment) -> str:
     """Options at their defaults are left out, so a release can add some without changing this."""
     defaults = Experiment().record()
-    chosen = sorted((k, v) for k, v in experiment.record().items() if v != defaults[k])
+    chosen = sorted((k, v) for k, v in experiment.record().items() if v != defaults.get(k))
     return "sha256:" + hashlib.sha256(repr(chosen).encode()).hexdigest()[:16]

@@ -1,7 +1,6 @@
 """The experiment: a CMB map, a galaxy survey, the bins, and the fiducial model."""
 
 import hashlib
-import logging
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
@@ -10,12 +9,16 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from recco_like import log
+from recco_like.config import records
 from recco_like.config.instrument import INSTRUMENTS, Instrument
 from recco_like.constants import Z_TOP
 from recco_like.errors import InputError, unknown_name
+from recco_like.halos.gas import gas_class
 from recco_like.io import curves
 from recco_like.io.files import read_yaml
 from recco_like.numerics import Array
+from recco_like.plugins import dotted_path
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.yaml"))}
 
@@ -40,11 +43,18 @@ _RESET_BY = {
 def _number(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("expected a number")
-    return value.item() if isinstance(value, np.generic) else value
+    return value
+
+
+def plain(value: Any) -> Any:
+    """An option with NumPy's numbers and arrays, and any tuples, as Python's numbers and lists."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return [plain(one) for one in value] if isinstance(value, list | tuple) else value
 
 
 def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, int | float | str) else value
+    return [value] if isinstance(value, int | float | str | type) else value
 
 
 _Real = Annotated[float, BeforeValidator(_number)]
@@ -52,6 +62,7 @@ _Whole = Annotated[int, BeforeValidator(_number)]
 _Positive = Annotated[_Real, Field(gt=0)]
 _NonNegative = Annotated[_Real, Field(ge=0)]
 _OneOrMore = BeforeValidator(_listed)
+_ClassName = Annotated[str, BeforeValidator(dotted_path)]
 
 
 class Experiment(BaseModel):
@@ -94,6 +105,7 @@ class Experiment(BaseModel):
     redshift_space: bool = True
     cal_variance: _NonNegative = 1e-4
 
+    gas_model: _ClassName = "battaglia"
     gas_profile: Literal["AGN", "SH"] = "AGN"
     gas_cut: Literal["R200m", "R200c"] = "R200m"
     electron_A: _NonNegative = Field(default=1.0, le=10)
@@ -109,6 +121,8 @@ class Experiment(BaseModel):
     cib_flux_cut: _Positive = 400.0
     cib_shot_noise: bool = True
     reionisation_ksz: _NonNegative = 0.0
+
+    covariance_terms: Annotated[tuple[_ClassName, ...], _OneOrMore] = ()
 
     @classmethod
     def load(
@@ -153,6 +167,11 @@ class Experiment(BaseModel):
         return {name: getattr(self, name) for name in COSMOLOGICAL}
 
     @property
+    def extended(self) -> bool:
+        """Whether it uses any key that format 1 did not have."""
+        return any(map(self._changed, records.LATER_KEYS))
+
+    @property
     def n_samples(self) -> int:
         """The number of galaxy maps."""
         return 1 if self.survey == "single" else self.n_bins
@@ -188,8 +207,12 @@ class Experiment(BaseModel):
         return curves.read_noise_curve(self.cmb_noise_file, self.cmb_noise_column, self.ell_max)
 
     def record(self) -> dict[str, Any]:
-        """The options as plain data, with each file replaced by a digest of its numbers."""
-        record = self.model_dump(mode="json", exclude={"nz_columns", "cmb_noise_column"})
+        """The options as plain data, with each file replaced by a digest of its numbers.
+
+        Keys that format 1 did not have are left out while they are at their defaults.
+        """
+        unused = {key for key in records.LATER_KEYS if not self._changed(key)}
+        record = self.model_dump(mode="json", exclude={"nz_columns", "cmb_noise_column", *unused})
         if self.nz_file is not None:
             record["nz_file"] = _digest(*self.distribution)
         if self.noise_curve is not None:
@@ -198,17 +221,15 @@ class Experiment(BaseModel):
             record["instrument_file"] = _digest(curves.read_bands(self.instrument_file))
         return record
 
-    def check_record(self, record: Mapping[str, Any] | None, path: str | Path) -> None:
-        """Refuses a data file that was made for another experiment, naming the keys."""
-        ours = self.record()
-        theirs = Experiment().record() | dict(record or ours)
-        differences = [
-            f"{key} ({theirs[key]} in the file, {ours.get(key)} here)"
-            for key in theirs
-            if theirs[key] != ours.get(key)
-        ]
-        if differences:
-            raise InputError(f"{path} was made for another experiment: {'; '.join(differences)}")
+    def check_record(
+        self, record: Mapping[str, Any] | None, path: str | Path, measured: bool = False
+    ) -> None:
+        """Refuses data that another estimator made; `measured` is whether its weights were."""
+        if record is not None:
+            defaults = Experiment().model_dump(mode="json")
+            records.check_estimator(
+                defaults | self.record(), defaults | dict(record), path, measured
+            )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Experiment) and self.record() == other.record()
@@ -219,7 +240,7 @@ class Experiment(BaseModel):
     @classmethod
     def _validated(cls, options: dict[str, Any], origins: dict[str, str]) -> "Experiment":
         try:
-            return cls.model_validate({str(key): value for key, value in options.items()})
+            return cls.model_validate({str(key): plain(value) for key, value in options.items()})
         except ValidationError as error:
             first = error.errors()[0]
             key = str(first["loc"][0])
@@ -252,24 +273,16 @@ class Experiment(BaseModel):
                     f"{option} needs one value for the whole survey, or one for each of its "
                     f"{length} samples"
                 )
-        _ = self.bands, self.noise_curve
+        _ = self.bands, self.noise_curve, gas_class(self.gas_model)
 
     def _warn_of_idle(self, given: set[str]) -> None:
         """Reports the keys that were given, but that other choices leave with nothing to do."""
-        cib = ("cib_model", "cib_flux_cut", "cib_shot_noise")
-        idle = {
-            f"survey is {self.survey}": ("photoz_sigma0", "photoz_bias", "weighted_windows")
-            * (self.survey != "photoz"),
-            "nz_file is given": ("nz_smail", "nz_gaussians") * (self.nz_file is not None),
-            "nz_gaussians is given": ("nz_smail",) * (self.nz_gaussians is not None),
-            "instrument_file is given": ("instrument",) * (self.instrument_file is not None),
-            "cmb_noise_file is given": ("instrument", "foregrounds", *cib)
-            * (self.cmb_noise_file is not None),
-            "foregrounds has no cib": cib * ("cib" not in self.foregrounds),
-        }
-        for reason, keys in idle.items():
-            for key in sorted(given.intersection(keys)):
-                logging.getLogger("recco_like").warning("%s has no effect: %s", key, reason)
+        for key, reason in records.idle_keys(self.model_dump()).items():
+            if key in given:
+                log.warn(f"{key} has no effect: {reason}")
+
+    def _changed(self, key: str) -> bool:
+        return getattr(self, key) != type(self).model_fields[key].default
 
 
 def _layers(source: Any, folder: Path, chain: tuple[Path, ...]) -> list[tuple[str, dict[str, Any]]]:

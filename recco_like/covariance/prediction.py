@@ -6,8 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from recco_like.covariance.pipeline import Pipeline, Prepared
+from recco_like.covariance.velocity import split
 from recco_like.errors import InputError
-from recco_like.numerics import Array, sandwich, transposed
+from recco_like.numerics import Array, outer_products, sandwich, transposed
+from recco_like.parameters import Values
 
 #: R counts as singular above this condition number: its inverse would amplify the model's own
 #: numerical errors to order one.
@@ -26,7 +29,7 @@ class Prediction:
     chi: Array  #: (χ,) in Mpc
     kernel: Array  #: (estimator, χ) K, per Mpc
     _fiducial_response: Array = field(repr=False)
-    _make_galaxies: Callable[[], tuple[Array, Array]] = field(repr=False)
+    _make_galaxies: Callable[[], Array] = field(repr=False)  #: (L, sample, map)
 
     @cached_property
     def signal(self) -> Array:
@@ -41,12 +44,12 @@ class Prediction:
     @property
     def galaxy(self) -> Array:
         """(L, sample, sample) linear C^gg, with shot noise and the calibration field."""
-        return self._galaxies[0]
+        return self._galaxies[..., len(self.kernel) :]
 
     @property
     def galaxy_velocity(self) -> Array:
         """(L, sample, estimator) C^{g v̂}."""
-        return self._galaxies[1]
+        return self._galaxies[..., : len(self.kernel)]
 
     def debiased(self) -> "Prediction":
         """The prediction for maps that were multiplied by the inverse of the fiducial R."""
@@ -63,12 +66,39 @@ class Prediction:
             noise={name: sandwich(inverse, term) for name, term in self.noise.items()},
             kernel=inverse @ self.kernel,
             _fiducial_response=np.eye(len(inverse)),
-            _make_galaxies=lambda: (self.galaxy, self.galaxy_velocity @ inverse.T),
+            _make_galaxies=lambda: np.dstack([self.galaxy_velocity @ inverse.T, self.galaxy]),
         )
 
     @cached_property
-    def _galaxies(self) -> tuple[Array, Array]:
+    def _galaxies(self) -> Array:
         return self._make_galaxies()
+
+
+def assemble(
+    pipeline: Pipeline, prepared: Prepared, values: Values, with_galaxies: Callable[[], Array]
+) -> Prediction:
+    """The terms one by one. `with_galaxies` gives their sum for the galaxy maps too, on demand."""
+    fiducial, layout, cone = pipeline.fiducial, pipeline.layout, prepared.response.fields.cone
+    bias, bins = fiducial.survey.estimator_bias(values), fiducial.grid.bins.T
+    kernel, projector = bias[:, None] * prepared.response.kernel, prepared.terms["signal"].projector
+    parts = split(prepared.response, projector)
+
+    def noise(name: str) -> Array:
+        if name in parts:
+            return np.tensordot(layout.interpolation, parts[name] * outer_products(bias), 1)
+        return pipeline.covariance(prepared, values, [name])
+
+    return Prediction(
+        L=pipeline.L.copy(),
+        z_edges=fiducial.grid.bin_edges.copy(),
+        velocity=np.tensordot(layout.interpolation, projector.project(cone.top_hats), 1),
+        response=np.tile(kernel @ bins, (pipeline.L.size, 1, 1)),
+        noise={name: noise(name) for name in layout.chosen},
+        chi=cone.chi.copy(),
+        kernel=kernel / cone.dchi,
+        _fiducial_response=fiducial.kernel(fiducial.sky.fields) @ bins,
+        _make_galaxies=lambda: with_galaxies()[:, bias.size :],
+    )
 
 
 def joint_covariance(prediction: Prediction) -> Array:

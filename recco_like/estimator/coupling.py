@@ -6,8 +6,8 @@ import numpy as np
 
 from recco_like.numerics import Array
 from recco_like.projection.exact import Kernel, LightCone
-from recco_like.projection.limber import Field
-from recco_like.spectra.fields import Fields
+from recco_like.projection.limber import ProjectedTracer
+from recco_like.spectra.fields import SkyFields
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,9 @@ class Coupling:
         """M: the radial velocity or the transverse velocity potential."""
         return cone.transverse_velocity if self.spin else cone.radial_velocity
 
-    def small_scale(self, fields: Fields, windows: Array, electron_A: float) -> Field:
+    def small_scale(self, fields: SkyFields, windows: Array) -> ProjectedTracer:
         """B: the optical depth or the moving-lens potential."""
-        return (
-            fields.moving_lens(windows) if self.spin else fields.optical_depth(windows, electron_A)
-        )
+        return fields.moving_lens(windows) if self.spin else fields.optical_depth(windows)
 
     def gradient_power(self, ell: Array) -> Array:
         """ℓ(ℓ+1) for spin 1 and one for spin 0. N0 is inversely proportional to it, in L."""

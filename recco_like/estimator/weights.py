@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from recco_like.estimator.coupling import Coupling
+from recco_like.errors import InputError
+from recco_like.estimator.coupling import COUPLINGS, Coupling
 from recco_like.numerics import Array
 from recco_like.projection.grid import ell_interpolation
-from recco_like.projection.limber import Field, Limber
-from recco_like.spectra.sky import MapSpectra
+from recco_like.projection.limber import Limber, ProjectedTracer
+from recco_like.spectra.sky import MapSpectra, Sky
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,28 @@ class Estimator:
         return (noise + noise.T) / 2
 
 
-def line_of_sight_kernel(limber: Limber, weights: Array, field: Field, galaxies: Field) -> Array:
+def optimal_estimator(sky: Sky, spectra: MapSpectra) -> Estimator:
+    """The minimum-variance weights for this sky's coupling, and maps with these spectra."""
+    fields, experiment, survey = sky.fields, sky.fields.experiment, sky.fields.halo_model.survey
+    coupling, sample = COUPLINGS[experiment.field], survey.estimator_samples
+    shares = np.sum(survey.target_ranges * sky.samples.windows[sample], axis=1)
+    if shares.min() < 1e-6:
+        a = int(np.argmin(shares))
+        low, high = survey.grid.bin_edges[a : a + 2]
+        raise InputError(
+            f"bin {a} (z = {low:.3g} to {high:.3g}) holds none of its sample's galaxies; "
+            "choose z_min and z_max within dN/dz"
+        )
+    field = coupling.small_scale(fields, survey.target_ranges * fields.cone.dchi)
+    target = sky.every_ell(fields.spectrum(field, sky.galaxies)[:, np.arange(sample.size), sample])
+    # A noise curve says nothing about the multipoles below its first row.
+    curve_start = 0 if experiment.noise_curve is None else np.ceil(experiment.noise_curve[0][0])
+    return Estimator(coupling, sample, target, spectra, max(experiment.ell_min, int(curve_start)))
+
+
+def line_of_sight_kernel(
+    limber: Limber, weights: Array, field: ProjectedTracer, galaxies: ProjectedTracer
+) -> Array:
     """K dχ (estimator, cell): how much of the large-scale field in each cell an estimator sees.
 
     `weights` (estimator, ℓ node) multiply the cross spectrum of `field`, whose one window covers

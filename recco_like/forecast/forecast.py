@@ -8,7 +8,6 @@ import numpy as np
 from scipy.linalg import block_diag
 from tqdm import tqdm
 
-from recco_like.config.parameters import is_galaxy_parameter
 from recco_like.covariance.pipeline import MAX_L, check_multipoles
 from recco_like.covariance.prediction import Prediction, joint_covariance, velocity_and_noise
 from recco_like.errors import InputError, unknown_name
@@ -17,6 +16,7 @@ from recco_like.estimator.principal import principal_components
 from recco_like.forecast import fisher, planck
 from recco_like.model import Model
 from recco_like.numerics import Array, diagonals, sandwich
+from recco_like.parts import galaxy_parameters
 
 #: Steps of the numerical derivatives.
 COSMOLOGICAL_STEPS = {"ombh2": 4e-4, "omch2": 2e-3, "H0": 1.0, "logA": 0.02, "ns": 0.01}
@@ -65,7 +65,7 @@ class Forecast:
         for name in self.parameters:
             if name not in self._steps:
                 raise InputError(unknown_name("forecast parameter", name, self._steps))
-            if is_galaxy_parameter(name) and not galaxies:
+            if name in galaxy_parameters(model.experiment) and not galaxies:
                 raise InputError(f"{name} enters only the galaxy spectra; add --galaxies")
         experiment = model.experiment
         self.values = (

@@ -1,13 +1,12 @@
 """Tracers of haloes, and the power spectra between them."""
 
-from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from recco_like.halos import hod, profiles
+from recco_like.halos import hod
 from recco_like.halos.mass_function import Halos
-from recco_like.numerics import Array, lagrange_matrix
+from recco_like.numerics import Array
 
 #: Below this k (1/Mpc) the one-halo term is damped: it would break mass conservation there.
 _K_ONE_HALO = 0.01
@@ -63,57 +62,6 @@ def galaxy_tracer(halos: Halos, nfw: Array, density: Array) -> Tracer:
     point = centrals / np.sum(halos.number * centrals * (1 + satellites), axis=1)[:, None]
     tracer = make_tracer(halos, ((point * satellites)[..., None] * nfw)[None], point[None])
     return replace(tracer, hosts=centrals)
-
-
-@dataclass(frozen=True)
-class _Sizes:
-    """Haloes and wavenumbers that count as equal when all that the profiles read is equal."""
-
-    key: tuple[bytes, ...]
-    halos: Halos = field(compare=False)
-    k: Array = field(compare=False)
-
-
-@lru_cache(maxsize=2)
-def _transforms(sizes: _Sizes, profile: str, cut: str) -> tuple[Array, Array]:
-    """u and u_e / u - 1. They are kept because the primordial spectrum does not change them."""
-    nfw = profiles.nfw_transform(sizes.halos, sizes.k)
-    return nfw, profiles.gas_transform(sizes.halos, sizes.k, profile, cut) / nfw - 1
-
-
-class Electrons:
-    """The family u_e(A k) u(k) / u(A k), from dark matter at A = 0 to the gas profile at A = 1.
-
-    The wavenumbers (z, k) have one logarithmic step, so a change of A shifts a stored table.
-    """
-
-    def __init__(self, halos: Halos, k: Array, profile: str, cut: str, max_A: float) -> None:
-        self._halos = halos
-        step = np.log(k[0, 1] / k[0, 0])
-        self._ln_k = step * np.arange(k.shape[1])
-        self._ln_table = step * np.arange(k.shape[1] + int(np.log(max_A) / step) + 4)
-        wider = k[:, :1] * np.exp(self._ln_table)
-        inputs = (wider, halos.z, halos.concentration, halos.r200m, halos.r200c, halos.m200c)
-        sizes = _Sizes(tuple(array.tobytes() for array in inputs), halos, wider)
-        nfw, self._departure = _transforms(sizes, profile, cut)
-        self.nfw = np.ascontiguousarray(nfw[..., : k.shape[1]])
-        self._latest: dict[float, Tracer] = {}
-
-    def tracer(self, A: float) -> Tracer:
-        """The electron overdensity. The latest is kept, for steps in other parameters."""
-        if A not in self._latest:
-            self._latest = {A: self._shifted(A)}
-        return self._latest[A]
-
-    def _shifted(self, A: float) -> Tracer:
-        ln_k = self._ln_k + np.log(max(A, 1e-30))
-        shift = lagrange_matrix(self._ln_table, np.maximum(ln_k, 0), points=6)
-        # Below the table, the ratio approaches one as k².
-        shift *= np.exp(2 * np.minimum(ln_k, 0))[:, None]
-        profile = self._departure.reshape(-1, self._ln_table.size) @ shift.T
-        profile += 1
-        profile *= self.nfw.reshape(profile.shape)
-        return mass_tracer(self._halos, profile.reshape(self.nfw.shape))
 
 
 def one_halo(halos: Halos, a: Tracer, b: Tracer, k: Array) -> Array:

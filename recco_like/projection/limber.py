@@ -15,7 +15,7 @@ HAND_OVER = (250, 500)
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class ProjectedTracer:
     """A set of maps: a halo-model tracer, integrated along the line of sight."""
 
     windows: Array  #: (map, cell) W dχ
@@ -43,7 +43,7 @@ class Limber:
         two_halo = two_halo_factor(a, b) @ to_nodes * self._linear
         return two_halo + one_halo(self.halos, a, b, self.k) @ to_nodes
 
-    def spectrum(self, a: Field, b: Field, power: Array | None = None) -> Array:
+    def spectrum(self, a: ProjectedTracer, b: ProjectedTracer, power: Array | None = None) -> Array:
         """Limber's C_ℓ. `power` replaces the halo model's, and broadcasts to its shape."""
         power = self.power(a.tracer, b.tracer) if power is None else power
         at_nodes, at_cells = self.trend(power)
@@ -65,15 +65,15 @@ class Limber:
         at_nodes = small_scales.reshape(-1, power.shape[-2]).sum(axis=0)
         return at_nodes, np.exp(self.cone.grid.nodes_to_cells @ np.log(at_nodes))
 
-    def cell_weight(self, a: Field, b: Field) -> Array:
+    def cell_weight(self, a: ProjectedTracer, b: ProjectedTracer) -> Array:
         """(cell,) what multiplies the two windows in the Limber integral."""
         return self.cone.chi ** (2 * (a.potential + b.potential) - 2) / self.cone.dchi
 
-    def ell_weight(self, a: Field, b: Field) -> Array:
+    def ell_weight(self, a: ProjectedTracer, b: ProjectedTracer) -> Array:
         """(ℓ node,) what multiplies the Limber integral."""
         return (self.cone.grid.ell_nodes + 0.5) ** (-2.0 * (a.potential + b.potential))
 
-    def correction(self, a: Field, b: Field) -> Array:
+    def correction(self, a: ProjectedTracer, b: ProjectedTracer) -> Array:
         """What to add to `spectrum` to go beyond Limber: the exact linear term less Limber's.
 
         The method is that of Fang et al. 2020 (arXiv:1911.11947).
@@ -95,7 +95,7 @@ class Limber:
         correction[low] += exact * self.ell_weight(a, b)[low, None, None]
         return correction * fade(ell, *HAND_OVER)[:, None, None]
 
-    def transfer(self, field: Field, L: int) -> Array:
+    def transfer(self, field: ProjectedTracer, L: int) -> Array:
         """The linear part of a field, as in `LightCone.transfer`."""
         kernel = self.cone.inverse_laplacian if field.potential else self.cone.density
         return self.cone.transfer(kernel, field.windows * self.linear_bias(field.tracer), int(L))

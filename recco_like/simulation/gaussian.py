@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from recco_like.config.parameters import split_parameters
 from recco_like.constants import MICROKELVIN
 from recco_like.cosmology import camb_solver
-from recco_like.covariance.pipeline import calibration_power
+from recco_like.covariance.noise import calibration_power
 from recco_like.errors import InputError
 from recco_like.estimator.coupling import COUPLINGS
 from recco_like.io.files import check_free, checksum
@@ -91,7 +90,7 @@ class Simulator:
     ) -> None:
         experiment, fiducial = model.experiment, model.fiducial
         check_resolution(nside, experiment.ell_max)
-        cosmology, self._values = split_parameters(experiment, parameters)
+        cosmology, self._values = model.complete(parameters)
         for name in parameters:
             if name == "noise_scale" or name.startswith("b_v_"):
                 raise InputError(f"{name} describes a reconstruction, so no sky can be given it")
@@ -112,16 +111,13 @@ class Simulator:
             truth_record(model, "", 0, parameters, self._ell_max), options=options
         )
 
-        fields = fiducial.fields(camb_solver.solve(cosmology))
-        samples, A = fiducial.survey.samples(self._values), self._values["electron_A"]
-        self._sky = fiducial.sky_at(fields, samples, A)
+        fields = fiducial.fields(camb_solver.solve(cosmology), self._values)
+        self._sky = fiducial.sky_at(fields)
         self._couplings = list(COUPLINGS.values()) if both_effects else [fiducial.coupling]
         self._own = self._couplings.index(fiducial.coupling)
-        membership = slices.slice_membership(fields.cone, samples.windows, slice_width)
+        membership = slices.slice_membership(fields.cone, fields.samples.windows, slice_width)
         self._to_bins = fields.cone.top_hats @ membership.T
-        self.slice_response = (
-            self._values["b_v"] * fiducial.kernel(fields, samples, A) @ membership.T
-        )
+        self.slice_response = self._values["b_v"] * fiducial.kernel(fields) @ membership.T
         self._small = slices.SmallScales.of(self._sky, self._couplings, membership)
         self._large = slices.LargeScaleModel(
             self._sky, self._couplings, membership, self._values, self._L_max

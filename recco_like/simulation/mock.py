@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from recco_like.config.parameters import split_parameters
 from recco_like.covariance.pipeline import MAX_COUPLED_L, check_multipoles
 from recco_like.covariance.prediction import joint_covariance
 from recco_like.errors import InputError
@@ -21,15 +20,20 @@ from recco_like.sphere import draw_modes, modes_of, modes_to_maps
 #: A dense covariance of more band powers than this would pass half a gigabyte.
 MAX_BAND_POWERS = 8000
 
+# Format 1 lists these true values even when they are fiducial.
+_ALWAYS_RECORDED = ("electron_A", "photoz_sigma0", "photoz_bias", "nz_", "b_v_")
+
 
 def truth_record(
     model: Model, content: str, seed: int, parameters: Mapping[str, float], band_limit: int
 ) -> Record:
-    """The header of simulated data. Amplitudes that are not listed are fiducial."""
-    cosmology, values = split_parameters(model.experiment, parameters)
+    """The header of simulated data. Nuisances that are not listed are fiducial."""
+    cosmology, values = model.complete(parameters)
     table = model.fiducial.nuisances
     truth = cosmology | {
-        p: x for p, x in values.items() if p in parameters or table[p].reshapes_kernel
+        p: x
+        for p, x in values.items()
+        if p in parameters or (table[p].reshapes_kernel and p.startswith(_ALWAYS_RECORDED))
     }
     return Record(content, band_limit, seed, model.experiment.record(), truth)
 

@@ -49,7 +49,7 @@ class SmallScales:
     def of(cls, sky: Sky, couplings: list[Coupling], membership: Array) -> "SmallScales":
         """The factors that reproduce the Limber spectra of this sky."""
         fields, windows = sky.fields, membership * sky.fields.cone.dchi
-        effects = [coupling.small_scale(fields, windows, sky.electron_A) for coupling in couplings]
+        effects = [coupling.small_scale(fields, windows) for coupling in couplings]
         autos = np.array([[diagonals(fields.spectrum(a, b)) for a in effects] for b in effects])
         autos = sky.every_ell(autos.transpose(2, 3, 0, 1))
         crosses = np.array([fields.spectrum(a, sky.galaxies) for a in effects])
@@ -90,7 +90,7 @@ class LargeScaleModel:
         L_max: int,
     ) -> None:
         fields, cone, windows = sky.fields, sky.fields.cone, sky.samples.windows
-        effects = [c.small_scale(fields, membership * cone.dchi, sky.electron_A) for c in couplings]
+        effects = [c.small_scale(fields, membership * cone.dchi) for c in couplings]
         amplitudes = piece_amplitudes(values, len(windows))[..., None]
         self._shape = len(couplings), len(membership)
         self._variances = np.zeros(self._shape)

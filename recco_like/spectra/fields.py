@@ -1,142 +1,92 @@
-"""The light-cone fields of an experiment in one cosmology."""
-
-from functools import cached_property
+"""The maps that the halo model makes on the light cone (arXiv:2111.11526, section III)."""
 
 import numpy as np
 
 from recco_like import constants
-from recco_like.config.experiment import Experiment
-from recco_like.config.parameters import MAX_ELECTRON_A
-from recco_like.halos import profiles, tracers
-from recco_like.halos.cib import CIB_MODELS, InfraredGalaxies
+from recco_like.halos.tracers import Tracer, linear_tracer
 from recco_like.numerics import Array
-from recco_like.projection.exact import LightCone
-from recco_like.projection.limber import Field, Limber
-from recco_like.surveys.survey import Survey
-
-# Free electrons for each proton mass of baryons, with helium doubly and singly ionised.
-_ELECTRON_FRACTIONS = (0.88, 0.82)
-_Z_HELIUM = 3.0
+from recco_like.parameters import Values
+from recco_like.projection.limber import ProjectedTracer
+from recco_like.spectra.halo_model import HaloModel
 
 
 def tsz_spectrum(frequency: Array) -> Array:
-    """dT/T for unit Compton y, at frequencies in GHz."""
+    """dT/T for unit Compton y, at frequencies in GHz: x coth(x/2) - 4, with x = hν / k T_CMB."""
     x = constants.KELVIN_PER_GHZ * frequency / constants.T_CMB
     return x / np.tanh(x / 2) - 4
 
 
-class Fields:
-    """Builds each field on demand. `windows` arguments are (map, cell) integrals W dχ."""
+class SkyFields:
+    """The fields at one parameter point. `windows` arguments are (map, cell) integrals W dχ.
 
-    def __init__(self, experiment: Experiment, survey: Survey, cone: LightCone) -> None:
-        self.experiment = experiment
-        self.cone = cone
-        self.limber = Limber(cone)
-        self._survey = survey
+    Below, Ψ = -(3/2) Ω_m H0² δ / (a k²) is the potential and f the growth rate.
+    """
 
-    def prepare(self) -> None:
-        """Builds now the tables that every kernel needs, so that no faster stage pays for them."""
-        _ = self._galaxies, self._matter, self._scattering_rate
+    def __init__(self, halo_model: HaloModel, values: Values) -> None:
+        self.halo_model = halo_model
+        self.values = values
+        self.experiment = halo_model.experiment
+        self.cone = halo_model.cone
+        self.limber = halo_model.limber
+        self.samples = halo_model.survey.samples(values)
+        self._galaxies = halo_model.galaxies(values)
 
-    def galaxies(self, windows: Array) -> Field:
-        """The galaxy overdensity."""
-        return Field(windows, self._galaxies)
+    def galaxies(self, windows: Array) -> ProjectedTracer:
+        """The galaxy overdensity, ∫ W δ_g dχ."""
+        return ProjectedTracer(windows, self._galaxies)
 
-    def optical_depth(self, windows: Array, electron_A: float) -> Field:
-        """The fluctuation of τ̇ = -σ_T a n_e, in 1/Mpc: the kSZ effect is ∫ τ̇ v_r dχ."""
-        return Field(-windows * self._scattering_rate, self._electrons.tracer(electron_A))
+    def optical_depth(self, windows: Array) -> ProjectedTracer:
+        """τ̇ = -σ_T a n_e δ_e, in 1/Mpc: the kSZ effect is ∫ τ̇ v_r dχ."""
+        rate = self.halo_model.scattering_rate
+        return ProjectedTracer(-windows * rate, self.halo_model.electrons(self.values))
 
-    def moving_lens(self, windows: Array) -> Field:
+    def moving_lens(self, windows: Array) -> ProjectedTracer:
         """ψ = -2Ψ/χ, in 1/Mpc: the moving-lens effect is ∫ ∇ψ · ∇Υ dχ."""
         weight = 2 * self.cone.potential_weight / self.cone.chi
-        return Field(windows * weight, self._matter, potential=True)
+        return ProjectedTracer(windows * weight, self.halo_model.matter, potential=True)
 
-    def transverse_velocity(self, windows: Array) -> Field:
-        """The linear Υ, whose angular gradient is the transverse velocity."""
+    def transverse_velocity(self, windows: Array) -> ProjectedTracer:
+        """The linear Υ = f a H δ / (k² χ), whose angular gradient is the transverse velocity."""
         cone = self.cone
-        weight = cone.growth_rate * cone.conformal_hubble / cone.chi
-        return Field(windows * weight, tracers.linear_tracer(self._matter), potential=True)
+        return self._linear(windows * cone.growth_rate * cone.conformal_hubble / cone.chi)
 
-    def isw(self) -> Field:
-        """The linear late-time integrated Sachs-Wolfe effect, in dT/T."""
+    def isw(self) -> ProjectedTracer:
+        """The linear late-time integrated Sachs-Wolfe effect, dT/T = -2 ∫ a H (1 - f) Ψ dχ."""
         cone = self.cone
         decay = 2 * cone.potential_weight * cone.conformal_hubble * (1 - cone.growth_rate)
-        return Field((decay * cone.dchi)[None], tracers.linear_tracer(self._matter), potential=True)
+        return self._linear((decay * cone.dchi)[None])
 
-    def lensing(self, chi_star: float) -> Field:
-        """The CMB lensing potential, from the matter nearer than Z_TOP."""
+    def lensing(self, chi_star: float) -> ProjectedTracer:
+        """The CMB lensing potential, -2 ∫ (1/χ - 1/χ*) Ψ dχ to Z_TOP, with χ* in Mpc."""
         cone = self.cone
         weight = 2 * cone.potential_weight * (1 / cone.chi - 1 / chi_star)
-        return Field((weight * cone.dchi)[None], self._matter, potential=True)
+        return ProjectedTracer((weight * cone.dchi)[None], self.halo_model.matter, potential=True)
 
-    def tsz(self) -> Field:
+    def tsz(self) -> ProjectedTracer:
         """The thermal SZ effect in each channel, in dT/T."""
         spectrum = tsz_spectrum(self.experiment.bands.frequency)
-        return Field(spectrum[:, None] * self.cone.dchi, self._compton)
+        return ProjectedTracer(spectrum[:, None] * self.cone.dchi, self.halo_model.compton)
 
-    def cib(self) -> Field:
+    def cib(self) -> ProjectedTracer:
         """The CIB in each channel, in dT/T."""
-        return Field(np.tile(self.cone.dchi, (len(self._infrared.bias), 1)), self._infrared)
+        amplitude = np.ones(self.experiment.bands.frequency.size)
+        return ProjectedTracer(amplitude[:, None] * self.cone.dchi, self.halo_model.infrared)
 
-    def spectrum(self, a: Field, b: Field) -> Array:
+    def spectrum(self, a: ProjectedTracer, b: ProjectedTracer) -> Array:
         """Limber's C_ℓ (ℓ node, map, map), with the CIB's shot noise if that is switched on."""
         power = self.limber.power(a.tracer, b.tracer)
         if self.experiment.cib_shot_noise:
             power = power + self._cib_shot_noise(a.tracer, b.tracer)[..., None]
         return self.limber.spectrum(a, b, power)
 
-    def _cib_shot_noise(self, a: tracers.Tracer, b: tracers.Tracer) -> Array:
+    def _linear(self, windows: Array) -> ProjectedTracer:
+        return ProjectedTracer(windows, linear_tracer(self.halo_model.matter), potential=True)
+
+    def _cib_shot_noise(self, a: Tracer, b: Tracer) -> Array:
         """Only the CIB and HOD galaxies are made of point sources."""
         if not (a.point.any() and b.point.any()) or (a is b and a is self._galaxies):
             return np.zeros(())
         if a is b:
-            return self._sources.shot_noise()
-        shared = self._sources.shot_noise_with(self._galaxies)
+            return self.halo_model.dusty_galaxies.shot_noise()
+        shared = self.halo_model.dusty_galaxies.shot_noise_with(self._galaxies)
         return shared[None] if a is self._galaxies else shared[:, None]
-
-    @cached_property
-    def _scattering_rate(self) -> Array:
-        """(cell,) σ_T a n_e in 1/Mpc."""
-        cosmology, z = self.cone.cosmology, self.cone.grid.z
-        fraction = self.experiment.electron_fraction or np.where(
-            z < _Z_HELIUM, *_ELECTRON_FRACTIONS
-        )
-        baryons = cosmology.omega_baryon * cosmology.critical_density * constants.SOLAR_MASS
-        rate = constants.THOMSON * baryons / constants.PROTON_MASS / constants.MPC**2
-        return rate * fraction * (1 + z) ** 2
-
-    @cached_property
-    def _electrons(self) -> tracers.Electrons:
-        experiment, limber = self.experiment, self.limber
-        return tracers.Electrons(
-            limber.halos, limber.k, experiment.gas_profile, experiment.gas_cut, MAX_ELECTRON_A
-        )
-
-    @cached_property
-    def _matter(self) -> tracers.Tracer:
-        return tracers.mass_tracer(self.limber.halos, self._electrons.nfw)
-
-    @cached_property
-    def _galaxies(self) -> tracers.Tracer:
-        halos, cosmology = self.limber.halos, self.cone.cosmology
-        if self.experiment.linear_bias is not None:
-            today, slope = self.experiment.linear_bias
-            return self._matter.scaled(today + slope * halos.z)
-        per_volume = cosmology.hubble(halos.z) / cosmology.chi(halos.z) ** 2
-        density = self._survey.density(halos.z) * per_volume
-        return tracers.galaxy_tracer(halos, self._electrons.nfw, density)
-
-    @cached_property
-    def _compton(self) -> tracers.Tracer:
-        halos = self.limber.halos
-        return tracers.make_tracer(halos, profiles.compton_transform(halos, self.limber.k)[None])
-
-    @cached_property
-    def _sources(self) -> InfraredGalaxies:
-        experiment = self.experiment
-        model, frequency = CIB_MODELS[experiment.cib_model], experiment.bands.frequency
-        return InfraredGalaxies(self.limber.halos, model, frequency, experiment.cib_flux_cut)
-
-    @cached_property
-    def _infrared(self) -> tracers.Tracer:
-        return self._sources.tracer(self._electrons.nfw)

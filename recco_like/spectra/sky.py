@@ -12,9 +12,8 @@ from recco_like.cosmology.camb_solver import PrimaryCMB
 from recco_like.errors import InputError, unknown_name
 from recco_like.numerics import Array, diagonals, outer_products, transposed
 from recco_like.projection.grid import ell_interpolation
-from recco_like.projection.limber import Field
-from recco_like.spectra.fields import Fields
-from recco_like.surveys.survey import Samples
+from recco_like.projection.limber import ProjectedTracer
+from recco_like.spectra.fields import SkyFields
 
 #: The late-time kSZ and moving-lens effects are integrated to this redshift.
 Z_LATE_TIME = 5.0
@@ -53,27 +52,24 @@ class Sky:
 
     def __init__(
         self,
-        fields: Fields,
-        samples: Samples,
-        electron_A: float,
+        fields: SkyFields,
         primary: PrimaryCMB,
         fiducial: "Sky | None" = None,
     ) -> None:
         self.fields = fields
-        self.samples = samples
-        self.electron_A = electron_A
+        self.samples = fields.samples
         self.primary = primary
-        self.galaxies = fields.galaxies(samples.windows)
+        self.galaxies = fields.galaxies(self.samples.windows)
         self._fiducial = fiducial or self
         self._grid = fields.cone.grid
         self._corrections: dict[str, Array] = {}
 
-    def field(self, name: str) -> Field:
+    def field(self, name: str) -> ProjectedTracer:
         """One of the light-cone fields by name; τ̇ and ψ are averaged in the top-hat bins."""
         fields, bins = self.fields, self.fields.cone.top_hats
-        builders: dict[str, Callable[[], Field]] = {
+        builders: dict[str, Callable[[], ProjectedTracer]] = {
             "galaxies": lambda: self.galaxies,
-            "optical_depth": lambda: fields.optical_depth(bins, self.electron_A),
+            "optical_depth": lambda: fields.optical_depth(bins),
             "moving_lens": lambda: fields.moving_lens(bins),
             "transverse_velocity": lambda: fields.transverse_velocity(bins),
             "isw": fields.isw,
@@ -124,7 +120,7 @@ class Sky:
     @cached_property
     def ksz(self) -> Array:
         """Late-time kSZ power in the continuum limit, valid for ℓ far above the velocity's."""
-        field = self.fields.optical_depth(self._rms_velocity, self.electron_A)
+        field = self.fields.optical_depth(self._rms_velocity)
         return self.every_ell(self.fields.spectrum(field, field))[:, 0, 0]
 
     @cached_property

@@ -1,1 +1,12 @@
 """Galaxy surveys: samples, their windows along the line of sight, and their shot noise."""
+
+from recco_like.surveys.base import GalaxySurvey
+from recco_like.surveys.photoz import PhotoZSurvey
+from recco_like.surveys.tabulated import SingleSurvey, TomographicSurvey
+
+#: The choices of the key `survey`.
+SURVEYS: dict[str, type[GalaxySurvey]] = {
+    "photoz": PhotoZSurvey,
+    "tomographic": TomographicSurvey,
+    "single": SingleSurvey,
+}

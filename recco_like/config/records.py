@@ -1,0 +1,61 @@
+"""Which of an experiment's keys matter, and whether a stored experiment has the same estimator."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from recco_like.errors import InputError
+
+#: The keys that format 1 did not have.
+LATER_KEYS = ("gas_model", "covariance_terms")
+
+_PHOTOZ = ("photoz_sigma0", "photoz_bias", "weighted_windows")
+_CIB = ("cib_model", "cib_flux_cut", "cib_shot_noise")
+_CLEANING = ("instrument", "foregrounds", *_CIB)
+
+# These enter the prediction, but not the weights.
+_NOT_IN_WEIGHTS = ("magnification_slope", "redshift_space", "cal_variance", "covariance_terms")
+
+# These enter the weights only through the model of the maps' spectra.
+_IN_SPECTRA = (*_CLEANING, "instrument_file", "channel", "reionisation_ksz", "tau")
+
+
+def idle_keys(options: Mapping[str, Any]) -> dict[str, str]:
+    """The keys that other choices leave with nothing to do, and the reason for each."""
+    idle: dict[str, str] = {}
+    if options["survey"] != "photoz":
+        idle |= dict.fromkeys(_PHOTOZ, f"survey is {options['survey']}")
+    if "cib" not in options["foregrounds"]:
+        idle |= dict.fromkeys(_CIB, "foregrounds has no cib")
+    replaced = {
+        "nz_gaussians": ("nz_smail",),
+        "nz_file": ("nz_smail", "nz_gaussians"),
+        "instrument_file": ("instrument",),
+        "cmb_noise_file": _CLEANING,
+    }
+    for key, others in replaced.items():
+        if options[key] is not None:
+            idle |= dict.fromkeys(others, f"{key} is given")
+    return idle
+
+
+def check_estimator(
+    ours: Mapping[str, Any], theirs: Mapping[str, Any], path: str | Path, measured: bool
+) -> None:
+    """Refuses a file whose recorded keys gave other weights, and names those keys."""
+    ignored = {*_NOT_IN_WEIGHTS, *idle_keys(theirs)}
+    if theirs["survey"] == "tomographic":
+        ignored |= {"z_min", "z_max"}
+    if measured:
+        ignored |= set(_IN_SPECTRA)
+    differences = [
+        f"{key} ({theirs[key]} in the file, {ours.get(key)} here)"
+        for key in theirs
+        if key not in ignored and _unordered(key, theirs[key]) != _unordered(key, ours.get(key))
+    ]
+    if differences:
+        raise InputError(f"{path} was made for another experiment: {'; '.join(differences)}")
+
+
+def _unordered(key: str, value: Any) -> Any:
+    return set(value) if key in ("foregrounds", "deproject") else value

@@ -1,0 +1,68 @@
+"""The likelihood of a stored file, as a plain function."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from recco_like.errors import InputError, unknown_name
+from recco_like.io import sacc_files
+from recco_like.likelihood.band_fit import BandFit
+from recco_like.likelihood.fit import Fit
+from recco_like.likelihood.full_sky_fit import ASIMOV, FullSkyFit, MapOptions
+from recco_like.likelihood.masked_fit import MaskedFit, MaskOptions
+from recco_like.maps.velocity_file import VelocityMaps
+from recco_like.model import Model
+from recco_like.numerics import serial_blas
+
+
+@serial_blas()
+def load_likelihood(model: Model, data: str | Path, **options: Any) -> Callable[..., float]:
+    """ln L of a file, without Cobaya. Maps are fitted with the weights that made them.
+
+    Args:
+        model: The model of the file's experiment.
+        data: Velocity maps, a SACC file, or "asimov".
+        **options: Those of the Cobaya class that suits the data: `BandpowerLikelihood` for band
+            powers, `MaskedLikelihood` if there is a mask or a footprint, or else `PCLikelihood`.
+
+    Returns:
+        A function of the parameters of `Model.predict`, which gives ln L up to a constant.
+    """
+    fit = _fit(str(data), options)
+    request = fit.request
+    model = model.with_weights(request.measured, request.coverage)
+    pipeline = model.pipeline(request.L_top, request.galaxies)
+    fit.prepare(pipeline)
+
+    @serial_blas()
+    def log_likelihood(**parameters: float) -> float:
+        point = model.evaluate(request.L_top, request.galaxies, parameters)
+        return fit.log_likelihood(pipeline.terms(*point))
+
+    return log_likelihood
+
+
+def _fit(data: str, options: dict[str, Any]) -> Fit:
+    def given(*names: str) -> dict[str, Any]:
+        return {name: options.pop(name) for name in names if name in options}
+
+    def unknown(*known: str) -> None:
+        for name in options.keys() - known:
+            raise InputError(f"{data}: {unknown_name('option', name, known)}")
+
+    spectra = data != ASIMOV and sacc_files.is_sacc(data)
+    if spectra and sacc_files.read_band_powers(data).covariance is not None:
+        defaults: dict[str, Any] = {"spectra": None, "L_min": 1, "L_max": 60, "n_simulations": None}
+        unknown(*defaults)
+        return BandFit(data, **defaults | options)
+    common, masking = ([field.name for field in fields(cls)] for cls in (MapOptions, MaskOptions))
+    stored = data != ASIMOV and not spectra
+    if options.get("mask") is None and not (
+        stored and VelocityMaps.read(data).footprint is not None
+    ):
+        unknown(*common, "f_sky", "mask")
+        return FullSkyFit(MapOptions(data, **given(*common)), **given("f_sky"))
+    unknown(*common, *masking)
+    options.setdefault("mask", None)
+    return MaskedFit(MapOptions(data, **given(*common)), MaskOptions(**options))

@@ -1,0 +1,100 @@
+"""The replaceable parts that an experiment's flat keys stand for, and their parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from recco_like.config.experiment import COSMOLOGICAL, Experiment
+from recco_like.covariance.galaxies import GalaxyClustering, ShotNoise
+from recco_like.covariance.noise import Calibration, GaussianNoise, Lensing, OtherVelocity
+from recco_like.covariance.term import CovarianceTerm
+from recco_like.covariance.velocity import VelocityPower
+from recco_like.errors import InputError, unknown_name
+from recco_like.halos.gas import MAX_ELECTRON_A, GasModel, gas_class
+from recco_like.parameters import Parameter
+from recco_like.plugins import load_class
+from recco_like.surveys import SURVEYS, GalaxySurvey
+
+_GALAXY_TERMS: tuple[type[CovarianceTerm], ...] = (GalaxyClustering, ShotNoise)
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """The classes that make up a model."""
+
+    experiment: Experiment
+    gas: GasModel
+    survey: type[GalaxySurvey]
+    noise: tuple[type[CovarianceTerm], ...]  #: the terms that `noise_terms` chooses among
+    parameters: dict[str, Parameter]  #: the union of what the parts declare
+
+    @classmethod
+    def of(cls, experiment: Experiment, vary_noise: bool = False) -> "Parts":
+        """Imports any classes of the user's that the experiment names."""
+        gas, survey = gas_class(experiment.gas_model)(), SURVEYS[experiment.survey]
+        base: type = CovarianceTerm
+        noise: list[type[CovarianceTerm]] = [GaussianNoise, Calibration, Lensing, OtherVelocity]
+        for path in experiment.covariance_terms:
+            term: type[CovarianceTerm] = load_class("covariance_terms", path, base)
+            taken = [one.name for one in _with_signal(noise, galaxies=True)]
+            if getattr(term, "name", "") in ("", "fine", "cross", *taken):
+                raise InputError(f"covariance_terms: '{path}' needs a `name` of its own")
+            noise.append(term)
+        reshaping = [_gas_family(experiment), gas.parameters, survey.parameters(experiment)]
+        declared = [{p: replace(x, reshapes_kernel=True) for p, x in t.items()} for t in reshaping]
+        declared += [term.declare(experiment) for term in _with_signal(noise, galaxies=True)]
+        parameters: dict[str, Parameter] = {}
+        for table in declared:
+            if twice := table.keys() & {*parameters, *COSMOLOGICAL}:
+                raise InputError(
+                    f"gas_model or covariance_terms: the parameter name '{min(twice)}' is taken"
+                )
+            parameters |= table
+        return cls(experiment, gas, survey, tuple(noise), parameters)
+
+    def checked(self, noise_terms: Sequence[str] | None) -> tuple[str, ...]:
+        """The option `noise_terms`, validated; None selects all."""
+        names = [term.name for term in self.noise]
+        names[1:1] = ["fine", "cross"]
+        if not isinstance(noise_terms, list | tuple | None):
+            raise InputError(f"noise_terms must be a list drawn from {', '.join(names)}")
+        for term in noise_terms or ():
+            if term not in names:
+                raise InputError(f"noise_terms: {unknown_name('term', term, names)}")
+        return tuple(name for name in names if noise_terms is None or name in noise_terms)
+
+    def terms(self, noise_terms: Sequence[str], galaxies: bool) -> list[type[CovarianceTerm]]:
+        """The one list that is summed."""
+        chosen = [term for term in self.noise if term.name in noise_terms]
+        return _with_signal(chosen, galaxies)
+
+    def idle(self, summed: Sequence[str], vary_noise: bool) -> set[str]:
+        """The parameters that do nothing when only the terms with these names are summed."""
+        unused = [term for term in (*self.noise, *_GALAXY_TERMS) if term.name not in summed]
+        idle = {name for term in unused for name in term.declare(self.experiment)}
+        if self.experiment.field == "transverse" and not vary_noise:
+            idle |= {"electron_A", *self.gas.parameters}
+        return idle
+
+
+def nuisances(experiment: Experiment) -> dict[str, Parameter]:
+    """Every nuisance parameter of this experiment."""
+    return Parts.of(experiment).parameters
+
+
+def galaxy_parameters(experiment: Experiment) -> set[str]:
+    """The nuisances that enter only the spectra that involve galaxies."""
+    return set(GalaxyClustering.declare(experiment))
+
+
+def _with_signal(
+    noise: Sequence[type[CovarianceTerm]], galaxies: bool
+) -> list[type[CovarianceTerm]]:
+    return [VelocityPower, *noise, *(_GALAXY_TERMS if galaxies else ())]
+
+
+def _gas_family(experiment: Experiment) -> dict[str, Parameter]:
+    """`electron_A` is sampled where it is the only freedom of gas that the estimator sees."""
+    A = experiment.electron_A
+    free = experiment.field == "radial" and experiment.gas_model == "battaglia"
+    prior = (0.0, max(3.0, A)) if free else None
+    return {"electron_A": Parameter(A, 0.1, "A_e", uniform=prior, physical=(0, MAX_ELECTRON_A))}
