@@ -1,13 +1,15 @@
 """Opening, decoding and safely writing files."""
 
 import codecs
+import gzip
 import hashlib
 import os
 import re
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, cast
 
 import yaml
 
@@ -19,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_SIGNATURES = ((b"SIMPLE  =", "fits"), (b"\x89HDF", "hdf5"), (b"PAR1", "parquet"))
 
 
 def existing(path: str | Path) -> Path:
@@ -37,22 +40,62 @@ def checksum(path: str | Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def split_choices(source: str | Path) -> tuple[Path, list[str]]:
+    """The file that FILE, FILE:COLUMN or FILE:TABLE:COLUMN names, and what follows it."""
+    parts = str(source).split(":")
+    for count in range(len(parts), 0, -1):
+        if (path := Path(":".join(parts[:count])).expanduser()).is_file():
+            return path, parts[count:]
+    return existing(source), []
+
+
+@contextmanager
+def reading(path: str | Path) -> Iterator[IO[bytes]]:
+    """A file's bytes, through gzip if it is compressed, whatever its name."""
+    with existing(path).open("rb") as file:
+        if not file.peek(2).startswith(b"\x1f\x8b"):
+            yield file
+            return
+        try:
+            yield cast(IO[bytes], gzip.GzipFile(fileobj=file))
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise InputError(f"{path}: the gzip file is damaged: {error}") from None
+
+
+def format_of(path: str | Path) -> str:
+    """One of "fits", "hdf5", "parquet" and "text", from the first bytes."""
+    with reading(path) as file:
+        head = file.read(9)
+    return next((name for mark, name in _SIGNATURES if head.startswith(mark)), "text")
+
+
+def encoding_of(head: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32, from the start of a text."""
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and head.count(0) > len(head) / 3:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return encoding
+
+
+def plain(text: str) -> str:
+    """Text without invisible marks, and with ASCII's blanks, minus signs and line ends."""
+    text = re.sub("[\ufeff\u200b\x1a]", "", text).replace("\u2212", "-")
+    text = re.sub("[\u00a0\u202f\u2009]", " ", text)
+    return re.sub("\r+\n|\r", "\n", text)
+
+
 def read_text(path: str | Path) -> str:
     """A text file in UTF-8, UTF-16, UTF-32 or a legacy code page, with plain line ends."""
-    raw = existing(path).read_bytes()
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and raw.count(0) > len(raw) / 3:
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    with reading(path) as file:
+        raw = file.read()
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(encoding_of(raw))
     except UnicodeDecodeError:
         # Numbers and keys are ASCII, so which code page it is affects only comments and titles.
         text = raw.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path}: this is a binary file, not text")
-    text = re.sub("[\ufeff\u200b\x1a]", "", text).replace("\u2212", "-")
-    text = re.sub("[\u00a0\u202f\u2009]", " ", text)
-    return re.sub("\r+\n|\r", "\n", text)
+    return plain(text)
 
 
 class _Loader(yaml.SafeLoader):
