@@ -11,6 +11,7 @@ _HOMES = {
     "BandpowerLikelihood": "cobaya.likelihoods",
     "CovarianceTerm": "covariance.term",
     "Experiment": "config.experiment",
+    "FastCosmology": "cobaya.fast_cosmology",
     "GasModel": "halos.gas",
     "InputError": "errors",
     "MaskedLikelihood": "cobaya.likelihoods",

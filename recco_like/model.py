@@ -8,7 +8,8 @@ from functools import lru_cache
 import numpy as np
 
 from recco_like.config.experiment import COSMOLOGICAL, Experiment
-from recco_like.cosmology import camb_solver
+from recco_like.cosmology import camb_solver, fast
+from recco_like.cosmology.state import CosmologySource
 from recco_like.covariance.pipeline import Pipeline, Prepared, check_multipoles
 from recco_like.covariance.prediction import Prediction, assemble
 from recco_like.errors import InputError, UnphysicalError, unknown_name
@@ -38,6 +39,8 @@ class Model:
             the terms that the experiment adds. The default is all.
         vary_noise: Recompute N0 from the halo model at every point.
         accuracy: From 0.5 to 3; multiplies the density of every grid.
+        cosmology: What gives the background and the linear power at each point: "camb", "fast"
+            (see `FastCosmology`), or a `CosmologySource`. The weights are always made with CAMB.
     """
 
     @serial_blas()
@@ -48,11 +51,13 @@ class Model:
         noise_terms: Sequence[str] | None = None,
         vary_noise: bool = False,
         accuracy: float = 1.0,
+        cosmology: str | CosmologySource = "camb",
     ) -> None:
         if not 0.5 <= accuracy <= 3:
             raise InputError(f"accuracy must be between 0.5 and 3, not {accuracy}")
         # Loading it again checks an experiment that was made or copied without `load`.
         self.experiment = Experiment.load(experiment)
+        self._source = fast.source(cosmology, self.experiment.cosmology)
         self._parts = Parts.of(self.experiment, vary_noise)
         self._noise_terms, self._vary_noise = self._parts.checked(noise_terms), vary_noise
         sky = self._fiducial_sky(accuracy)
@@ -95,7 +100,7 @@ class Model:
     def evaluate(self, L_top: int, galaxies: bool, given: Values) -> tuple[Prepared, Values]:
         """The first two stages at a point, and the complete nuisances for the third."""
         cosmological, values = self.complete(given)
-        structure = self._structure(camb_solver.solve(cosmological), L_top)
+        structure = self._structure(self._source(cosmological), L_top)
         return self.pipeline(L_top, galaxies).response(structure, values), values
 
     def prediction(self, L_top: int, parameters: Values) -> Prediction:

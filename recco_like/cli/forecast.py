@@ -30,6 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--galaxies", action="store_true", help="add the galaxy spectra")
     parser.add_argument(
+        "--cosmology",
+        choices=("camb", "fast"),
+        default="camb",
+        help="what gives the linear power; default: camb",
+    )
+    parser.add_argument(
         "--no-planck", action="store_true", help="leave Planck out of the proposal covariance"
     )
 
@@ -41,7 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
         check_free(folder / name, arguments.overwrite)
     print("Computing the fiducial sky and the estimator ...", file=sys.stderr)
     forecast = Forecast(
-        Model(experiment),
+        Model(experiment, cosmology=arguments.cosmology),
         arguments.L_min,
         arguments.L_max,
         arguments.f_sky,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from importlib.util import find_spec
 from itertools import count
@@ -13,15 +13,27 @@ from typing import Any
 import numpy as np
 
 from recco_like import cache
-from recco_like.cosmology.state import K_MAX, Z_BACKGROUND, Z_POWER, Cosmology, Primordial
+from recco_like.cosmology.primordial import Primordial, PrimordialSpectrum, TabulatedPrimordial
+from recco_like.cosmology.state import K_MAX, K_TABLE, Z_BACKGROUND, Z_POWER, Cosmology
 from recco_like.errors import InputError, UnphysicalError
 from recco_like.numerics import Array
 
-_Key = tuple[tuple[str, float], ...]
+_Key = tuple[tuple[str, Any], ...]
 
 #: A process keeps its first runs on disk: the fiducial point and a forecast's steps, not a chain.
 _RUNS_KEPT = 40
 _runs = count()
+
+#: The arguments of CAMB that leave its transfer functions alone.
+PRIMORDIAL_NAMES = frozenset(
+    {"As", "ns", "nrun", "nrunrun", "pivot_scalar", "r", "nt", "ntrun", "pivot_tensor"}
+)
+
+#: The summed mass of neutrinos, in eV, for Ων h² = 1 and CAMB's N_eff of 3.044.
+EV_PER_OMNUH2 = 94.0641 / (3.044 / 3) ** 0.75
+
+# The stored power spectra are for this one.
+_PRIMORDIAL = Primordial(As=2e-9, ns=0.96)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,15 +60,44 @@ def primary_cmb(parameters: Mapping[str, float], ell_max: int) -> PrimaryCMB:
     return PrimaryCMB(cmb.lensed[: ell_max + 1], cmb.unlensed, cmb.chi_star)
 
 
+def settings(parameters: Mapping[str, Any]) -> Any:
+    """A `CAMBparams` from the arguments of `camb.set_params`."""
+    _check_signs(parameters)
+    # The fluid model cannot cross w = -1; PPF can.
+    model = {"dark_energy_model": "ppf" if parameters.get("wa") else "fluid"}
+    with running_camb() as camb:
+        return camb.set_params(**{**model, **parameters})
+
+
+def densities(settings: Any) -> dict[str, float]:
+    """The fields of a `Cosmology` that a `CAMBparams` holds."""
+    return {
+        "omega_matter": settings.omegam,
+        "omega_cold": settings.omegab + settings.omegac,
+        "omega_baryon": settings.omegab,
+        "t_cmb": settings.TCMB,
+    }
+
+
+def background(results: Any) -> dict[str, Any]:
+    """The fields of a `Cosmology` that a `CAMBdata` holds before any perturbation is solved."""
+    return densities(results.Params) | {
+        "distances": results.comoving_radial_distance(Z_BACKGROUND),
+        "hubble_rates": results.h_of_z(Z_BACKGROUND),
+    }
+
+
+def primordial(settings: Any) -> PrimordialSpectrum:
+    """The spectrum that a `CAMBparams` really uses, however it was given."""
+    return TabulatedPrimordial(K_TABLE, settings.scalar_power(K_TABLE))
+
+
 @lru_cache(maxsize=16)
 def _solve(key: _Key) -> Cosmology:
-    """As and ns only rescale the linear power, so CAMB does not run again for them."""
-    shape = {name: value for name, value in key if name in ("As", "ns")}
+    """The primordial spectrum only rescales the power, so CAMB does not run again for it."""
+    shape = {name: value for name, value in key if name in PRIMORDIAL_NAMES}
     solved = _run_camb(tuple(item for item in key if item[0] not in shape))
-    primordial = replace(solved.primordial, **shape)
-    ratio = primordial.potential_power(solved.k) / solved.primordial.potential_power(solved.k)
-    powers = solved.cold_power * ratio, solved.total_power * ratio
-    return replace(solved, primordial=primordial, cold_power=powers[0], total_power=powers[1])
+    return solved.with_primordial(primordial(settings(shape)))
 
 
 @lru_cache(maxsize=16)
@@ -65,34 +106,34 @@ def _run_camb(key: _Key) -> Cosmology:
         tables = cache.stored("linear_power", (key, _versions()), lambda: _linear_tables(key))
     else:
         tables = _linear_tables(key)
-    matter, cold, baryon, amplitude, tilt = map(float, tables.pop("numbers"))
-    return Cosmology(matter, cold, baryon, Primordial(amplitude, tilt), **tables)
+    fields: dict[str, Any] = {name: x if x.ndim else float(x) for name, x in tables.items()}
+    return Cosmology(primordial=_PRIMORDIAL, **fields)
 
 
 def _linear_tables(key: _Key) -> dict[str, Array]:
-    with _camb() as camb:
-        settings = _settings(camb, key, redshifts=Z_POWER[::-1], kmax=K_MAX, WantCls=False)
-        results = camb.get_results(settings)
+    options = {"redshifts": Z_POWER[::-1], "kmax": K_MAX, "WantCls": False}
+    with running_camb() as camb:
+        results = camb.get_results(settings(dict(key) | options))
     (k, _, cold), (_, _, total) = (
         results.get_linear_matter_power_spectrum(name, name, hubble_units=False, k_hunit=False)
         for name in ("delta_nonu", "delta_tot")
     )
-    densities = settings.omegam, settings.omegab + settings.omegac, settings.omegab
-    return {
-        "numbers": np.array([*densities, settings.InitPower.As, settings.InitPower.ns]),
-        "distances": results.comoving_radial_distance(Z_BACKGROUND),
-        "hubble_rates": results.h_of_z(Z_BACKGROUND),
+    # A modified CAMB may have other defaults, or features of its own.
+    ratio = _PRIMORDIAL.curvature(k) / results.Params.scalar_power(k)
+    tables = background(results) | {
         "k": k,
-        "cold_power": np.ascontiguousarray(cold),
-        "total_power": np.ascontiguousarray(total),
+        "cold_power": cold * ratio,
+        "total_power": total * ratio,
     }
+    return {name: np.array(table, order="C") for name, table in tables.items()}
 
 
 @lru_cache(maxsize=4)
 def _primary_cmb(key: _Key, lmax: int) -> PrimaryCMB:
     def compute() -> dict[str, Any]:
-        with _camb() as camb:
-            results = camb.get_results(_settings(camb, key, lmax=lmax, lens_potential_accuracy=1))
+        options = {"lmax": lmax, "lens_potential_accuracy": 1}
+        with running_camb() as camb:
+            results = camb.get_results(settings(dict(key) | options))
         return {
             "lensed": results.get_lensed_scalar_cls(lmax, raw_cl=True)[:, 0],
             "unlensed": results.get_unlensed_scalar_cls(lmax, raw_cl=True)[:, 0],
@@ -108,8 +149,8 @@ def _versions() -> tuple[Any, ...]:
     spec = find_spec("camb")
     if spec is None or spec.origin is None:
         raise InputError("CAMB cannot be imported; install it with 'pip install camb'")
-    ours = cache.code("cosmology/camb_solver.py"), Z_BACKGROUND, Z_POWER, K_MAX
-    return cache.digest(Path(spec.origin).parent), *ours
+    ours = cache.code("cosmology/camb_solver.py", "cosmology/primordial.py")
+    return cache.digest(Path(spec.origin).parent), ours, Z_BACKGROUND, Z_POWER, K_MAX
 
 
 def _check_signs(parameters: Mapping[str, float]) -> None:
@@ -120,16 +161,9 @@ def _check_signs(parameters: Mapping[str, float]) -> None:
         raise UnphysicalError(f"mnu must not be negative, but is {parameters['mnu']}")
 
 
-def _settings(camb: ModuleType, key: _Key, **options: Any) -> Any:
-    parameters = dict(key)
-    # The fluid model cannot cross w = -1; PPF can.
-    model = "ppf" if parameters.get("wa") else "fluid"
-    return camb.set_params(dark_energy_model=model, **parameters, **options)
-
-
 @contextmanager
-def _camb() -> Iterator[ModuleType]:
-    """Imported this late so that Cobaya can first load the user's own CAMB."""
+def running_camb() -> Iterator[ModuleType]:
+    """CAMB, imported this late so that Cobaya can first load the user's own copy."""
     import camb
 
     try:

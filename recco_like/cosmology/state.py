@@ -1,12 +1,15 @@
 """The background and the linear power spectra of a flat universe."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from recco_like.constants import CRITICAL_DENSITY, Z_TOP
+from recco_like.constants import CRITICAL_DENSITY, SPEED_OF_LIGHT, T_CMB, Z_TOP
+from recco_like.cosmology.primordial import Primordial as Primordial
+from recco_like.cosmology.primordial import PrimordialSpectrum
 from recco_like.errors import UnphysicalError
 from recco_like.numerics import Array, interpolate_rows
 
@@ -19,25 +22,13 @@ K_MAX = 2.0
 K_GROWTH = 0.1
 
 _LN_K = np.arange(np.log(1e-6), np.log(3e3), 0.02)
+
+#: Every wavenumber at which the model needs the primordial spectrum.
+K_TABLE = np.exp(_LN_K)
+
 _TIME = np.log1p(Z_POWER)
 _CARDINAL = CubicSpline(_TIME, np.eye(_TIME.size))
 _D_TIME = _CARDINAL(_TIME, 1)
-
-
-@dataclass(frozen=True)
-class Primordial:
-    """The curvature spectrum, As (k / pivot)^(ns - 1 + running/2 ln(k / pivot))."""
-
-    As: float
-    ns: float
-    pivot: float = 0.05
-    running: float = 0.0
-
-    def potential_power(self, k: Array) -> Array:
-        """P(k) in Mpc³ of the potential in the matter era, for k in 1/Mpc."""
-        ln_k = np.log(k / self.pivot)
-        curvature = self.As * np.exp(ln_k * (self.ns - 1 + self.running / 2 * ln_k))
-        return 9 / 25 * 2 * np.pi**2 * curvature / k**3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +42,13 @@ class Cosmology:
     omega_matter: float
     omega_cold: float
     omega_baryon: float
-    primordial: Primordial
+    primordial: PrimordialSpectrum
     distances: Array  #: on Z_BACKGROUND
     hubble_rates: Array  #: on Z_BACKGROUND
     k: Array  #: the Boltzmann code's own wavenumbers, up to K_MAX at least
     cold_power: Array  #: (Z_POWER, k)
     total_power: Array  #: (Z_POWER, k)
+    t_cmb: float = T_CMB  #: K
 
     def __post_init__(self) -> None:
         tables = (self.distances[1:], self.hubble_rates, self.cold_power, self.total_power)
@@ -69,9 +61,20 @@ class Cosmology:
         return float(self.hubble_rates[0])
 
     @property
+    def h(self) -> float:
+        """H0 in 100 km/s/Mpc."""
+        return self.hubble_constant * SPEED_OF_LIGHT / 100
+
+    @property
     def critical_density(self) -> float:
         """Today's, in solar masses per Mpc³."""
         return CRITICAL_DENSITY * self.hubble_constant**2
+
+    def with_primordial(self, primordial: PrimordialSpectrum) -> "Cosmology":
+        """The same transfer functions with another primordial spectrum."""
+        ratio = primordial.curvature(self.k) / self.primordial.curvature(self.k)
+        cold, total = self.cold_power * ratio, self.total_power * ratio
+        return replace(self, primordial=primordial, cold_power=cold, total_power=total)
 
     def chi(self, z: Array) -> Array:
         """Comoving distance."""
@@ -110,7 +113,7 @@ class Cosmology:
     def fsigma8(self, z: float) -> float:
         """The growth rate times σ8 of cold matter."""
         at = np.array([z])
-        radius = np.array([8 / (2997.92458 * self.hubble_constant)])
+        radius = np.array([8 / self.h])
         return (self.growth_rate(np.array([K_GROWTH]), at) * self.sigma(radius, at)[0]).item()
 
     def velocity_variance(self, z: Array) -> Array:
@@ -135,13 +138,14 @@ class Cosmology:
     def _continued(self, power: Array) -> Array:
         """ln P on the internal grid, continued past both ends of the Boltzmann code's range.
 
-        Below, P follows the primordial slope. Above K_MAX it follows the zero-baryon transfer
-        function of Eisenstein & Hu (1998), tilted to match the solver between K_MAX / 2 and K_MAX.
+        There P follows the primordial spectrum and the zero-baryon transfer function of Eisenstein
+        & Hu (1998). Above K_MAX it is tilted to match the solver between K_MAX / 2 and K_MAX.
         """
         solved = CubicSpline(np.log(self.k), np.log(power), axis=1)
-        ln_k = np.clip(_LN_K, np.log(self.k[0]), np.log(K_MAX))
-        table = solved(ln_k) + self.primordial.ns * np.minimum(_LN_K - ln_k, 0)
-        high = np.log(K_MAX) < _LN_K
+        first = np.log(self.k[:1])
+        table = solved(np.clip(_LN_K, first, np.log(K_MAX)))
+        low, high = first > _LN_K, np.log(K_MAX) < _LN_K
+        table[:, low] += self._ln_shape(_LN_K[low]) - self._ln_shape(first)
         ends = np.log([K_MAX / 2, K_MAX])
         residual = solved(ends) - self._ln_shape(ends)
         tilt = np.diff(residual, axis=1) / np.diff(ends)
@@ -151,14 +155,18 @@ class Cosmology:
         return table
 
     def _ln_shape(self, ln_k: Array) -> Array:
-        physical = self.omega_matter * (2997.92458 * self.hubble_constant) ** 2
+        physical = self.omega_matter * self.h**2
         baryons = self.omega_baryon / self.omega_matter
         alpha = 1 - 0.328 * np.log(431 * physical) * baryons
         alpha += 0.38 * np.log(22.3 * physical) * baryons**2
-        q = np.exp(ln_k) * (2.7255 / 2.7) ** 2 / (physical * max(alpha, 0.1))
+        q = np.exp(ln_k) * (self.t_cmb / 2.7) ** 2 / (physical * max(alpha, 0.1))
         log = np.log(2 * np.e + 1.8 * q)
         transfer = log / (log + (14.2 + 731 / (1 + 62.5 * q)) * q**2)
         return np.log(self.primordial.potential_power(np.exp(ln_k)) * transfer**2) + 4 * ln_k
+
+
+#: Parameters with CAMB's names in, a `Cosmology` out. `UnphysicalError` rejects the point.
+CosmologySource = Callable[[Mapping[str, float]], Cosmology]
 
 
 def _look_up(table: Array, k: Array, z: Array) -> Array:

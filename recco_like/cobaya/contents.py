@@ -1,0 +1,207 @@
+"""The densities and the primordial spectrum that a provider really used.
+
+Cobaya has no standard product for these. A provider that can give the state of CAMB or of CLASS is
+read through that, and any other through its parameters. They are asked for only here, once the
+providers are known: naming a parameter as a requirement would take it away from classy's inputs.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from cobaya.theories.cosmo import BoltzmannBase
+from cobaya.theory import Provider, Theory
+
+from recco_like.cobaya import solver_checks
+from recco_like.constants import SPEED_OF_LIGHT, T_CMB, Z_TOP
+from recco_like.cosmology import camb_solver
+from recco_like.cosmology.primordial import Primordial, PrimordialSpectrum, TabulatedPrimordial
+from recco_like.errors import InputError
+
+_Reader = Callable[[], Any]
+
+#: The share of the cold matter that may decay, or be counted wrongly, before a model is refused.
+_NEGLIGIBLE = 2e-3
+
+#: P/ρ today of a relic of about 10 eV. Heavier ones fall into haloes.
+_WARM_PRESSURE = 1e-9
+
+
+def contents(provider: Provider) -> Callable[[], dict[str, Any]]:
+    """A function that gives those fields of a `Cosmology` at the current point."""
+    solvers = solver_checks.solvers(provider)
+    names = _Parameters(provider, solvers)
+    with_state = [s for s in solvers if _offers(s, "CAMBdata") or _offers(s, "CLASS_background")]
+    densities = _state_densities(with_state[0]) if with_state else _named_densities(names)
+    primordial = _state_primordial(solvers[0]) or _named_primordial(names)
+    return lambda: densities() | {"primordial": primordial()}
+
+
+def _offers(solver: Theory, product: str) -> bool:
+    """A getter that is only inherited from Cobaya's base class says nothing."""
+    getter = getattr(type(solver), f"get_{product}", None)
+    return getter is not None and getter is not getattr(BoltzmannBase, f"get_{product}", None)
+
+
+def _state_densities(solver: Theory) -> _Reader:
+    if _offers(solver, "CAMBdata"):
+        solver.must_provide(CAMBdata=None)
+        return lambda: _camb_densities(solver.get_CAMBdata().Params)
+    solver.must_provide(CLASS_background=None, Omega_m=None, T_cmb=None)
+    return lambda: _class_densities(solver)
+
+
+def _state_primordial(solver: Theory) -> _Reader | None:
+    if _offers(solver, "CAMBdata"):
+        return lambda: camb_solver.primordial(solver.get_CAMBdata().Params)
+    if _offers(solver, "CLASS_primordial"):
+        solver.must_provide(CLASS_primordial=None)
+        columns = ("k [1/Mpc]", "P_scalar(k)")
+        return lambda: TabulatedPrimordial(*map(solver.get_CLASS_primordial().get, columns))
+    return None
+
+
+def _camb_densities(settings: Any) -> dict[str, float]:
+    if settings.omk:
+        raise InputError(f"omk: {solver_checks.FLAT}")
+    return camb_solver.densities(settings)
+
+
+def _class_densities(solver: Theory) -> dict[str, float]:
+    """Cold matter is all that CLASS counts as matter, less its thermal relics.
+
+    That holds interacting and decaying dark matter, and whatever a modified CLASS adds.
+    """
+    table = solver.get_CLASS_background()
+    today = {name: values[-1] / table["(.)rho_crit"][-1] for name, values in table.items()}
+    matter = cold = solver.get_param("Omega_m")
+    for name in (name for name in today if name.startswith("(.)rho_ncdm")):
+        density, pressure = today[name], today[name.replace("rho", "p")]
+        if pressure < _WARM_PRESSURE * density and density > _NEGLIGIBLE * matter:
+            raise InputError("m_ncdm: warm dark matter is not handled; CLASS leaves it out of P_cb")
+        cold -= density - 3 * pressure
+    if "(.)rho_dcdm" in table:
+        comoving = table["(.)rho_dcdm"] / (1 + table["z"]) ** 3 / table["(.)rho_crit"][-1]
+        if comoving[0] - comoving[-1] > _NEGLIGIBLE * cold:
+            raise InputError(
+                f"Gamma_dcdm: over {_NEGLIGIBLE:.1%} of the cold matter decays, and the halo model "
+                "conserves it; lower the rate of dcdm"
+            )
+    return {
+        "omega_matter": matter,
+        "omega_cold": cold,
+        "omega_baryon": today["(.)rho_b"],
+        "t_cmb": solver.get_param("T_cmb"),
+    }
+
+
+class _Parameters:
+    """Finds a quantity under any of its usual names: as an input, a setting or a derived value."""
+
+    def __init__(self, provider: Provider, solvers: Sequence[Theory]) -> None:
+        self.provider = provider
+        self.solvers = solvers
+
+    def find(self, *names: str) -> _Reader | None:
+        for solver in self.solvers:
+            given = solver_checks.settings(self.provider, solver)
+            if name := next((name for name in names if name in given), None):
+                return solver_checks.reader(self.provider, given[name])
+        for solver in self.solvers:
+            derived = {*solver.get_can_provide_params(), *solver.output_params}
+            if name := next((name for name in names if name in derived), None):
+                solver.must_provide(**{name: None})
+                self.provider.model.requires_derived.add(name)
+                return lambda: solver.get_param(name)
+        return None
+
+    def density(self, physical: Sequence[str], fraction: Sequence[str]) -> _Reader | None:
+        """Ω, from Ω h² or from itself, or from the product with the name of the last."""
+        if times_h2 := self.find(*physical):
+            return lambda: times_h2() / self._h() ** 2
+        if found := self.find(*fraction):
+            return found
+        for solver in self.solvers:
+            if _offers(solver, fraction[-1]):
+                solver.must_provide(**{fraction[-1]: {"z": np.zeros(1)}})
+                getter = getattr(solver, f"get_{fraction[-1]}")
+                return lambda: np.ravel(getter(np.zeros(1)))[0]
+        return None
+
+    def missing(self, what: str) -> InputError:
+        return InputError(
+            f"{self.solvers[0].get_name()} does not give {what}; make that one of its input "
+            "parameters, or of those that it can provide"
+        )
+
+    def _h(self) -> float:
+        return self.provider.get_Hubble(np.zeros(1), units="1/Mpc")[0] * SPEED_OF_LIGHT / 100
+
+
+def _named_densities(names: _Parameters) -> _Reader:
+    baryons = names.density(("ombh2", "omegabh2", "omega_b"), ("omegab", "Omega_b"))
+    dark = names.density(("omch2", "omegach2", "omega_cdm"), ("omegac", "Omega_c", "Omega_cdm"))
+    matter = names.density(("ommh2", "omegamh2", "omega_m"), ("omegam", "Omega_m"))
+    hot = names.density(("omnuh2",), ("omeganu", "Omega_nu", "Omega_nu_massive"))
+    if hot is None and (from_mass := names.density(("mnu",), ("mnu",))):
+        hot = lambda: from_mass() / camb_solver.EV_PER_OMNUH2  # noqa: E731
+    if baryons is None:
+        raise names.missing("the density of baryons: ombh2, omegab or Omega_b")
+    if dark is None and matter is None:
+        raise names.missing("the density of dark matter: omch2, omegac, Omega_cdm or omegam")
+    temperature = names.find("TCMB", "T_cmb") or (lambda: T_CMB)
+    check_flat = _flatness(names)
+
+    def read() -> dict[str, float]:
+        check_flat()
+        neutrinos = hot() if hot else 0.0
+        cold = baryons() + dark() if dark else matter() - neutrinos  # type: ignore[misc]
+        return {
+            "omega_matter": matter() if matter else cold + neutrinos,
+            "omega_cold": cold,
+            "omega_baryon": baryons(),
+            "t_cmb": temperature(),
+        }
+
+    return read
+
+
+def _flatness(names: _Parameters) -> Callable[[], None]:
+    """Curvature under a name that we do not know still shows in the distances."""
+    solver, z = names.solvers[-1], np.array([Z_TOP])
+    if not _offers(solver, "angular_diameter_distance"):
+        return lambda: None
+    solver.must_provide(angular_diameter_distance={"z": z.copy()})
+
+    def check() -> None:
+        transverse = (1 + z) * solver.get_angular_diameter_distance(z)
+        if not np.allclose(transverse, names.provider.get_comoving_radial_distance(z), rtol=1e-4):
+            raise InputError(f"{solver.get_name()}: {solver_checks.FLAT}")
+
+    return check
+
+
+def _named_primordial(names: _Parameters) -> _Reader:
+    readers = {
+        "ns": names.find("ns", "n_s"),
+        "pivot": names.find("pivot_scalar", "k_pivot"),
+        "running": names.find("nrun", "alpha_s"),
+        "running_of_running": names.find("nrunrun", "beta_s"),
+    }
+    if readers["ns"] is None:
+        raise names.missing("the primordial tilt: ns or n_s")
+    amplitude = names.find("As", "A_s")
+    if amplitude is None and (logarithm := names.find("logA", "ln10^{10}A_s", "ln_A_s_1e10")):
+        amplitude = lambda: 1e-10 * np.exp(logarithm())  # noqa: E731
+    if amplitude is None:
+        # P(k) carries its own amplitude, so only the bias from fNL needs the primordial one.
+        parameters = names.provider.model.parameterization
+        constants = parameters.constant_params()
+        if any(p.endswith("fNL") and constants.get(p) != 0 for p in parameters.input_params()):
+            raise names.missing("the primordial amplitude that fNL needs: As, A_s or logA")
+
+    def read() -> PrimordialSpectrum:
+        shape = {name: reader() for name, reader in readers.items() if reader}
+        return Primordial(amplitude() if amplitude else 2e-9, **shape)
+
+    return read

@@ -1,0 +1,143 @@
+"""Settings of a Boltzmann code that we cannot honour, and points that it would drop in silence."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from cobaya.theory import Provider, Theory
+
+from recco_like import log
+from recco_like.errors import InputError
+
+FLAT = "curvature is not handled; the universe must be flat"
+
+_CURVATURE = re.compile(r"(om(ega)?_?k|ok)_?(0|h2)?|omega_?curv\w*|curvature", re.IGNORECASE)
+
+#: How many points of the prior are tried for ones that the solver would drop.
+_DRAWS = 2000
+
+
+@dataclass(frozen=True)
+class _Varying:
+    """A setting that is the current value of one of the model's parameters."""
+
+    name: str
+
+
+def solvers(provider: Provider) -> list[Theory]:
+    """The provider of the linear power, then that of the background if it is another."""
+    return list(dict.fromkeys(map(provider.requirement_providers.get, ("Pk_grid", "Hubble"))))
+
+
+def settings(provider: Provider, solver: Theory) -> dict[str, Any]:
+    """The model's parameters and the solver's fixed arguments, under the solver's names."""
+    parameters = provider.model.parameterization
+    constants, renames = parameters.constant_params(), getattr(solver, "renames", {})
+    given = {
+        renames.get(name, name): constants.get(name, _Varying(name))
+        for name in provider.model.input_params
+    }
+    for arguments in ("extra_args", "initial_power_args"):
+        given |= getattr(solver, arguments, None) or {}
+    return given
+
+
+def reader(provider: Provider, setting: Any) -> Callable[[], Any]:
+    """A function that gives the current value of one of the `settings`."""
+    if isinstance(setting, _Varying):
+        return lambda: provider.params[setting.name]
+    return lambda: setting
+
+
+def check(provider: Provider) -> None:
+    """Refuses or warns at start-up, and sees to it that a failed point is reported later."""
+    for solver in solvers(provider):
+        given = settings(provider, solver)
+        _check_settings(given)
+        if hasattr(solver, "initial_power_args"):
+            default = getattr(solver, "_default_dark_energy", "fluid")
+            _check_camb_prior(provider.model, given, given.get("dark_energy_model") or default)
+        elif _is_no(given.get("use_ppf", "yes")):
+            w, wa = _draws(provider.model, given, {"w0_fld": -1, "wa_fld": 0})
+            _refuse_crossing((1 + w) * (1 + w + wa) <= 0, "use_ppf: 'yes'")
+        for component in provider.model.theory.values():
+            if solver in (component, getattr(component, "cobaya_camb", None)):
+                _report_failures(component, solver)
+
+
+def _check_settings(given: Mapping[str, Any]) -> None:
+    for name, value in given.items():
+        if _CURVATURE.fullmatch(name) and (isinstance(value, _Varying) or float(value or 0)):
+            raise InputError(f"{name}: {FLAT}")
+    adiabatic = {
+        "scalar_initial_condition": given.get("scalar_initial_condition", 1)
+        in (1, "initial_adiabatic"),
+        "ic": str(given.get("ic", "ad")).strip().lower() == "ad",
+    }
+    for name in (name for name in adiabatic if not adiabatic[name]):
+        raise InputError(f"{name}: isocurvature is not handled; the fluctuations must be adiabatic")
+    newtonian = "new" in str(given.get("gauge")).lower()
+    if newtonian and not _is_no(given.get("matter_source_in_current_gauge", "no")):
+        raise InputError("matter_source_in_current_gauge: we need P(k) in the comoving gauge")
+
+
+def _is_no(flag: Any) -> bool:
+    """As CLASS reads a flag: by its first letter."""
+    return str(flag)[:1].lower() in ("n", "f")
+
+
+def _check_camb_prior(model: Any, given: Mapping[str, Any], dark_energy: Any) -> None:
+    w, wa, mnu = _draws(model, given, {"w": -1, "wa": 0, "mnu": 0})
+    if str(getattr(dark_energy, "__name__", dark_energy)) in ("fluid", "DarkEnergyFluid"):
+        # CAMB's fluid refuses every evolving w that is ever below -1.
+        phantom = (wa != 0) & (np.minimum(w, w + wa) < -1 - 1e-6)
+        _refuse_crossing(phantom, "dark_energy_model: ppf")
+    if np.any(w + wa > 0):
+        log.warn(
+            "w, wa: the prior reaches w + wa > 0, where CAMB drops every point; narrow it, or "
+            "state that cut as a prior of your own"
+        )
+    if np.any(mnu < 0):
+        log.warn("mnu: the prior reaches below zero, which CAMB takes for zero; start it at 0")
+
+
+def _refuse_crossing(dropped: np.ndarray, remedy: str) -> None:
+    if dropped.any():
+        raise InputError(
+            f"w, wa: {dropped.mean():.1%} of the prior has dark energy that reaches or crosses "
+            f"w = -1, which the solver would drop in silence; add {remedy} to its extra_args"
+        )
+
+
+def _draws(model: Any, given: Mapping[str, Any], defaults: Mapping[str, float]) -> np.ndarray:
+    """(setting, draw) over the prior. Drawing sees through functions and external priors."""
+    chosen = [given.get(name, default) for name, default in defaults.items()]
+    if not any(isinstance(setting, _Varying) for setting in chosen) or not model.prior.d():
+        return np.array([[np.nan if isinstance(x, _Varying) else float(x)] for x in chosen])
+    rows = []
+    for point in model.prior.sample(_DRAWS, True, np.random.default_rng(0)):
+        values = model.parameterization.to_input(point)
+        if np.isfinite(sum(model.prior.logps_external(values))):
+            rows.append([values[x.name] if isinstance(x, _Varying) else x for x in chosen])
+    return np.array(rows, dtype=float).reshape(-1, len(chosen)).T
+
+
+def _report_failures(component: Theory, solver: Theory) -> None:
+    """Cobaya gives a point that its solver fails on no weight, and says so only when debugging."""
+    compute, reported = component.check_cache_and_compute, False
+
+    def watched(params: dict[str, float], *args: Any, **kwargs: Any) -> bool:
+        nonlocal reported
+        solved = compute(params, *args, **kwargs)
+        if not solved and not reported:
+            reported = True
+            point = ", ".join(f"{name} = {value:g}" for name, value in params.items())
+            log.warn(
+                f"{solver.get_name()} failed at {point}. Such points are dropped, which cuts the "
+                "prior; narrow that, or give the solver `stop_at_error: true` to see the cause"
+            )
+        return solved
+
+    component.check_cache_and_compute = watched

@@ -1,0 +1,67 @@
+"""The spectrum of primordial curvature, as a formula or as a solver's table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from recco_like.errors import UnphysicalError
+from recco_like.numerics import Array
+
+
+class PrimordialSpectrum:
+    """Adiabatic fluctuations. k is in 1/Mpc."""
+
+    def curvature(self, k: Array) -> Array:
+        """Δ²(k), the variance of the comoving curvature in each e-fold of k."""
+        raise NotImplementedError
+
+    def potential_power(self, k: Array) -> Array:
+        """P(k) in Mpc³ of the potential in the matter era, which is 3/5 of the curvature.
+
+        P = (3/5)² 2π² Δ² / k³
+        """
+        return 9 / 25 * 2 * np.pi**2 * self.curvature(k) / k**3
+
+
+@dataclass(frozen=True)
+class Primordial(PrimordialSpectrum):
+    """The power law with running of CAMB and CLASS. With x = ln(k / pivot),
+
+    ln Δ² = ln As + (ns - 1) x + running x² / 2 + running_of_running x³ / 6
+    """
+
+    As: float
+    ns: float
+    pivot: float = 0.05
+    running: float = 0.0
+    running_of_running: float = 0.0
+
+    def curvature(self, k: Array) -> Array:
+        """See `PrimordialSpectrum`."""
+        x = np.log(k / self.pivot)
+        slope = self.ns - 1 + x * (self.running / 2 + x * self.running_of_running / 6)
+        return self.As * np.exp(x * slope)
+
+
+class TabulatedPrimordial(PrimordialSpectrum):
+    """Any Δ², splined through increasing k and continued beyond them with its slopes at the ends.
+
+    A table that is a power law with running is continued as that.
+    """
+
+    def __init__(self, k: Array, curvature: Array) -> None:
+        if not np.all(np.isfinite(curvature) & (curvature > 0)):
+            raise UnphysicalError("the primordial spectrum must be positive")
+        x, y = np.log(k), np.log(curvature)
+        self._cubic = np.polynomial.Polynomial.fit(x, y, 3)
+        is_cubic = np.abs(self._cubic(x) - y).max() < 1e-8
+        self._spline = None if is_cubic else CubicSpline(x, y, bc_type="natural")
+
+    def curvature(self, k: Array) -> Array:
+        """See `PrimordialSpectrum`."""
+        x = np.log(k)
+        if self._spline is None:
+            return np.exp(self._cubic(x))
+        inside = np.clip(x, *self._spline.x[[0, -1]])
+        return np.exp(self._spline(inside) + self._spline(inside, 1) * (x - inside))
