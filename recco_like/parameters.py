@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from recco_like.errors import UnphysicalError
 from recco_like.numerics import Array
@@ -45,6 +46,15 @@ class Parameter:
         """Whether it has a default prior."""
         return self.uniform is not None or self.gaussian is not None
 
+    def about(self, fiducial: float) -> "Parameter":
+        """The same with another fiducial value, which a flat prior grows to include."""
+        ends = self.uniform and (min(self.uniform[0], fiducial), max(self.uniform[1], fiducial))
+        return replace(self, fiducial=fiducial, uniform=ends)
+
+    def fixed(self) -> "Parameter":
+        """The same without a prior."""
+        return replace(self, uniform=None, gaussian=None)
+
 
 def check_physical(table: Mapping[str, Parameter], values: Values) -> None:
     """Raises `UnphysicalError` if a value lies outside its parameter's range."""
@@ -57,6 +67,49 @@ def check_physical(table: Mapping[str, Parameter], values: Values) -> None:
 def per_index(values: Values, stem: str, count: int) -> Array:
     """The values of stem_0, stem_1, ..."""
     return np.array([values[f"{stem}_{i}"] for i in range(count)])
+
+
+def from_key(name: str, key: float | tuple[float, ...], like: Parameter) -> dict[str, Parameter]:
+    """The parameter whose fiducial value is a key; or NAME_0, NAME_1, ... if the key is a list."""
+    if not isinstance(key, tuple):
+        return {name: replace(like, fiducial=key)}
+    return {
+        f"{name}_{i}": replace(like, fiducial=one, latex=f"{like.latex}^{{({i})}}")
+        for i, one in enumerate(key)
+    }
+
+
+def per_sample(values: Values, name: str, count: int) -> Array:
+    """(count,) the values of what `from_key` declared."""
+    return np.full(count, values[name]) if name in values else per_index(values, name, count)
+
+
+class Splines:
+    """Natural cubic splines in ln(1 + z) through `knots`, constant beyond the ends.
+
+    The values of the spline NAME at the knots are the parameters NAME_knot_0, NAME_knot_1, ...
+    """
+
+    def __init__(self, knots: tuple[float, ...] | None, z: Array) -> None:
+        self._matrix = np.zeros((z.size, 0))
+        if knots is not None:
+            cardinal = CubicSpline(np.log1p(knots), np.eye(len(knots)), bc_type="natural")
+            self._matrix = cardinal(np.log1p(np.clip(z, knots[0], knots[-1])))
+
+    @staticmethod
+    def declare(
+        name: str, knots: tuple[float, ...] | None, like: Parameter
+    ) -> dict[str, Parameter]:
+        """A parameter for each knot."""
+        return {
+            f"{name}_knot_{i}": replace(like, latex=f"{like.latex}(z={z:g})", reshapes_kernel=True)
+            for i, z in enumerate(knots or ())
+        }
+
+    def __call__(self, values: Values, name: str, without: float = 1.0) -> Array:
+        """(z,) one spline; the constant `without` if there are no knots."""
+        at_knots = per_index(values, f"{name}_knot", self._matrix.shape[1])
+        return without + self._matrix @ (at_knots - without)
 
 
 class Memo:

@@ -1,5 +1,6 @@
 """The replaceable parts that an experiment's flat keys stand for, and their parameters."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -9,8 +10,8 @@ from recco_like.covariance.noise import Calibration, GaussianNoise, Lensing, Oth
 from recco_like.covariance.term import CovarianceTerm
 from recco_like.covariance.velocity import VelocityPower
 from recco_like.errors import InputError, unknown_name
-from recco_like.halos.gas import MAX_ELECTRON_A, GasModel, gas_class
-from recco_like.parameters import Parameter
+from recco_like.halos.gas import MAX_ELECTRON_A, EjectedGas, GasModel, gas_class
+from recco_like.parameters import Parameter, from_key
 from recco_like.plugins import load_class
 from recco_like.surveys import SURVEYS, GalaxySurvey
 
@@ -39,9 +40,11 @@ class Parts:
             if getattr(term, "name", "") in ("", "fine", "cross", *taken):
                 raise InputError(f"covariance_terms: '{path}' needs a `name` of its own")
             noise.append(term)
-        reshaping = [_gas_family(experiment), gas.parameters, survey.parameters(experiment)]
+        reshaping = [_gas_family(experiment), _gas(experiment, gas), survey.parameters(experiment)]
+        reshaping.append(_occupation(experiment))
         declared = [{p: replace(x, reshapes_kernel=True) for p, x in t.items()} for t in reshaping]
         declared += [term.declare(experiment) for term in _with_signal(noise, galaxies=True)]
+        declared.append(_foreground_scales(experiment, vary_noise))
         parameters: dict[str, Parameter] = {}
         for table in declared:
             if twice := table.keys() & {*parameters, *COSMOLOGICAL}:
@@ -73,6 +76,8 @@ class Parts:
         idle = {name for term in unused for name in term.declare(self.experiment)}
         if self.experiment.field == "transverse" and not vary_noise:
             idle |= {"electron_A", *self.gas.parameters}
+        if "foreground" not in summed and not vary_noise:
+            idle |= {"pressure_scale", "cib_scale"}
         return idle
 
 
@@ -98,3 +103,42 @@ def _gas_family(experiment: Experiment) -> dict[str, Parameter]:
     free = experiment.field == "radial" and experiment.gas_model == "battaglia"
     prior = (0.0, max(3.0, A)) if free else None
     return {"electron_A": Parameter(A, 0.1, "A_e", uniform=prior, physical=(0, MAX_ELECTRON_A))}
+
+
+def _gas(experiment: Experiment, gas: GasModel) -> dict[str, Parameter]:
+    """The gas model's parameters; those that are keys too start from the key."""
+    table = dict(gas.parameters)
+    for name in table.keys() & EjectedGas.parameters.keys():
+        if experiment.changed(name):
+            table[name] = table[name].about(getattr(experiment, name))
+    return table if experiment.field == "radial" else {p: x.fixed() for p, x in table.items()}
+
+
+def _occupation(experiment: Experiment) -> dict[str, Parameter]:
+    if experiment.linear_bias is not None:
+        return {}
+    completeness = Parameter(1.0, 0.02, r"f_{\rm comp}", physical=(1e-4, 1))
+    satellites = Parameter(1.0, 0.05, r"A_{\rm sat}", physical=(0, math.inf))
+    return from_key("hod_completeness", experiment.hod_completeness, completeness) | from_key(
+        "hod_satellites", experiment.hod_satellites, satellites
+    )
+
+
+def _foreground_scales(experiment: Experiment, vary_noise: bool) -> dict[str, Parameter]:
+    """They are amplitudes unless N0 follows them, and sampled where the foreground term is."""
+    table = {}
+    for name, part, latex in (
+        ("pressure_scale", "tsz", "A_P"),
+        ("cib_scale", "cib", r"A_{\rm CIB}"),
+    ):
+        level = getattr(experiment, name)
+        seen = experiment.non_gaussian and part in set(experiment.foregrounds)
+        table[name] = Parameter(
+            level,
+            0.03 * level or 0.03,
+            latex,
+            gaussian=0.3 * level if seen and level and part not in experiment.deproject else None,
+            physical=(0, math.inf),
+            reshapes_kernel=vary_noise,
+        )
+    return table

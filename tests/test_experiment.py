@@ -101,7 +101,9 @@ def test_the_unwise_fit_follows_the_real_distribution(outside):
 @pytest.mark.parametrize(("sigma", "bias"), [(0.05, 0.0), (0.01, 0.02), (0.0, 0.0), (0.0, -0.01)])
 def test_photoz_windows_match_a_direct_integral(small, sigma, bias):
     fiducial = small.fiducial
-    samples = fiducial.survey.samples({"photoz_sigma0": sigma, "photoz_bias": bias})
+    samples = fiducial.survey.samples(
+        fiducial.values | {"photoz_sigma0": sigma, "photoz_bias": bias}
+    )
     z = np.linspace(1e-5, 7, 700_000)
     parent = 40 / ARCMIN**2 / 0.6 * (z / 0.3) ** 2 * np.exp(-z / 0.3)
     observed = norm(z + bias * (1 + z), max(sigma, 1e-12) * (1 + z))

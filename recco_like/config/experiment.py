@@ -14,7 +14,7 @@ from recco_like.config import records
 from recco_like.config.instrument import INSTRUMENTS, Instrument
 from recco_like.constants import Z_TOP
 from recco_like.errors import InputError, unknown_name
-from recco_like.halos.gas import gas_class
+from recco_like.halos.gas import EjectedGas, gas_class
 from recco_like.io import curves
 from recco_like.io.files import read_yaml
 from recco_like.numerics import Array
@@ -61,8 +61,10 @@ _Real = Annotated[float, BeforeValidator(_number)]
 _Whole = Annotated[int, BeforeValidator(_number)]
 _Positive = Annotated[_Real, Field(gt=0)]
 _NonNegative = Annotated[_Real, Field(ge=0)]
+_Share = Annotated[_Real, Field(gt=0, le=1)]
 _OneOrMore = BeforeValidator(_listed)
 _ClassName = Annotated[str, BeforeValidator(dotted_path)]
+_EJECTED = EjectedGas.parameters
 
 
 class Experiment(BaseModel):
@@ -99,8 +101,12 @@ class Experiment(BaseModel):
     galaxy_density: Annotated[tuple[_Positive, ...], _OneOrMore] = (40.0,)
     photoz_sigma0: _NonNegative = Field(default=0.05, le=0.5)
     photoz_bias: _Real = Field(default=0.0, ge=-0.5, le=0.5)
+    photoz_outliers: _NonNegative = Field(default=0.0, le=1)
     weighted_windows: bool = True
     linear_bias: tuple[_Positive, _NonNegative] | None = None
+    hod_completeness: _Share | tuple[_Share, ...] = 1.0
+    hod_satellites: _NonNegative | tuple[_NonNegative, ...] = 1.0
+    b_phi_p: _Real = 1.0
     magnification_slope: Annotated[tuple[_Real, ...], _OneOrMore] = (0.3,)
     redshift_space: bool = True
     cal_variance: _NonNegative = 1e-4
@@ -108,6 +114,9 @@ class Experiment(BaseModel):
     gas_model: _ClassName = "battaglia"
     gas_profile: Literal["AGN", "SH"] = "AGN"
     gas_cut: Literal["R200m", "R200c"] = "R200m"
+    gas_log_Mc: _Real = Field(default=_EJECTED["gas_log_Mc"].fiducial, ge=8, le=18)
+    gas_theta: _Positive = Field(default=_EJECTED["gas_theta"].fiducial, le=20)
+    gas_beta: _Positive = Field(default=_EJECTED["gas_beta"].fiducial, le=10)
     electron_A: _NonNegative = Field(default=1.0, le=10)
     electron_fraction: _Positive | None = None
 
@@ -120,8 +129,15 @@ class Experiment(BaseModel):
     cib_model: Literal["websky", "planck"] = "websky"
     cib_flux_cut: _Positive = 400.0
     cib_shot_noise: bool = True
+    pressure_scale: _NonNegative = 1.0
+    cib_scale: _NonNegative = 1.0
+    deproject: Annotated[tuple[Literal["tsz", "cib"], ...], _OneOrMore] = ()
+    cluster_mass_cut: _Real | None = Field(default=None, ge=1e13)
     reionisation_ksz: _NonNegative = 0.0
 
+    non_gaussian: bool = False
+    remote_dipole: bool = False
+    knots: tuple[Annotated[_NonNegative, Field(le=Z_TOP)], ...] | None = None
     covariance_terms: Annotated[tuple[_ClassName, ...], _OneOrMore] = ()
 
     @classmethod
@@ -169,7 +185,7 @@ class Experiment(BaseModel):
     @property
     def extended(self) -> bool:
         """Whether it uses any key that format 1 did not have."""
-        return any(map(self._changed, records.LATER_KEYS))
+        return any(map(self.changed, records.LATER_KEYS))
 
     @property
     def n_samples(self) -> int:
@@ -206,12 +222,16 @@ class Experiment(BaseModel):
             return None
         return curves.read_noise_curve(self.cmb_noise_file, self.cmb_noise_column, self.ell_max)
 
+    def changed(self, key: str) -> bool:
+        """Whether a key is away from its default."""
+        return getattr(self, key) != type(self).model_fields[key].default
+
     def record(self) -> dict[str, Any]:
         """The options as plain data, with each file replaced by a digest of its numbers.
 
         Keys that format 1 did not have are left out while they are at their defaults.
         """
-        unused = {key for key in records.LATER_KEYS if not self._changed(key)}
+        unused = {key for key in records.LATER_KEYS if not self.changed(key)}
         record = self.model_dump(mode="json", exclude={"nz_columns", "cmb_noise_column", *unused})
         if self.nz_file is not None:
             record["nz_file"] = _digest(*self.distribution)
@@ -242,7 +262,10 @@ class Experiment(BaseModel):
         try:
             return cls.model_validate({str(key): plain(value) for key, value in options.items()})
         except ValidationError as error:
-            first = error.errors()[0]
+            # A key that takes a number or a list fails as both; the form that was given tells why.
+            errors = error.errors()
+            about = [one for one in errors if one["loc"][0] == errors[0]["loc"][0]]
+            first = max(about, key=lambda one: len(one["loc"]))
             key = str(first["loc"][0])
             problem = f"{key}: {first['msg'].lower()}, not {first['input']!r}"
             if first["type"] == "extra_forbidden":
@@ -273,6 +296,20 @@ class Experiment(BaseModel):
                     f"{option} needs one value for the whole survey, or one for each of its "
                     f"{length} samples"
                 )
+        for option in ("hod_completeness", "hod_satellites"):
+            value = getattr(self, option)
+            if isinstance(value, tuple) and len(value) != self.n_samples:
+                raise InputError(
+                    f"{option} needs a number, or a list with one for each of the "
+                    f"{self.n_samples} samples"
+                )
+        if self.knots is not None and (len(self.knots) < 2 or min(np.diff(self.knots)) < 1e-3):
+            raise InputError(f"knots must be two or more rising redshifts, not {list(self.knots)}")
+        if (nulled := len(set(self.deproject))) >= self.bands.frequency.size:
+            raise InputError(
+                f"deproject: nulling {' and '.join(self.deproject)} needs at least {nulled + 1} "
+                f"bands, but the instrument has {self.bands.frequency.size} in use"
+            )
         _ = self.bands, self.noise_curve, gas_class(self.gas_model)
 
     def _warn_of_idle(self, given: set[str]) -> None:
@@ -280,9 +317,6 @@ class Experiment(BaseModel):
         for key, reason in records.idle_keys(self.model_dump()).items():
             if key in given:
                 log.warn(f"{key} has no effect: {reason}")
-
-    def _changed(self, key: str) -> bool:
-        return getattr(self, key) != type(self).model_fields[key].default
 
 
 def _layers(source: Any, folder: Path, chain: tuple[Path, ...]) -> list[tuple[str, dict[str, Any]]]:

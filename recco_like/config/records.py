@@ -7,14 +7,21 @@ from typing import Any
 from recco_like.errors import InputError
 
 #: The keys that format 1 did not have.
-LATER_KEYS = ("gas_model", "covariance_terms")
+LATER_KEYS = (
+    *("gas_model", "gas_log_Mc", "gas_theta", "gas_beta", "hod_completeness", "hod_satellites"),
+    *("photoz_outliers", "b_phi_p", "pressure_scale", "cib_scale", "deproject"),
+    *("cluster_mass_cut", "non_gaussian", "remote_dipole", "knots", "covariance_terms"),
+)
 
-_PHOTOZ = ("photoz_sigma0", "photoz_bias", "weighted_windows")
-_CIB = ("cib_model", "cib_flux_cut", "cib_shot_noise")
-_CLEANING = ("instrument", "foregrounds", *_CIB)
+_PHOTOZ = ("photoz_sigma0", "photoz_bias", "photoz_outliers", "weighted_windows")
+_CIB = ("cib_model", "cib_flux_cut", "cib_shot_noise", "cib_scale")
+_CLEANING = ("instrument", "foregrounds", "pressure_scale", "deproject", *_CIB)
 
 # These enter the prediction, but not the weights.
-_NOT_IN_WEIGHTS = ("magnification_slope", "redshift_space", "cal_variance", "covariance_terms")
+_NOT_IN_WEIGHTS = (
+    *("magnification_slope", "redshift_space", "cal_variance", "b_phi_p"),
+    *("non_gaussian", "remote_dipole", "knots", "covariance_terms"),
+)
 
 # These enter the weights only through the model of the maps' spectra.
 _IN_SPECTRA = (*_CLEANING, "instrument_file", "channel", "reionisation_ksz", "tau")
@@ -27,11 +34,17 @@ def idle_keys(options: Mapping[str, Any]) -> dict[str, str]:
         idle |= dict.fromkeys(_PHOTOZ, f"survey is {options['survey']}")
     if "cib" not in options["foregrounds"]:
         idle |= dict.fromkeys(_CIB, "foregrounds has no cib")
+    if "tsz" not in options["foregrounds"]:
+        idle["pressure_scale"] = "foregrounds has no tsz"
+    if options["gas_model"] == "battaglia":
+        idle |= dict.fromkeys(("gas_log_Mc", "gas_theta", "gas_beta"), "gas_model is battaglia")
     replaced = {
+        "linear_bias": ("hod_completeness", "hod_satellites"),
         "nz_gaussians": ("nz_smail",),
         "nz_file": ("nz_smail", "nz_gaussians"),
         "instrument_file": ("instrument",),
-        "cmb_noise_file": _CLEANING,
+        # The foreground term needs the cleaning, which a noise curve does not tell.
+        "cmb_noise_file": () if options["non_gaussian"] else _CLEANING,
     }
     for key, others in replaced.items():
         if options[key] is not None:
@@ -43,7 +56,7 @@ def check_estimator(
     ours: Mapping[str, Any], theirs: Mapping[str, Any], path: str | Path, measured: bool
 ) -> None:
     """Refuses a file whose recorded keys gave other weights, and names those keys."""
-    ignored = {*_NOT_IN_WEIGHTS, *idle_keys(theirs)}
+    ignored = {*_NOT_IN_WEIGHTS, *idle_keys({**theirs, "non_gaussian": False})}
     if theirs["survey"] == "tomographic":
         ignored |= {"z_min", "z_max"}
     if measured:

@@ -7,7 +7,7 @@ from recco_like.constants import DELTA_C
 from recco_like.covariance.term import CovarianceTerm, Layout, Response
 from recco_like.covariance.velocity import correlated_kernel
 from recco_like.numerics import Array, transposed
-from recco_like.parameters import Parameter, Values, per_index
+from recco_like.parameters import Parameter, Values, from_key, per_index, per_sample
 from recco_like.spectra.fields import SkyFields
 from recco_like.surveys.base import WINDOW_STEMS
 
@@ -15,7 +15,7 @@ from recco_like.surveys.base import WINDOW_STEMS
 def count_transfers(fields: SkyFields, windows: Array, L: int) -> Array:
     """The pieces of the number counts, which `piece_amplitudes` multiply.
 
-        Δ = ∫ W [b δ - ∂v_r/∂χ / aH + 2 δ_c f_NL (b - 1) Φ] dχ + (5s - 2) κ
+        Δ = ∫ W [b δ - ∂v_r/∂χ / aH + 2 δ_c f_NL (b - p) Φ] dχ + (5s - 2) κ
 
     Φ is the primordial potential (Dalal et al. 2008, arXiv:0710.4560), and κ the convergence.
 
@@ -30,9 +30,11 @@ def count_transfers(fields: SkyFields, windows: Array, L: int) -> Array:
     experiment, cone = fields.experiment, fields.cone
     biased = windows * fields.limber.linear_bias(fields.galaxies(windows).tracer)
     # The convergence is L(L+1)/2 times the lensing potential.
-    slope = np.array(experiment.magnification_slope)[:, None]
-    lensed = (5 * slope - 2) * L * (L + 1) / 2 * cone.lensing_windows(windows)
-    unbiased = cone.transfer(cone.inverse_laplacian, lensed, L)
+    slope = per_sample(fields.values, "magnification_slope", len(windows))
+    kappa = (
+        cone.transfer(cone.inverse_laplacian, cone.lensing_windows(windows), L) * L * (L + 1) / 2
+    )
+    unbiased = (5 * slope[:, None] - 2) * kappa
     if experiment.redshift_space:
         unbiased += cone.transfer(cone.distortion, windows, L)
     both = cone.transfer(cone.primordial_potential, 2 * DELTA_C * np.vstack([biased, windows]), L)
@@ -43,7 +45,7 @@ def piece_amplitudes(values: Values, n_samples: int) -> Array:
     """(piece, sample) from the bias parameters and fNL."""
     bias = values["b_g"] * per_index(values, "b_g", n_samples)
     one = np.ones(n_samples)
-    return np.array([bias, one, values["fNL"] * bias, -values["fNL"] * one])
+    return np.array([bias, one, values["fNL"] * bias, -values["fNL"] * values["b_phi_p"] * one])
 
 
 def counts_on_nodes(layout: Layout, fields: SkyFields) -> tuple[list[Array], Array]:
@@ -55,7 +57,9 @@ def counts_on_nodes(layout: Layout, fields: SkyFields) -> tuple[list[Array], Arr
         return pieces, np.array([(x @ x.T).reshape(2 * pieces[0].shape[:2]) for x in flat])
 
     name = f"counts to {layout.nodes[-1]}"
-    return fields.halo_model.memo.get(name, fields.values, (*WINDOW_STEMS, "hod_"), compute)
+    return fields.halo_model.memo.get(
+        name, fields.values, (*WINDOW_STEMS, "hod_", "magnification_"), compute
+    )
 
 
 def joint(estimators: Array | float, cross: Array, galaxies: Array | float) -> Array:
@@ -74,8 +78,11 @@ class GalaxyClustering(CovarianceTerm):
 
     @classmethod
     def declare(cls, experiment: Experiment) -> dict[str, Parameter]:
-        """f_NL and the galaxy bias."""
+        """f_NL, the galaxy bias and the magnification slope."""
         table = {"fNL": Parameter(0.0, 2.0, r"f_{\rm NL}"), "b_g": Parameter(1.0, 0.005, "b_g")}
+        table["b_phi_p"] = Parameter(experiment.b_phi_p, 0.1, "p")
+        slope, like = experiment.magnification_slope, Parameter(0, 0.02, "s", reshapes_kernel=True)
+        table |= from_key("magnification_slope", slope if len(slope) > 1 else slope[0], like)
         samples = range(experiment.n_samples)
         return table | {f"b_g_{i}": Parameter(1.0, 0.02, f"b_{{g,{i}}}") for i in samples}
 

@@ -7,10 +7,13 @@ import numpy as np
 from recco_like.config.experiment import Experiment
 from recco_like.covariance.term import CovarianceTerm, Layout, Response
 from recco_like.numerics import Array, outer_products
-from recco_like.parameters import Parameter, Values
+from recco_like.parameters import Parameter, Splines, Values
 from recco_like.projection.projectors import Projector, projector
 from recco_like.spectra.halo_model import HaloModel
 from recco_like.surveys import SURVEYS
+
+# Published b_v span a factor of five about any choice of gas; see docs/nuisances.md.
+_BIAS_KNOT = Parameter(1.0, 0.1, "b_v", gaussian=1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,8 @@ class VelocityPower(CovarianceTerm):
     def declare(cls, experiment: Experiment) -> dict[str, Parameter]:
         """The velocity bias."""
         per_bin = SURVEYS[experiment.survey].bias_parameters(experiment)
-        return {"b_v": Parameter(1.0, 0.02, "b_v")} | per_bin
+        knots = Splines.declare("b_v", experiment.knots, _BIAS_KNOT)
+        return {"b_v": Parameter(1.0, 0.02, "b_v")} | per_bin | knots
 
     def for_cosmology(self, halo_model: HaloModel) -> Projector:
         """C_L^vv along the line of sight."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import lambertw
 
-from recco_like.constants import KELVIN_PER_GHZ, MICROKELVIN, T_CMB
+from recco_like.constants import CMB_INTENSITY, KELVIN_PER_GHZ, T_CMB
 from recco_like.halos.mass_function import Halos
 from recco_like.halos.tracers import Tracer, make_tracer
 from recco_like.numerics import Array, trapezoid_weights
@@ -65,13 +65,27 @@ CIB_MODELS = {
 
 
 def jansky_per_sr(frequency: Array) -> Array:
-    """The intensity of dT/T = 1 in Jy/sr, at frequencies in GHz."""
+    """T ∂B/∂T ∝ y⁴ eʸ / (eʸ - 1)², with y = hν / k T_CMB: dT/T = 1 in Jy/sr, at ν in GHz."""
     y = KELVIN_PER_GHZ * frequency / T_CMB
-    return 99.087 * y**4 * np.exp(y) / np.expm1(y) ** 2 / MICROKELVIN
+    return CMB_INTENSITY * y**4 * np.exp(y) / np.expm1(y) ** 2
 
 
 def luminosity(model: CIBModel, frequency: Array, z: Array, mass: Array) -> Array:
-    """Luminosity in Jy Mpc² of the galaxy of a halo or subhalo, (frequency, z, mass)."""
+    """The luminosity of the galaxy of a halo or subhalo (Shang et al. 2012):
+
+        L = L0 (1 + z)^evolution Σ(m) Θ((1 + z) ν),    Σ = m × a normal density in log10 m
+
+    Θ is a greybody, ν^emissivity B_ν(T_dust), with T_dust a power of 1 + z.
+
+    Args:
+        model: The constants.
+        frequency: (frequency,) observed, in GHz.
+        z: (z,) redshifts.
+        mass: (mass,) in solar masses.
+
+    Returns:
+        (frequency, z, mass) in Jy Mpc².
+    """
     dust = model.temperature * (1 + z) ** model.temperature_slope
     x = KELVIN_PER_GHZ * frequency[:, None] * (1 + z) / dust
     index = 3 + model.emissivity
@@ -87,6 +101,12 @@ def luminosity(model: CIBModel, frequency: Array, z: Array, mass: Array) -> Arra
     lognormal = np.exp(-((np.log10(mass) - model.log_peak_mass) ** 2) / (2 * variance))
     sigma = mass * lognormal / np.sqrt(2 * np.pi * variance) * (mass >= model.min_mass)
     return model.L0 * (growth * spectrum)[..., None] * sigma
+
+
+def cib_spectrum(model: CIBModel, frequency: Array) -> Array:
+    """dT/T of a galaxy at z = 1 at frequencies in GHz, in arbitrary units: what an ILC nulls."""
+    peak = np.array([10**model.log_peak_mass])
+    return luminosity(model, frequency, np.ones(1), peak)[:, 0, 0] / jansky_per_sr(frequency)
 
 
 class InfraredGalaxies:

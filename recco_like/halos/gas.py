@@ -53,7 +53,31 @@ class BattagliaGas(GasModel):
         return bound
 
 
-GAS_MODELS: dict[str, type[GasModel]] = {"battaglia": BattagliaGas}
+class EjectedGas(GasModel):
+    """Feedback has thrown part of each halo's gas into a Gaussian of comoving width θ R200c:
+
+        u(k) = f u_bound(k) + (1 - f) exp(-(k θ R200c)² / 2),    f = 1 / (1 + (Mc / M200m)^β)
+
+    The form is that of Schneider & Teyssier 2015 (arXiv:1510.06034). Mass is conserved, so large
+    scales do not change. The fiducial Mc and θ fit ACT x DESI (docs/gas.md).
+    """
+
+    parameters: ClassVar = {
+        "gas_log_Mc": Parameter(15.5, 0.1, r"\log_{10} M_c", uniform=(8, 18), physical=(8, 18)),
+        "gas_theta": Parameter(1.5, 0.1, r"\theta_{\rm ej}", uniform=(0.5, 10), physical=(0, 20)),
+        "gas_beta": Parameter(0.6, 0.05, r"\beta_{\rm ej}", physical=(0, 10)),
+    }
+
+    def profile(self, halos: Halos, k: Array, bound: Array, values: Mapping[str, float]) -> Array:
+        """See `GasModel`."""
+        kept = 1 / (1 + (10 ** values["gas_log_Mc"] / halos.mass[:, None]) ** values["gas_beta"])
+        width = values["gas_theta"] * halos.r200c[..., None]
+        # The floor keeps slow subnormal numbers away.
+        ejected = np.exp(np.maximum(-0.5 * width**2 * k**2, -60))
+        return ejected + kept * (bound - ejected)
+
+
+GAS_MODELS: dict[str, type[GasModel]] = {"battaglia": BattagliaGas, "ejected": EjectedGas}
 
 
 def gas_class(name: str) -> type[GasModel]:

@@ -1,6 +1,7 @@
 """Halo occupation above a stellar-mass threshold (Smith et al. 2018, arXiv:1810.13423, app. B)."""
 
 import numpy as np
+from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr
 
 from recco_like.halos.mass_function import Halos
@@ -22,7 +23,17 @@ _LOG_STELLAR = np.linspace(-4, 13.5, 351)
 
 
 def log_halo_mass(log_stellar: Array, z: Array) -> Array:
-    """log10 of the halo mass that hosts a stellar mass; (z, n) from (z, n) or (n,)."""
+    """The halo mass that hosts a stellar mass (Behroozi et al. 2010, arXiv:1001.0015, eq. 21):
+
+        log M = log M1 + β s + 10^(δ s) / (1 + 10^(-γ s)) - 1/2,    s = log(M* / M*0)
+
+    Args:
+        log_stellar: (z, n) or (n,) log10 of solar masses.
+        z: (z,) redshifts.
+
+    Returns:
+        (z, n) log10 of solar masses.
+    """
     fit = _FITS[(z > Z_STEP).astype(int)]
     log_m1, log_m0, beta, delta, gamma = (fit[..., 0].T - fit[..., 1].T * z / (1 + z))[..., None]
     s = log_stellar - log_m0
@@ -40,28 +51,37 @@ def log_stellar_mass(mass: Array, z: Array) -> Array:
 def occupation(
     log_threshold: Array, log_stellar: Array, mass: Array, z: Array
 ) -> tuple[Array, Array]:
-    """Mean centrals, and satellites for each central, (z, mass), for thresholds (z,)."""
+    """The mean galaxies of a halo above a threshold t in log10 of the stellar mass:
+
+        N_c = Φ((log M*(M) - t) / 0.2),    N_s / N_c = (M / M_sat) exp(-M_cut / M)
+
+    M_sat and M_cut are powers of the halo mass that hosts the threshold.
+
+    Args:
+        log_threshold: (z,) t.
+        log_stellar: (z, mass) from `log_stellar_mass`.
+        mass: (mass,) M200m in solar masses.
+        z: (z,) redshifts.
+
+    Returns:
+        N_c and N_s / N_c, each (z, mass).
+    """
     centrals = ndtr((log_stellar - log_threshold[:, None]) / _SCATTER)
     host = 10 ** (log_halo_mass(log_threshold[:, None], z) - 12)
     return centrals, mass / (9.04e12 * host**0.74) * np.exp(-1.65e12 * host**0.59 / mass)
 
 
 def matched_threshold(halos: Halos, log_stellar: Array, density: Array) -> Array:
-    """log10 of the stellar mass above which there are `density` (z,) galaxies per Mpc³."""
+    """(z,) the t of `occupation` for which ∫ dn (N_c + N_s) is `density` (z,), in 1/Mpc³.
 
-    def excess(threshold: Array) -> Array:
-        centrals, satellites = occupation(threshold, log_stellar, halos.mass, halos.z)
-        total = np.sum(halos.number * centrals * (1 + satellites), axis=1)
-        return np.log((total + 1e-300) / density)
+    A density that no threshold reaches gets the nearer end of their range.
+    """
 
-    low, high = (np.full(halos.z.size, end) for end in _THRESHOLDS)
-    for _ in range(10):
-        middle = (low + high) / 2
-        too_many = excess(middle) > 0
-        low, high = np.where(too_many, middle, low), np.where(too_many, high, middle)
-    # Chord steps take the root to rounding error, so that it is smooth in the cosmology.
-    slope = np.minimum((excess(high) - excess(low)) / (high - low), -1e-3)
-    root = (low + high) / 2
-    for _ in range(4):
-        root = np.clip(root - excess(root) / slope, low, high)
-    return root
+    def excess(threshold: Array, i: Array) -> Array:
+        centrals, satellites = occupation(threshold, log_stellar[i], halos.mass, halos.z[i])
+        total = np.sum(halos.unmasked_number[i] * centrals * (1 + satellites), axis=1)
+        return np.log((total + 1e-300) / density[i])
+
+    rows = np.arange(halos.z.size)
+    found = find_root(excess, _THRESHOLDS, args=(rows,), tolerances={"xatol": 1e-9})
+    return np.where(found.success, found.x, np.where(found.f_bracket[0] < 0, *_THRESHOLDS))

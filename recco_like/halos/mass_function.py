@@ -7,8 +7,9 @@ for z < 2 and is extrapolated.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import newton
 
-from recco_like.constants import CRITICAL_DENSITY, DELTA_C
+from recco_like.constants import CRITICAL_DENSITY, DELTA_C, SPEED_OF_LIGHT
 from recco_like.cosmology.state import Cosmology
 from recco_like.numerics import Array, trapezoid_weights
 
@@ -21,7 +22,8 @@ class Halos:
     z: Array  #: (z,)
     mass: Array  #: (mass,) solar masses
     abundance: Array  #: dn/dlnM per comoving Mpc³
-    number: Array  #: abundance times the quadrature weight in ln M
+    number: Array  #: per Mpc³ in each step of mass, less the clusters that are masked
+    unmasked_number: Array  #: the same with them
     bias: Array
     concentration: Array
     r200m: Array  #: comoving Mpc
@@ -39,25 +41,42 @@ def mass_grid(accuracy: float = 1.0) -> Array:
     return np.logspace(8, 16, 1 + round(72 * accuracy))
 
 
-def halo_population(cosmology: Cosmology, z: Array, mass: Array) -> Halos:
-    """Abundance, bias and structure at these redshifts and increasing masses."""
+def halo_population(
+    cosmology: Cosmology, z: Array, mass: Array, mass_cut: float | None = None
+) -> Halos:
+    """Abundance, bias and structure of haloes.
+
+        dn/dlnM = (ρ / M) ν f(ν) |dlnσ/dlnM|,    ν = δ_c / σ(M, z)
+        c = 10.14 (M h / 2e12)^-0.081 (1 + z)^-1.01
+
+    Args:
+        cosmology: Its cold matter gives ρ and σ.
+        z: (z,) redshifts.
+        mass: (mass,) M200m in solar masses, in equal logarithmic steps.
+        mass_cut: Haloes above this mass are masked.
+    """
     density = cosmology.omega_cold * cosmology.critical_density
     lagrangian = np.cbrt(3 * mass / (4 * np.pi * density))
     sigma, slope = cosmology.sigma(lagrangian, z)
     nu = DELTA_C / sigma
     abundance = density / mass * nu * multiplicity(nu, z) * np.abs(slope) / 3
 
-    h = 2997.92458 * cosmology.hubble_constant
+    h = SPEED_OF_LIGHT / 100 * cosmology.hubble_constant
     concentration = 10.14 * (mass * h / 2e12) ** -0.081 * (1 + z[:, None]) ** -1.01
     omega = (density * (1 + z) ** 3 / (CRITICAL_DENSITY * cosmology.hubble(z) ** 2))[:, None]
     shrink = _critical_over_mean_radius(concentration, omega)
     r200m = np.broadcast_to(lagrangian / np.cbrt(200), nu.shape)
+    number = abundance * trapezoid_weights(np.log(mass))
+    kept = 1.0
+    if mass_cut is not None:
+        kept = np.clip(0.5 + np.log(mass_cut / mass) / np.log(mass[1] / mass[0]), 0, 1)
     return Halos(
         cosmology=cosmology,
         z=z,
         mass=mass,
         abundance=abundance,
-        number=abundance * trapezoid_weights(np.log(mass)),
+        number=number * kept,
+        unmasked_number=number,
         bias=halo_bias(nu),
         concentration=concentration,
         r200m=r200m,
@@ -67,7 +86,12 @@ def halo_population(cosmology: Cosmology, z: Array, mass: Array) -> Halos:
 
 
 def multiplicity(nu: Array, z: Array) -> Array:
-    """f(ν) for peak heights (z, n), normalised at each z so that ∫ b f dν = 1."""
+    """Tinker et al. 2010, equation 8, for peak heights ν (z, n):
+
+        f(ν) = α [1 + (βν)^(-2φ)] ν^(2η) exp(-γν²/2)
+
+    α is set at each z so that ∫ b f dν = 1.
+    """
     # The integrand is smooth in ln ν, so the trapezoid rule converges geometrically.
     step = 0.2
     grid = np.exp(np.arange(-60, 4, step))
@@ -76,10 +100,14 @@ def multiplicity(nu: Array, z: Array) -> Array:
 
 
 def halo_bias(nu: Array) -> Array:
-    """Linear bias at peak height ν."""
-    power = nu**0.132453
-    low = 1.00006 * power / (power + DELTA_C**0.132453)
-    return 1 - low + 0.183 * nu**1.5 + 0.265231 * nu**2.4
+    """The linear bias at peak height ν (Tinker et al. 2010, equation 6 and table 2):
+
+    b = 1 - A ν^a / (ν^a + δ_c^a) + 0.183 ν^1.5 + C ν^2.4
+    """
+    y = np.log10(200)
+    cutoff = np.exp(-((4 / y) ** 4))
+    A, a, C = 1 + 0.24 * y * cutoff, 0.44 * y - 0.88, 0.019 + 0.107 * y + 0.19 * cutoff
+    return 1 - A * nu**a / (nu**a + DELTA_C**a) + 0.183 * nu**1.5 + C * nu**2.4
 
 
 def nfw_mass(x: Array) -> Array:
@@ -94,11 +122,14 @@ def _shape(nu: Array, z: Array) -> Array:
 
 
 def _critical_over_mean_radius(concentration: Array, omega: Array) -> Array:
-    """R200c / R200m of one NFW profile, by Newton's method in the logarithm."""
-    ratio = np.ones_like(concentration)
-    for _ in range(5):
-        x = concentration * ratio
-        inside = nfw_mass(x)
-        excess = np.log(inside / nfw_mass(concentration) * omega / ratio**3)
-        ratio = ratio * np.exp(excess / (3 - (x / (1 + x)) ** 2 / inside))
-    return ratio
+    """R200c / R200m of one NFW profile, where the matter's share of the density is `omega`."""
+
+    def excess(ln_ratio: Array) -> Array:
+        inside = nfw_mass(concentration * np.exp(ln_ratio))
+        return np.log(inside / nfw_mass(concentration) * omega) - 3 * ln_ratio
+
+    def slope(ln_ratio: Array) -> Array:
+        x = concentration * np.exp(ln_ratio)
+        return (x / (1 + x)) ** 2 / nfw_mass(x) - 3
+
+    return np.exp(newton(excess, np.zeros_like(concentration), slope, tol=1e-6))

@@ -29,22 +29,25 @@ class Limber:
     Spectra come on `grid.ell_nodes`, with shape (ℓ node, map of a, map of b).
     """
 
-    def __init__(self, cone: LightCone) -> None:
+    def __init__(self, cone: LightCone, mass_cut: float | None = None) -> None:
         grid, cosmology = cone.grid, cone.cosmology
         self.cone = cone
-        self.halos = halo_population(cosmology, grid.z_nodes, mass_grid(grid.accuracy))
+        self.halos = halo_population(cosmology, grid.z_nodes, mass_grid(grid.accuracy), mass_cut)
         chi = cosmology.chi(grid.z_nodes)[:, None]
         self.k = grid.ell_profiles / chi
         self._linear = cosmology.power((grid.ell_nodes + 0.5) / chi, grid.z_nodes)
 
     def power(self, a: Tracer, b: Tracer) -> Array:
-        """P_ab in Mpc³, (channel of a, channel of b, z node, ℓ node)."""
+        """P_ab = P_1h + b_a b_b P_lin in Mpc³, (channel of a, channel of b, z node, ℓ node)."""
         to_nodes = self.cone.grid.profiles_to_nodes.T
         two_halo = two_halo_factor(a, b) @ to_nodes * self._linear
         return two_halo + one_halo(self.halos, a, b, self.k) @ to_nodes
 
     def spectrum(self, a: ProjectedTracer, b: ProjectedTracer, power: Array | None = None) -> Array:
-        """Limber's C_ℓ. `power` replaces the halo model's, and broadcasts to its shape."""
+        """C_ℓ = ∫ dχ W_a W_b P_ab((ℓ + 1/2) / χ, z) / χ², with a 1/k² for each potential.
+
+        `power` replaces the halo model's, and broadcasts to its shape.
+        """
         power = self.power(a.tracer, b.tracer) if power is None else power
         at_nodes, at_cells = self.trend(power)
         first, to_cells = (

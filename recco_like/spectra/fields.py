@@ -64,12 +64,12 @@ class SkyFields:
 
     def tsz(self) -> ProjectedTracer:
         """The thermal SZ effect in each channel, in dT/T."""
-        spectrum = tsz_spectrum(self.experiment.bands.frequency)
+        spectrum = self.values["pressure_scale"] * tsz_spectrum(self.experiment.bands.frequency)
         return ProjectedTracer(spectrum[:, None] * self.cone.dchi, self.halo_model.compton)
 
     def cib(self) -> ProjectedTracer:
         """The CIB in each channel, in dT/T."""
-        amplitude = np.ones(self.experiment.bands.frequency.size)
+        amplitude = np.full(self.experiment.bands.frequency.size, self.values["cib_scale"])
         return ProjectedTracer(amplitude[:, None] * self.cone.dchi, self.halo_model.infrared)
 
     def spectrum(self, a: ProjectedTracer, b: ProjectedTracer) -> Array:

@@ -30,7 +30,7 @@ class HaloModel:
         self.gas = gas
         self.survey = survey
         self.cone = LightCone(cosmology, survey.grid)
-        self.limber = limber = Limber(self.cone)
+        self.limber = limber = Limber(self.cone, experiment.cluster_mass_cut)
         self.halos = limber.halos
         self._bound = BoundGas(self.halos, limber.k, experiment.gas_profile, experiment.gas_cut)
         self.nfw = self._bound.nfw
@@ -98,4 +98,7 @@ class HaloModel:
             today, slope = self.experiment.linear_bias
             return self.matter.scaled(today + slope * z)
         density = self.survey.density(z) * cosmology.hubble(z) / cosmology.chi(z) ** 2
-        return tracers.galaxy_tracer(self.halos, self.nfw, density)
+        completeness, satellites = (
+            self.survey.joined(values, name, z) for name in ("hod_completeness", "hod_satellites")
+        )
+        return tracers.galaxy_tracer(self.halos, self.nfw, density / completeness, satellites)

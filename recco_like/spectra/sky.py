@@ -1,6 +1,6 @@
 """The spectra of the cleaned temperature map and of the galaxy maps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -10,10 +10,11 @@ import numpy as np
 from recco_like.constants import MICROKELVIN
 from recco_like.cosmology.camb_solver import PrimaryCMB
 from recco_like.errors import InputError, unknown_name
-from recco_like.numerics import Array, diagonals, outer_products, transposed
+from recco_like.halos.cib import CIB_MODELS, cib_spectrum
+from recco_like.numerics import Array, diagonals, transposed
 from recco_like.projection.grid import ell_interpolation
 from recco_like.projection.limber import ProjectedTracer
-from recco_like.spectra.fields import SkyFields
+from recco_like.spectra.fields import SkyFields, tsz_spectrum
 
 #: The late-time kSZ and moving-lens effects are integrated to this redshift.
 Z_LATE_TIME = 5.0
@@ -34,13 +35,24 @@ class MapSpectra:
         return ell_interpolation(self.ell_nodes) @ diagonals(self.galaxy)
 
 
-def ilc_weights(contamination: Array) -> Array:
-    """Minimum-variance weights (..., channel) that sum to one, given all but the common signal."""
-    scale = 1 / np.sqrt(diagonals(contamination))
-    weights = (
-        scale * np.linalg.solve(contamination * outer_products(scale), scale[..., None])[..., 0]
-    )
-    return weights / weights.sum(axis=-1, keepdims=True)
+def ilc_weights(contamination: Array, nulled: Sequence[Array] = ()) -> Array:
+    """The weights of least variance that keep the CMB (Remazeilles et al. 2011, arXiv:1006.5599):
+
+        w = N⁻¹ A (Aᵀ N⁻¹ A)⁻¹ (1, 0, ...)ᵀ
+
+    Args:
+        contamination: (..., channel, channel) N, the power of all but the blackbody signal.
+        nulled: Spectra (channel,) to remove. They follow a column of ones in A.
+
+    Returns:
+        (..., channel), with a sum of one.
+    """
+    scale = 1 / np.sqrt(diagonals(contamination))[..., None]
+    mixing = scale * np.column_stack([np.ones(scale.shape[-2]), *nulled])
+    size = np.linalg.norm(mixing, axis=-2, keepdims=True)
+    solved = np.linalg.solve(contamination * scale * transposed(scale), mixing / size)
+    weights = solved @ np.linalg.inv(transposed(mixing / size) @ solved)
+    return (scale * weights / size)[..., 0]
 
 
 class Sky:
@@ -119,13 +131,13 @@ class Sky:
 
     @cached_property
     def ksz(self) -> Array:
-        """Late-time kSZ power in the continuum limit, valid for ℓ far above the velocity's."""
+        """C_ℓ = ∫ dχ τ̇² σ_v² P_ee / χ²: the late-time kSZ, for ℓ far above the velocity's."""
         field = self.fields.optical_depth(self._rms_velocity)
         return self.every_ell(self.fields.spectrum(field, field))[:, 0, 0]
 
     @cached_property
     def moving_lens(self) -> Array:
-        """Moving-lens power in the same limit."""
+        """C_ℓ = ℓ(ℓ+1) ∫ dχ σ_v² P_ψψ / χ²: the moving lens, in the same limit."""
         field, ell = self.fields.moving_lens(self._rms_velocity), self._grid.ell_nodes
         return self.every_ell(self.fields.spectrum(field, field)[:, 0, 0] * ell * (ell + 1.0))
 
@@ -168,10 +180,14 @@ class Sky:
 
     @cached_property
     def ilc(self) -> Array:
-        """(ℓ, channel) weights of the harmonic ILC."""
+        """(ℓ, channel) weights of the harmonic ILC, with the experiment's `deproject`."""
         if self._fiducial is not self:
             return self._fiducial.ilc
-        return ilc_weights(self.foregrounds + self.noise)
+        experiment = self.fields.experiment
+        frequency, model = experiment.bands.frequency, CIB_MODELS[experiment.cib_model]
+        spectra = {"tsz": tsz_spectrum(frequency), "cib": cib_spectrum(model, frequency)}
+        nulled = [spectra[name] for name in sorted(set(experiment.deproject))]
+        return ilc_weights(self.foregrounds + self.noise, nulled)
 
     def every_ell(self, on_nodes: Array) -> Array:
         """A spectrum on the ℓ nodes, interpolated to ℓ = 0 to ell_max."""

@@ -11,7 +11,7 @@ from recco_like.constants import ARCMIN
 from recco_like.cosmology.state import Cosmology
 from recco_like.errors import UnphysicalError
 from recco_like.numerics import Array
-from recco_like.parameters import Memo, Parameter, Values, per_index
+from recco_like.parameters import Memo, Parameter, Splines, Values, per_index, per_sample
 from recco_like.projection.grid import Grid
 
 #: The names of the parameters that move the samples start with these.
@@ -51,11 +51,21 @@ class GalaxySurvey(ABC):
         shared = np.repeat(density / len(shapes), len(shapes))
         self._counts = density if density.size > 1 else shared
         self._memo = Memo()
+        self.splines = Splines(experiment.knots, grid.z)
 
     @classmethod
     @abstractmethod
     def parameters(cls, experiment: Experiment) -> dict[str, Parameter]:
         """The redshift errors."""
+
+    @classmethod
+    def spline_parameters(cls, experiment: Experiment, sampled: bool) -> dict[str, Parameter]:
+        """The knots of the redshift errors; docs/nuisances.md has the priors' sources."""
+        scatter = Parameter(1.0, 0.1, r"s_\sigma", gaussian=0.3, physical=(0, 10))
+        offset = Parameter(0.0, 0.002, "b_z", gaussian=0.003, physical=(-0.5, 0.5))
+        table = Splines.declare("photoz_sigma", experiment.knots, scatter)
+        table |= Splines.declare("photoz_bias", experiment.knots, offset)
+        return table if sampled else {name: one.fixed() for name, one in table.items()}
 
     @classmethod
     def bias_parameters(cls, experiment: Experiment) -> dict[str, Parameter]:
@@ -78,7 +88,12 @@ class GalaxySurvey(ABC):
 
     def radial_bias(self, values: Values) -> Array:
         """(cell,) the velocity bias that multiplies K at the true redshift."""
-        return np.ones(self.grid.z.size)
+        return self.splines(values, "b_v")
+
+    def joined(self, values: Values, name: str, z: Array) -> Array:
+        """(z,) a parameter of each sample, joined by lines between their mean redshifts."""
+        order = np.argsort(self.mean_redshifts)
+        return np.interp(z, self.mean_redshifts[order], per_sample(values, name, order.size)[order])
 
     def density(self, z: Array) -> Array:
         """dN/dz per sr of all samples together, which sets the HOD threshold.

@@ -7,14 +7,16 @@ import numpy as np
 
 from recco_like.config.experiment import Experiment
 from recco_like.numerics import Array
-from recco_like.parameters import Parameter, Values, per_index
+from recco_like.parameters import Parameter, Splines, Values, per_index
 from recco_like.surveys.base import GalaxySurvey
 
 
 class TomographicSurvey(GalaxySurvey):
     """One estimator for each sample, whose dN/dz may be shifted and stretched about its mean m:
 
-    n(z) → n(m + (z - m - shift) / stretch)
+        n(z) → n(m + (z - m - shift) / stretch)
+
+    The photo-z splines, read at m, add to the shift and multiply the stretch.
     """
 
     narrow = True
@@ -28,7 +30,7 @@ class TomographicSurvey(GalaxySurvey):
             table[f"nz_stretch_{i}"] = Parameter(
                 1.0, 0.02, f"s_{{z,{i}}}", gaussian=0.05, physical=(1e-3, math.inf)
             )
-        return table
+        return table | cls.spline_parameters(experiment, sampled=False)
 
     @property
     def target_ranges(self) -> Array:
@@ -46,6 +48,9 @@ class TomographicSurvey(GalaxySurvey):
         shift, stretch = (
             per_index(values, stem, means.size) for stem in ("nz_shift", "nz_stretch")
         )
+        splines = Splines(self.experiment.knots, means)
+        shift = shift + (1 + means) * splines(values, "photoz_bias", 0.0)
+        stretch = stretch * np.maximum(splines(values, "photoz_sigma"), 1e-3)
         moved = means + (self.grid.cell_edges[:, None] - means - shift) / stretch
         return np.diff(self._shares_below(moved.T)), self._counts
 
@@ -62,7 +67,7 @@ class SingleSurvey(TomographicSurvey):
     @classmethod
     def parameters(cls, experiment: Experiment) -> dict[str, Parameter]:
         """The shift and the stretch, both fixed."""
-        return {p: replace(x, gaussian=None) for p, x in super().parameters(experiment).items()}
+        return {p: x.fixed() for p, x in super().parameters(experiment).items()}
 
     @classmethod
     def bias_parameters(cls, experiment: Experiment) -> dict[str, Parameter]:
