@@ -16,6 +16,7 @@ from recco_like.constants import Z_TOP
 from recco_like.errors import InputError, unknown_name
 from recco_like.halos.gas import EjectedGas, gas_class
 from recco_like.io import curves
+from recco_like.io.distributions import read_nz
 from recco_like.io.files import read_yaml
 from recco_like.numerics import Array
 from recco_like.plugins import dotted_path
@@ -96,8 +97,8 @@ class Experiment(BaseModel):
     survey: Literal["photoz", "single", "tomographic"] = "photoz"
     nz_smail: tuple[_NonNegative, _Positive, _Positive] = (2.0, 1.0, 0.3)
     nz_gaussians: tuple[tuple[_Positive, _Positive], ...] | None = Field(default=None, min_length=1)
-    nz_file: Path | None = None
-    nz_columns: Annotated[tuple[_Whole, ...] | None, _OneOrMore] = None
+    nz_file: Path | Annotated[tuple[Path, ...], Field(min_length=1)] | None = None
+    nz_columns: Annotated[tuple[_Whole | str, ...] | None, _OneOrMore] = None
     galaxy_density: Annotated[tuple[_Positive, ...], _OneOrMore] = (40.0,)
     photoz_sigma0: _NonNegative = Field(default=0.05, le=0.5)
     photoz_bias: _Real = Field(default=0.0, ge=-0.5, le=0.5)
@@ -124,7 +125,7 @@ class Experiment(BaseModel):
     instrument_file: Path | None = None
     channel: _Positive | None = None
     cmb_noise_file: Path | None = None
-    cmb_noise_column: _Whole | None = None
+    cmb_noise_column: _Whole | str | None = None
     foregrounds: Annotated[tuple[Literal["tsz", "cib"], ...], _OneOrMore] = ("tsz", "cib")
     cib_model: Literal["websky", "planck"] = "websky"
     cib_flux_cut: _Positive = 400.0
@@ -196,7 +197,7 @@ class Experiment(BaseModel):
     def distribution(self) -> tuple[Array, Array]:
         """z and dN/dz (sample, z) with unit integrals; one parent sample for a photo-z survey."""
         if self.nz_file is not None:
-            return curves.read_nz(self.nz_file, self.nz_columns)
+            return read_nz(self.nz_file, self.nz_columns)
         z = np.linspace(0, Z_TOP, 3501)
         if self.nz_gaussians is not None:
             n = np.array([np.exp(-0.5 * ((z - m) / width) ** 2) for m, width in self.nz_gaussians])
@@ -341,12 +342,13 @@ def _layers(source: Any, folder: Path, chain: tuple[Path, ...]) -> list[tuple[st
 
 
 def _with_paths(options: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    return {
-        key: (folder / Path(value).expanduser()).absolute()
-        if key in _FILES and isinstance(value, str | Path)
-        else value
-        for key, value in options.items()
-    }
+    def located(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [located(one) for one in value]
+        is_path = isinstance(value, str | Path)
+        return (folder / Path(value).expanduser()).absolute() if is_path else value
+
+    return {key: located(value) if key in _FILES else value for key, value in options.items()}
 
 
 def _digest(*arrays: Array) -> str:

@@ -27,12 +27,13 @@ class Stream:
     """One table, of which only the header has been read."""
 
     label: str  #: for messages
+    name: str  #: of the extension or the group, in lower case
     units: dict[str, Any]  #: of every column, by name
     read: Callable[[list[str], int], Blocks]
 
     def blocks(self, names: list[str], rows: int) -> Blocks:
         """These columns, at most `rows` rows at a time. Missing values are masked."""
-        with _damage(self.label):
+        with damage(self.label):
             yield from self.read(names, rows)
 
 
@@ -42,7 +43,7 @@ def open_streams(source: Any) -> list[Stream]:
         return [_in_memory(source)]
     path, choices = files.split_choices(source)
     opener = {"fits": _fits, "hdf5": _hdf5, "parquet": _parquet, "text": _text}
-    with _damage(path):
+    with damage(path):
         tables = opener[files.format_of(path)](path)
     if not tables:
         raise InputError(f"{path}: the file holds no table")
@@ -52,16 +53,17 @@ def open_streams(source: Any) -> list[Stream]:
             raise InputError(f"{path}: {unknown_name('table', name, tables)}")
         tables = {name: tables[name]}
     several = len(tables) > 1 or choices
-    return [Stream(f"{path}:{k}" if several else str(path), *v) for k, v in tables.items()]
+    return [Stream(f"{path}:{k}" if several else str(path), k, *v) for k, v in tables.items()]
 
 
 @contextmanager
-def _damage(label: str | Path) -> Iterator[None]:
+def damage(label: str | Path) -> Iterator[None]:
+    """Turns what a library raises on a broken file into an `InputError`."""
     try:
         yield
     except InputError:
         raise
-    except (OSError, ValueError, fits.VerifyError) as error:
+    except (OSError, ValueError, TypeError, KeyError, fits.VerifyError) as error:
         raise InputError(f"{label}: the file is damaged: {error}") from None
 
 
@@ -83,7 +85,7 @@ def _in_memory(table: Any) -> Stream:
             f"a catalogue is a file or a table with named columns, not a {type(table).__name__}"
         )
     units = {name: str(getattr(table[name], "unit", "")) for name in names or table.keys()}
-    return Stream("the catalogue", units, partial(_sliced, table, label="the catalogue"))
+    return Stream("the catalogue", "", units, partial(_sliced, table, label="the catalogue"))
 
 
 def _fits(path: Path) -> dict[str, Any]:

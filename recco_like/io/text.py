@@ -7,25 +7,30 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from recco_like import log
 from recco_like.errors import InputError
 
 # Fortran writes 1.0D-03, and drops the letter from three-digit exponents: 1.0-103.
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3}))?", re.ASCII)
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)", re.IGNORECASE | re.ASCII)
-_LIKE_A_NUMBER = re.compile(r"^\W{0,2}\d|\.\d|^#|^[-+]?(nan|inf|n/?a|null|\?+)$", re.IGNORECASE)
+_LIKE_A_NUMBER = re.compile(
+    r"^(?![\[(])(\W{0,2}\d|.*\.\d)|^#|^[-+]?(nan|inf|n/?a|null|\?+)$", re.IGNORECASE
+)
 _TWO_NUMBERS = re.compile(r"""[-+\d.,eEdD]*\d["']?[\s;|]+["']?[-+]?\d[-+\d.,eEdD\s;|"']*""")
 # A spreadsheet's error values start with # too, and must not hide the rest of their row.
 _COMMENT = re.compile(r"(#(?!N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)|//|^\s*[%!]).*")
+_RULE = re.compile(r"[\s|+:]*([-=]{3}[-=\s|+:]*)")
 
 #: Names that mark a line as the header, whatever else is on it.
 _AXIS = re.compile(
-    r"(z(_?(mid|lo|low|min|cen)\w*)?|redshift|bin_?start|ells?|l|ℓ|multipoles?|freq\w*|nu|ra)"
+    r"(z(_?(mid|lo|min|max|hi|cen)\w*)?|redshift|bin_?start|ells?|l|ℓ|multipoles?|freq\w*|nu|ra)"
     r"(\s*[\[(].*)?",
     re.IGNORECASE,
 )
+_KNOWN = re.compile(r"^[nzl]$|d?n.?d?z|err|bin|beam|noise|fwhm|count|dens|[_\d]", re.IGNORECASE)
 _PROSE = re.compile(r"of|for|the|with|and|vs\.?|versus|in|from|is|are|then|at|by|=", re.IGNORECASE)
 _UNIT = re.compile(r"[\[(].*[\])]|.*(hz|arc(min|sec)|deg|mpc|[uµμm]k).*|rad", re.IGNORECASE)
-NOTES = re.compile("note|comment|remark|flag|label|name|descr|source$|ref", re.IGNORECASE)
+_NOTES = re.compile("note|comment|remark|flag|label|name|descr|source$|ref", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -71,7 +76,7 @@ def to_float(cell: str) -> float | None:
     return float(cell) if _NOT_FINITE.fullmatch(cell) else None
 
 
-def like_a_number(cell: str) -> bool:
+def _like_a_number(cell: str) -> bool:
     """Whether a cell seems meant as a number, though it may be damaged."""
     return bool(_LIKE_A_NUMBER.search(cell))
 
@@ -93,17 +98,29 @@ def find_layout(lines: list[str], path: str | Path) -> Layout:
         if any(len(row) != len(tabbed[0]) or None in map(to_float, row) for row in tabbed):
             delimiter = "\t"
     patterns = Counter(_numeric(_cells(line, delimiter)) for line in sample)
-    numeric = max(patterns, key=lambda p: (bool(p), patterns[p], len(p)), default=())
+    above = Counter(_numeric(_cells(line, delimiter)) for line in with_digits[:50])
+    numeric = max(patterns, key=lambda p: (bool(p), patterns[p], above[p], len(p)), default=())
     if not numeric:
         raise InputError(f"{path}: no rows of numbers")
     start, filled = _start(lines, delimiter, numeric), numeric[-1] + 1
     most = max(len(_cells(line, delimiter)) for line in lines[start:])
-    return Layout(delimiter, start, filled, _header(lines[:start], delimiter, filled, most))
+    names, index = _header(lines[:start], delimiter, filled, most)
+    for number, line in enumerate(lines[index + 1 : start], index + 2):
+        cells = _cells(line, delimiter)
+        if (
+            any(map(_AXIS.fullmatch, names))
+            and len(cells) == len(names)
+            and not any(map(_UNIT.fullmatch, cells))
+        ):
+            log.warn(
+                f"{path}, line {number}: a row without numbers is passed over; mend or remove it"
+            )
+    return Layout(delimiter, start, filled, names)
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
     line = _COMMENT.sub("", line)
-    if not line.strip(" \t,;|\"'"):
+    if not line.strip(" \t,;|\"'") or _RULE.fullmatch(line):
         return []
     if delimiter is None:
         cells = re.findall(r'"[^"]*"(?!\S)|\S+', line)
@@ -141,48 +158,65 @@ def _start(lines: list[str], delimiter: str | None, numeric: tuple[int, ...]) ->
         cells = [cell for cell in _cells(line, delimiter) if cell]
         if set(numeric) <= set(_numeric(_cells(line, delimiter))):
             return index if first is None else first
-        if any(map(_AXIS.fullmatch, cells)):
-            # What stands above the header is a title, unless it is nothing but numbers.
+        if any(map(_AXIS.fullmatch, cells)) or any(
+            len(names) > numeric[-1]
+            and any(map(_AXIS.fullmatch, names))
+            and not any(map(_prose, names))
+            for names in _splits(_uncommented(line), delimiter)
+        ):
+            # What stands above the header is a title, unless it is a whole row of numbers.
             first, under_header = None, True
-        elif first is None and (count := sum(map(like_a_number, cells))):
+        elif first is None and (count := sum(map(_like_a_number, cells))):
             words = 0 if under_header else len(cells) - count
             if count == len(cells) or (2 * count >= len(numeric) and count >= words):
                 first = index
     raise AssertionError("the numbers' pattern was taken from one of the lines")
 
 
-def _header(lines: list[str], delimiter: str | None, filled: int, most: int) -> tuple[str, ...]:
-    """The names in the lines above rows of `filled` to `most` cells, with any units."""
-    texts = [re.sub(r"^[\s#%!/]+", "", line).rstrip() for line in lines]
+def _header(
+    lines: list[str], delimiter: str | None, filled: int, most: int
+) -> tuple[tuple[str, ...], int]:
+    """The names in the lines above rows of `filled` to `most` cells, with any units; and where."""
+    texts = list(map(_uncommented, lines))
     found = []
     for index, text in enumerate(texts):
         bare = any(_cells(lines[index], None))
         for names in _splits(text, delimiter):
             extra = names[filled:]
             fits = len(names) >= filled and (
-                all(map(NOTES.search, extra))
+                all(map(_NOTES.search, extra))
                 or (len(names) <= most and not any(map(_prose, extra)))
             )
             if fits and not any(map(_prose, names)) and re.search(r"[^\W\d]", text):
                 units = all(map(_UNIT.fullmatch, filter(None, names)))
-                found.append((any(map(_AXIS.fullmatch, names)), not units, bare, index, names))
+                axis, known = (
+                    any(map(_AXIS.fullmatch, names)),
+                    sum(map(bool, map(_KNOWN.search, names))),
+                )
+                found.append((axis, not units, known, bare, index, names))
                 break
     # One line for each column, as in "Column 1: z".
     listed = [re.match(r"(?i)(?:col\w*\.?\s*)?\(?(\d+)[\s:.)=-]+(\S.*)", text) for text in texts]
     numbers = [int(match[1]) for match in listed if match]
     if numbers in (list(range(filled)), list(range(1, filled + 1))):
         names = [match[2] for match in listed if match]
-        found.append((True, True, False, -1, names))
+        found.append((True, True, 0, False, -1, names))
     if not found:
-        return ()
+        return (), -1
     *_, index, names = max(found)
     below = texts[index + 1] if 0 <= index < len(texts) - 1 else ""
     for cells in _splits(below, delimiter):
         has_units = any(map(_UNIT.fullmatch, cells)) and not any(map(_prose, cells))
         if has_units and len(cells) == len(names):
             pairs = zip(names, cells, strict=True)
-            return tuple(f"{n} [{u.strip('[]()')}]" if _UNIT.match(u) else n for n, u in pairs)
-    return tuple(names)
+            return tuple(
+                f"{n} [{u.strip('[]()')}]" if _UNIT.match(u) else n for n, u in pairs
+            ), index
+    return tuple(names), index
+
+
+def _uncommented(line: str) -> str:
+    return re.sub(r"^[\s#%!/]+", "", line).rstrip()
 
 
 def _prose(cell: str) -> bool:
@@ -191,7 +225,7 @@ def _prose(cell: str) -> bool:
 
 def _splits(text: str, delimiter: str | None) -> Iterator[list[str]]:
     """The ways to cut a header into names. It need not use the data's delimiter."""
-    text = re.sub(r"(?i)^(col(umn)?s?|fields|format)\s*[:=]\s*", "", text).replace("#", "N")
+    text = re.sub(r"(?i)^(col(umn)?s?|fields|format)\s*[:=]\s*", "", text).replace("#", "no")
     text = re.sub(r"(?<!\S)(\d+:|\(\d+\)|\[\d+\])\s*(?=[^\W\d])", "", text)
     for mark in dict.fromkeys([delimiter or "\t", *"\t;|,"]):
         if mark in text:
