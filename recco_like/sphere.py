@@ -4,12 +4,15 @@ Complex coefficients are in healpy's order. "Real modes" are the (lmax + 1)² co
 orthonormal real harmonics, with those of one L together: L² to (L + 1)² - 1.
 """
 
+import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import ducc0
 import numpy as np
+from healpy import Alm, almxfl, resize_alm
+from scipy.spatial.transform import Rotation
 from scipy.special import j0
 
 from recco_like.errors import InputError
@@ -123,20 +126,42 @@ def healpix_analysis(values: Array, lmax: int, iterations: int) -> Array:
     )[0][0]
 
 
+def point_sum(angles: Array, weights: Array, lmax: int) -> Array:
+    """Σ w Y*_ℓm over points (point, 2) of θ and φ, in single precision and without pixels."""
+    return ducc0.sht.adjoint_synthesis_general(
+        map=weights.astype(np.float32)[None],
+        loc=angles.astype(float),
+        spin=0,
+        lmax=lmax,
+        epsilon=3e-5,
+        sigma_max=1.6,  # of the oversampling, which sets the memory
+        nthreads=_threads(lmax),
+    )[0]
+
+
+def rotated(alm: Array, turn: Array) -> Array:
+    """The coefficients of the map after a rotation, whose matrix acts on vectors."""
+    if not is_turn(turn):
+        return alm
+    with warnings.catch_warnings(action="ignore"):  # any angles will do for a turn about the pole
+        psi, theta, phi = Rotation.from_matrix(turn).as_euler("zyz")
+    lmax = band_limit(alm)
+    return ducc0.sht.rotate_alm(alm, lmax, psi, theta, phi, nthreads=_threads(lmax))
+
+
+def is_turn(matrix: Array | None) -> bool:
+    """Whether a rotation does anything."""
+    return matrix is not None and not np.allclose(matrix, np.eye(3), rtol=0, atol=1e-12)
+
+
 def band_limit(alm: Array) -> int:
     """The lmax of complex coefficients."""
-    return round((np.sqrt(1 + 8 * alm.shape[-1]) - 3) / 2)
-
-
-@lru_cache(maxsize=4)
-def degrees(lmax: int) -> Array:
-    """The ℓ of each complex coefficient."""
-    return np.concatenate([np.arange(m, lmax + 1, dtype=np.int16) for m in range(lmax + 1)])
+    return Alm.getlmax(alm.shape[-1])
 
 
 def filtered(alm: Array, response: Array) -> Array:
     """The coefficients times a function of ℓ, in their own precision."""
-    return alm * response.astype(alm.real.dtype)[degrees(band_limit(alm))]
+    return almxfl(alm, response.astype(float)).astype(alm.dtype, copy=False)
 
 
 def to_real(alm: Array) -> Array:
@@ -158,7 +183,8 @@ def to_complex(modes: Array) -> Array:
 
 def truncated(alm: Array, lmax: int) -> Array:
     """The complex coefficients up to a lower band limit."""
-    return alm[..., degrees(band_limit(alm)) <= lmax]
+    old = band_limit(alm)
+    return np.asarray(resize_alm(alm, old, old, min(lmax, old), min(lmax, old)))
 
 
 def pixel_window(nside: int, ell: Array) -> Array:

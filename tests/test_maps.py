@@ -12,7 +12,6 @@ from recco_like.estimator.coupling import COUPLINGS
 from recco_like.estimator.weights import Estimator
 from recco_like.likelihood.cut_sky import full_sky_modes
 from recco_like.likelihood.wishart import multipole_power
-from recco_like.maps.measured import power_spectra
 from recco_like.maps.quadratic import RealSpaceEstimator
 from recco_like.numerics import diagonals
 from recco_like.simulation.gaussian import Simulator
@@ -94,9 +93,9 @@ def test_simulated_maps_have_the_models_spectra(model, sky):
         healpix_analysis(x.astype(float), 256, 3)
         for x in (sky.temperature * MICROKELVIN, *sky.galaxies)
     ]
-    power, spectra = power_spectra(alms, 1)[60:], model.fiducial.sky.spectra
+    power, spectra = np.array([hp.alm2cl(alm) for alm in alms]).T[60:], model.fiducial.sky.spectra
     np.testing.assert_allclose(
-        np.mean(diagonals(power) / np.c_[spectra.temperature, spectra.galaxy_auto][60:], 0),
+        np.mean(power / np.c_[spectra.temperature, spectra.galaxy_auto][60:], 0),
         1,
         atol=0.02,
     )
@@ -226,7 +225,6 @@ def test_bad_inputs_are_refused(model, sky, tmp_path):
             {"units": "uK"},
             "too high for temperature",
         ),
-        (tmp_path / "bare.fits", tmp_path / "galaxies.fits", {"units": "uK"}, "share a frame"),
     ]:
         with pytest.raises(InputError, match=cause):
             reconstruct(model, temperature, galaxies, **options)

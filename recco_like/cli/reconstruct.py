@@ -1,42 +1,51 @@
-"""Reconstruct velocity maps from a temperature map and galaxy maps."""
+"""Reconstruct velocity maps from the temperature and the galaxies."""
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from recco_like.cli import options
 from recco_like.errors import InputError
 from recco_like.io.files import check_free
 from recco_like.io.healpix import open_maps
-from recco_like.maps.inputs import UNITS
+from recco_like.io.record import FORMAT_LINE
+from recco_like.maps.nulls import KINDS, null_summary
 from recco_like.maps.reconstruction import principal_component_maps, reconstruct
+from recco_like.maps.temperature import MAX_NOISE, UNITS
 from recco_like.model import Model
 from recco_like.plots.maps import truth_against_reconstruction
 from recco_like.plots.style import save
 
 _PASSED_ON = (
-    *("units", "beam", "pixel_averaged", "nside", "measured_weights", "keep_galaxies"),
-    *("mask", "mask_threshold", "mask_widen", "min_coverage"),
+    *("units", "beam", "ivar", "max_noise", "catalogue", "randoms", "templates", "pixel_averaged"),
+    *("mask", "temperature_mask", "galaxy_mask", "mask_threshold", "mask_widen", "min_coverage"),
+    *("nside", "measured_weights", "keep_galaxies", "null"),
 )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_experiment(parser)
-    add = parser.add_argument
-    add("--temperature", type=Path, required=True, help="the cleaned CMB map")
+    parser.epilog = "A map is a HEALPix, CAR, CEA or healsparse file, or FILE:COLUMN."
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add = parser.add_argument_group("temperature").add_argument
+    add("--temperature", **several, required=True, help="a cleaned map, or one for each channel")
+    add("--units", help=f"if the header has none: {', '.join(UNITS)}")
+    add("--beam", **several, type=_number_or_path, help="of each map: FWHM in arcmin, or a table")
+    add("--ivar", **several, help="inverse variances: one map, or one for each channel")
     add(
-        "--galaxies",
-        type=Path,
-        nargs="+",
-        required=True,
-        help="counts or overdensities, a column or a file for each sample",
+        "--max-noise",
+        **several,
+        help=f"cut above this, in µK arcmin; default: {MAX_NOISE} the median",
     )
-    add("--output", type=Path, required=True)
-    add("--units", help=f"of the temperature, if its header has none: {', '.join(UNITS)}")
-    add(
-        "--beam",
-        type=_number_or_path,
-        help="FWHM in arcmin, or a table of ℓ and b_ℓ; default: none",
-    )
+
+    add = parser.add_argument_group("galaxies").add_argument
+    add("--galaxies", **several, help="counts or overdensities, a map for each sample")
+    add("--catalogue", **several, help="in place of maps: files with RA, DEC, Z and perhaps WEIGHT")
+    add("--randoms", **several, help="catalogues that give the footprint and the completeness")
+    add("--columns", **several, metavar="ROLE=NAME", help="for ra, dec, z, weight or sample")
+    add("--templates", **several, help="maps of dust, stars or depth to project out")
+
+    add = parser.add_argument_group("pixels and masks").add_argument
     add(
         "--pixel-averaged",
         nargs="+",
@@ -44,14 +53,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("temperature", "galaxies"),
         help="remove the pixel window from these; counts always lose it",
     )
-    add("--nside", type=int, default=64, help="of the output; default: 64")
     add(
-        "--measured-weights",
-        action="store_true",
-        help="take the weights and N0 from the maps' own spectra",
+        "--frame",
+        **several,
+        help="C, G or E: of the output, and of inputs that state none; or like temperature=G",
     )
-    add("--keep-galaxies", action="store_true", help="add the galaxy maps, for a joint fit")
-    add("--mask", help="a HEALPix file or 'so'")
+    add("--mask", help="a map or 'so'; only the sky that all masks and inputs cover is used")
+    add("--temperature-mask", help="likewise, but never taken for the galaxies' completeness")
+    add("--galaxy-mask", help="likewise")
     add(
         "--mask-threshold",
         type=float,
@@ -65,6 +74,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=1.0,
         help="observed share that an output pixel needs; default: 1",
     )
+
+    add = parser.add_argument_group("output").add_argument
+    add("--output", type=Path, required=True, help="its check sheet is NAME.check.png")
+    add("--nside", type=int, default=64, help="of the output; default: 64")
+    add(
+        "--measured-weights",
+        action="store_true",
+        help="take the weights and N0 from the maps' own spectra",
+    )
+    add("--keep-galaxies", action="store_true", help="add the galaxy maps, for a joint fit")
+    add("--null", choices=KINDS, help="make a map that should hold only noise, and test it")
     add("--components", type=Path, help="also write principal-component maps to this file")
     add(
         "--truth",
@@ -81,6 +101,10 @@ def run(arguments: argparse.Namespace) -> None:
         for path in (arguments.output, arguments.components, picture)
         if path
     ]
+    sheet = arguments.output.with_name(arguments.output.name.split(".fits")[0] + ".check.png")
+    # A sheet whose maps were deleted describes nothing.
+    ours = sheet.is_file() and FORMAT_LINE.encode() in sheet.read_bytes()[:1000]
+    outputs.append(check_free(sheet, overwrite or ours))
     if arguments.truth:
         truth = open_maps(arguments.truth)
         if "EXPECTED" not in truth.extensions or len(truth.columns) != experiment.n_bins:
@@ -89,13 +113,29 @@ def run(arguments: argparse.Namespace) -> None:
             )
     model = Model(experiment)
     choices = {name: getattr(arguments, name) for name in _PASSED_ON}
-    maps = reconstruct(model, arguments.temperature, arguments.galaxies, progress=True, **choices)
+    choices |= {"columns": _pairs(arguments.columns), "frame": _pairs(arguments.frame, "output")}
+    maps = reconstruct(
+        model, arguments.temperature, arguments.galaxies, sheet=sheet, progress=True, **choices
+    )
     maps.write(arguments.output, overwrite)
     if arguments.components:
         principal_component_maps(model, maps).write(arguments.components, overwrite)
     if arguments.truth:
         save(truth_against_reconstruction(maps, truth.extension("EXPECTED")), picture, overwrite)
+    if maps.null:
+        print(null_summary(maps.null))
     print("Wrote " + ", ".join(map(str, outputs)))
+
+
+def _pairs(texts: list[str] | None, default: str = "") -> dict[str, str]:
+    """KEY=VALUE pairs; a bare value belongs to the key `default`."""
+    pairs = {}
+    for text in texts or ():
+        key, value = text.split("=", 1) if "=" in text else (default, text)
+        if not key or key in pairs:
+            raise InputError(f"'{text}': expected KEY=VALUE, with each key given once")
+        pairs[key] = value
+    return pairs
 
 
 def _number_or_path(text: str) -> float | Path:

@@ -20,6 +20,7 @@ from recco_like.sphere import (
     filtered,
     healpix_analysis,
     healpix_map,
+    is_turn,
     pixel_window,
 )
 
@@ -41,9 +42,14 @@ class Healpix:
         """The number of pixels."""
         return 12 * self.nside**2
 
-    def areas(self, part: slice) -> Array | float:
-        """Of the pixels of a slab, in sr."""
+    @property
+    def largest_area(self) -> float:
+        """Of a pixel, in sr."""
         return 4 * np.pi / self.size
+
+    def areas(self, part: slice) -> float:
+        """Of the pixels of a slab, in sr."""
+        return self.largest_area
 
     def slabs(self) -> Iterator[slice]:
         """Ranges of pixels that together are the whole map."""
@@ -107,6 +113,11 @@ class Cylinder:
         heights = np.abs(np.diff(self._latitude(np.arange(self.shape[0] + 1) - 0.5)))
         width = np.radians(abs(self.step[1])) * np.sin(self._theta).max()
         return int(np.pi / max(np.median(heights), width) / 3 + 1e-6)
+
+    @property
+    def largest_area(self) -> float:
+        """Of a pixel, in sr."""
+        return float(self._row_areas.max())
 
     def areas(self, part: slice) -> Array:
         """Of the pixels of a slab, in sr."""
@@ -194,7 +205,9 @@ class Cylinder:
             )[0]
         else:
             alm = rings.integrate(image.reshape(1, -1), lmax)
-        alm = self._mirrored(alm) + (0 if known is None else known)
+        alm = self._mirrored(alm)
+        if known is not None:
+            alm += hp.resize_alm(known, *2 * [band_limit(known)], lmax, lmax)
         if averaged:
             m = np.arange(band_limit(alm) + 1)
             alm /= np.repeat(
@@ -256,11 +269,6 @@ def rotation(source: str | None, target: str | None) -> Array:
     if source is None or target is None or source == target:
         return np.eye(3)
     return np.array(hp.Rotator(coord=[source, target]).mat)
-
-
-def is_turn(matrix: Array | None) -> bool:
-    """Whether a rotation does anything."""
-    return matrix is not None and not np.allclose(matrix, np.eye(3), rtol=0, atol=1e-12)
 
 
 def looked_up(

@@ -1,5 +1,7 @@
 """The Gaussian likelihood of the cut-sky modes themselves, compressed to those with signal."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -45,12 +47,14 @@ class ExactGaussian:
         noise: Array,
         directions: Array,
         n_modes: int | None,
+        uneven: Mapping[int, CutSky],
     ) -> None:
         """`signal` and `noise` are fiducial (L = 1..L_top, map, map), `basis` is (L, term), and
-        `directions` (direction, map) span the combinations that are not null."""
+        `directions` (direction, map) span the combinations that are not null. The terms in
+        `uneven` have skies of their own, and the first of those sets the angular modes."""
         self._sky, self._L_max = sky, L_range[1]
         n_modes = n_modes or DEFAULT_MODES
-        angular = sky.modes(*L_range, None)[:n_modes]
+        angular = next(iter(uneven.values()), sky).modes(*L_range, None)[:n_modes]
         radial = _radial_basis(signal, noise, directions, np.arange(L_range[0], L_range[1] + 1))
         windows = sky.mode_windows(angular)
         signal, noise = (windows @ diagonals(sandwich(radial, x)) for x in (signal, noise))
@@ -66,7 +70,10 @@ class ExactGaussian:
             )
         self._angular = angular[:size]
         self._scale = 1 / np.sqrt(noise[:size, 0] / noise[0, 0])
-        overlaps = sky.mode_covariances(self._angular * self._scale[:, None], basis)
+        scaled = self._angular * self._scale[:, None]
+        overlaps = sky.mode_covariances(scaled, basis)
+        for term, own in uneven.items():
+            overlaps[term] = own.mode_covariances(scaled, basis[:, [term]])[0]
         self._overlaps = np.ascontiguousarray(overlaps.swapaxes(0, 1))
         self._starts = np.append(0, np.cumsum(self._counts))
 

@@ -3,9 +3,13 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
+
+from recco_like import log
 from recco_like.covariance.pipeline import Pipeline, check_multipoles
 from recco_like.errors import InputError
 from recco_like.io.record import Record
+from recco_like.maps.measured import with_shot_noise
 from recco_like.numerics import Array
 from recco_like.spectra.sky import MapSpectra
 
@@ -34,9 +38,13 @@ class Fit(ABC):
     def prepare(self, pipeline: Pipeline) -> None:
         """Does all the one-off work. The pipeline covers `request`, and perhaps more."""
         experiment = pipeline.fiducial.experiment
-        if self.request.galaxies and experiment.field != "radial":
-            raise InputError("galaxy spectra can be fitted only with field: radial")
         self._size = experiment.n_bins + self.request.galaxies * experiment.n_samples
+        self._catalogue = None
+        options = self.record.options or {}
+        if "shot_noise" in options:
+            self._catalogue = _ShotNoise(pipeline, np.array(options["shot_noise"]), self.request)
+        if "null" in options:
+            log.warn(f"the data are the null test '{options['null']['kind']}', with no signal")
         self._prepare(pipeline)
 
     def log_likelihood(self, terms: Array) -> float:
@@ -45,13 +53,37 @@ class Fit(ABC):
 
     def own(self, terms: Array) -> Array:
         """The theory's matrices, without the galaxies if only another fit asked for them."""
-        return terms[..., : self._size, : self._size]
+        terms = terms[..., : self._size, : self._size]
+        return terms if self._catalogue is None else self._catalogue.put_in(terms)
 
     @abstractmethod
     def _prepare(self, pipeline: Pipeline) -> None: ...
 
     @abstractmethod
     def _log_likelihood(self, terms: Array) -> float: ...
+
+
+class _ShotNoise:
+    """The shot noise (sample, sample) that was counted in the data, in place of the model's.
+
+    It changes N0 too, unless that was measured.
+    """
+
+    def __init__(self, pipeline: Pipeline, shot_noise: Array, request: Request) -> None:
+        fiducial, self._columns, self._shot_noise = pipeline.fiducial, pipeline.columns, shot_noise
+        self._extra = np.zeros_like(fiducial.n0)
+        if request.measured is None and len(shot_noise) == fiducial.experiment.n_samples:
+            spectra = with_shot_noise(fiducial.sky, shot_noise)
+            self._extra = (fiducial.noise(spectra) - fiducial.n0) / fiducial.n0[0, 0]
+
+    def put_in(self, terms: Array) -> Array:
+        terms, n = terms.copy(), len(self._extra)
+        if "n0" in self._columns:
+            n0 = terms[self._columns["n0"]][0]
+            n0[:n, :n] += n0[0, 0] * self._extra
+        if terms.shape[-1] > n:
+            terms[self._columns["shot_noise"], n:, n:] = self._shot_noise
+        return terms
 
 
 def merged(requests: list[Request]) -> Request:

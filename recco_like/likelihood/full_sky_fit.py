@@ -1,12 +1,13 @@
 """The fit behind `PCLikelihood`."""
 
-import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from recco_like import log
 from recco_like.covariance.pipeline import Pipeline
 from recco_like.errors import InputError
 from recco_like.estimator.principal import principal_components
@@ -15,13 +16,11 @@ from recco_like.likelihood.band_fit import unbinned_power
 from recco_like.likelihood.fit import Fit, Request
 from recco_like.likelihood.goodness import FitReport
 from recco_like.likelihood.statistics import FullSky, Statistic
-from recco_like.likelihood.wishart import Wishart
+from recco_like.likelihood.wishart import Mixing, Wishart
 from recco_like.maps.velocity_file import VelocityMaps
 from recco_like.numerics import Array, diagonals, matrix_root, sandwich
 
 ASIMOV = "asimov"
-
-_LOG = logging.getLogger("recco_like")
 
 
 @dataclass(frozen=True)
@@ -66,11 +65,8 @@ class FullSkyFit(Fit):
     def report(self, terms: Array, simulations: int, rng: np.random.Generator) -> FitReport:
         """Compares the data with the model of these terms, and with skies drawn from it."""
         wishart, terms = self.wishart, self.own(terms)
-        root = matrix_root(np.tensordot(self._basis[: self.request.L_top], terms, 1))
-        simulated = [
-            diagonals(sandwich(wishart.components, self._simulated_power(root, rng)))
-            for _ in range(simulations)
-        ]
+        skies = self._simulated_powers(terms, simulations, rng)
+        simulated = [diagonals(sandwich(wishart.components, power)) for power in skies]
         expected = diagonals(wishart.covariance(terms))
         bands = wishart.bands
         return FitReport(
@@ -83,9 +79,7 @@ class FullSkyFit(Fit):
         self.band_limit = self.record.band_limit if options.map_lmax is None else options.map_lmax
         recorded = self.record.band_limit
         if recorded is not None and recorded != self.band_limit:
-            _LOG.warning(
-                "%s: map_lmax overrides the header's band limit, %d", options.data, recorded
-            )
+            log.warn(f"{options.data}: map_lmax overrides the header's band limit, {recorded}")
         if self._data is None:
             needed = max(32, L_max, (self.band_limit or 0) / 2)
             self.nside = int(2 ** np.ceil(np.log2(needed)))
@@ -107,9 +101,12 @@ class FullSkyFit(Fit):
     def _prepare(self, pipeline: Pipeline) -> None:
         self._load(pipeline)
         if self._data is not None:
-            self._check_pixels(np.ones(self._data.maps.shape[1], dtype=bool))
             if self._data.footprint is not None:
-                raise InputError(f"{self.options.data} is masked; use MaskedLikelihood")
+                raise InputError(
+                    f"{self.options.data} is masked, or has uneven noise or templates; use "
+                    "MaskedLikelihood"
+                )
+            self._check_pixels(np.ones(self._data.maps.shape[1], dtype=bool))
         _ = self.wishart
 
     def _load(self, pipeline: Pipeline) -> None:
@@ -156,8 +153,8 @@ class FullSkyFit(Fit):
     def wishart(self) -> Wishart:
         """The likelihood of those bands, in the fiducial principal components."""
         bands, n = self.statistic.bands, self._experiment.n_bins
-        mixing = bands.windows @ self._basis[: bands.windows.shape[1]]
-        total, noise = (np.tensordot(mixing, x, 1) for x in (self._fiducial, self._fiducial_noise))
+        mixing = self._mixing()
+        total, noise = mixing(self._fiducial), mixing(self._fiducial_noise)
         components = principal_components(
             (total - noise)[:, :n, :n], noise[:, :n, :n], self._directions
         )[1]
@@ -169,20 +166,35 @@ class FullSkyFit(Fit):
             )
         power = total
         if self._data is not None:
-            power = self.statistic.measure(self._data.maps)
+            power = self.measure(self._data.maps)
         elif self._spectra is not None:
             power = unbinned_power(
                 self._spectra, self.options.data, self._experiment, self._size, bands.L
             )
-        return Wishart(bands, self._basis, components, power)
+        return Wishart(bands, mixing, components, power)
 
-    def _simulated_power(self, root: Array, rng: np.random.Generator) -> Array:
-        """Ĉ of one sky with the nearest whole number of modes to that of each band."""
-        bands, powers = self.statistic.bands, []
-        for L, count in zip(bands.L, np.maximum(1, bands.counts.round().astype(int)), strict=True):
-            modes = root[L - 1] @ rng.standard_normal((root.shape[1], count))
-            powers.append(modes @ modes.T / count)
-        return np.array(powers)
+    def measure(self, maps: Array) -> Array:
+        """The power (band, map, map) of RING maps."""
+        return self.statistic.measure(maps)
+
+    def _mixing(self) -> Mixing:
+        return Mixing(self.statistic.bands.mixed(self._basis))
+
+    def _root(self, terms: Array) -> Array:
+        return matrix_root(np.tensordot(self._basis[: self.request.L_top], terms, 1))
+
+    def _simulated_powers(
+        self, terms: Array, count: int, rng: np.random.Generator
+    ) -> Iterator[Array]:
+        """Ĉ of skies with the nearest whole number of modes to that of each band."""
+        bands, root = self.statistic.bands, self._root(terms)
+        counts = np.maximum(1, bands.counts.round().astype(int))
+        for _ in range(count):
+            modes = (
+                root[L - 1] @ rng.standard_normal((root.shape[1], size))
+                for L, size in zip(bands.L, counts, strict=True)
+            )
+            yield np.array([a @ a.T / a.shape[1] for a in modes])
 
     def _log_likelihood(self, terms: Array) -> float:
         return self.wishart.log_likelihood(terms)

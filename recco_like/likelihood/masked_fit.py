@@ -1,24 +1,26 @@
 """The fit behind `MaskedLikelihood`."""
 
-import logging
+from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from recco_like import log
 from recco_like.covariance.pipeline import Pipeline
 from recco_like.errors import InputError, unknown_name
-from recco_like.io.masks import load_mask, widened
+from recco_like.io.fits_maps import FRAME_NAMES
+from recco_like.io.masks import load_mask, mask_frame, widened
 from recco_like.likelihood import exact
-from recco_like.likelihood.cut_sky import CutSky
+from recco_like.likelihood.cut_sky import CutSky, skies
 from recco_like.likelihood.full_sky_fit import FullSkyFit, MapOptions
-from recco_like.likelihood.statistics import Coupled, FullSky, Rescaled, Statistic
+from recco_like.likelihood.statistics import Coupled, CutSkyStatistic, FullSky, Rescaled, Statistic
+from recco_like.likelihood.wishart import Mixing
 from recco_like.numerics import Array, diagonals
 
 METHODS = ("coupled", "exact", "fsky")
-
-_LOG = logging.getLogger("recco_like")
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ class MaskedFit(FullSkyFit):
             )
         self._masking = masking
         self._weights = self._load_weights()
-        self._uniform = bool(np.ptp(self._weights) == 0) and masking.n_modes is None
+        plain = self._data is None or not self._data.has_patterns
+        self._uniform = bool(np.ptp(self._weights) == 0) and masking.n_modes is None and plain
         self._is_exact = masking.method == "exact" and not self._uniform
         if not self._uniform:
             # Little but flat noise couples in from higher up, so the theory is continued flat.
@@ -68,7 +71,11 @@ class MaskedFit(FullSkyFit):
         L_range = self.options.L_min, self.options.L_max
         if self._uniform:
             return FullSky(*L_range, self.band_limit)
-        return (Rescaled if self._masking.method == "fsky" else Coupled)(self.sky, *L_range)
+        if self._masking.method == "fsky":
+            return Rescaled(self.sky, *L_range)
+        # In a joint fit the galaxies, whose spectrum is the reddest, choose the modes.
+        level = None if self._data is None else self._data.noise_level
+        return Coupled(self.sky, *L_range, replace(self._galaxy_sky, level=level))
 
     @cached_property
     def gaussian(self) -> exact.ExactGaussian:
@@ -79,53 +86,72 @@ class MaskedFit(FullSkyFit):
         L_range = self.options.L_min, self.options.L_max
         n_modes = self._masking.n_modes
         return exact.ExactGaussian(
-            self.sky, L_range, basis, total - noise, noise, directions, n_modes
+            self.sky, L_range, basis, total - noise, noise, directions, n_modes, self._uneven
         )
 
     def _load_weights(self) -> Array:
         masking, data = self._masking, self._data
-        footprint = None if data is None else data.footprint
+        footprint = None if data is None else data.weights
         if masking.mask is None:
             if footprint is None:
                 raise InputError("mask: give a HEALPix file or 'so'; for no mask use PCLikelihood")
             if masking.mask_threshold is not None:
                 raise InputError("mask_threshold needs a mask")
-            weights = widened(footprint, masking.mask_widen)
+            weights = widened(1.0 * (footprint > 0), masking.mask_widen)
         else:
             frame = None if data is None else data.frame
+            self._check_frames(masking.mask)
             weights = load_mask(
                 masking.mask, self.nside, frame, masking.mask_threshold, masking.mask_widen
             )
         if footprint is not None:
-            _LOG.info("%s: only the footprint of the reconstruction is used", self.options.data)
+            log.inform(f"{self.options.data}: only the footprint of the reconstruction is used")
             weights = weights * footprint
         if np.count_nonzero(weights) < 12:
             raise InputError(f"the mask {masking.mask} leaves almost none of the maps' pixels")
         return weights / weights.max()
 
+    def _check_frames(self, mask: str) -> None:
+        """Our own simulations have no frame, unless their mask gave them one."""
+        data, own = self._data, mask_frame(mask)
+        if data is None or (data.frame is None) == (own is None):
+            return
+        if data.frame or data.record.truth is None:
+            silent, stated = (mask, self.options.data) if data.frame else (self.options.data, mask)
+            log.warn(
+                f"{silent} states no frame, and is taken to be "
+                f"{FRAME_NAMES[str(data.frame or own)]} like {stated}; set its COORDSYS"
+            )
+
     def _prepare(self, pipeline: Pipeline) -> None:
         self._load(pipeline)
-        data, masking = self._data, self._masking
-        transverse = self._experiment.field == "transverse"
-        premasked = False
+        data, masking, path = self._data, self._masking, self.options.data
+        transverse, removed = self._experiment.field == "transverse", int(masking.remove_dipole)
+        self.sky, galaxies = skies(
+            data, self._weights, self.band_limit, self.request.L_top, transverse, removed
+        )
+        self._galaxy_sky = galaxies if self.options.galaxies else self.sky
+        #: The skies of the terms that vary over the footprint, by their column of the basis.
+        self._uneven: dict[int, CutSky] = {}
         if data is not None:
             self._check_pixels(self._weights > 0)
-            if transverse and data.footprint is not None:
-                premasked = True
-                if masking.remove_dipole or not np.array_equal(self._weights, data.footprint):
-                    raise InputError(
-                        f"{self.options.data}: the transverse potential is not local, so its mask "
-                        "was fixed in the reconstruction; leave out mask, mask_widen and "
-                        "remove_dipole"
-                    )
-        self.sky = CutSky(
-            weights=self._weights,
-            band_limit=self.band_limit,
-            L_top=self.request.L_top,
-            removed=int(masking.remove_dipole),
-            red_noise=transverse,
-            spin=int(premasked),
-        )
+            levels = {"n0": (self.sky, data.noise_level)}
+            levels |= {"shot_noise": (galaxies, data.shot_level)} if self.options.galaxies else {}
+            for name, (sky, level) in levels.items():
+                if level is not None and name in pipeline.columns:
+                    self._uneven[pipeline.columns[name].start] = replace(sky, level=level)
+            if self.sky.spin and (
+                removed or not np.allclose(self._weights, np.array(data.weights))
+            ):
+                raise InputError(
+                    f"{path}: the transverse potential is not local, so its mask was fixed in "
+                    "the reconstruction; leave out mask, mask_widen and remove_dipole"
+                )
+        if self._is_exact and self.sky.spin != self._galaxy_sky.spin:
+            raise InputError(
+                f"{path}: method 'exact' cannot fit galaxies together with a transverse potential "
+                "that was reconstructed on a mask; use method 'coupled'"
+            )
         if not self._is_exact:
             _ = self.wishart
         elif self.options.n_components is not None:
@@ -135,10 +161,48 @@ class MaskedFit(FullSkyFit):
         else:
             self._modes = self.gaussian.measure(data.maps)
 
-    def _simulated_power(self, root: Array, rng: np.random.Generator) -> Array:
+    def measure(self, maps: Array) -> Array:
+        """See `FullSkyFit`."""
+        statistic, n, L_max = self.statistic, self._experiment.n_bins, self.options.L_max
+        if self._galaxy_sky is self.sky or not isinstance(statistic, CutSkyStatistic):
+            return statistic.measure(maps)
+        parts = (self.sky, maps[:n]), (self._galaxy_sky, maps[n:])
+        return statistic.power(np.vstack([sky.pseudo_modes(x, L_max) for sky, x in parts]))
+
+    def _mixing(self) -> Mixing:
+        statistic, matrix = self.statistic, super()._mixing().matrix
+        if not isinstance(statistic, CutSkyStatistic):
+            return Mixing(matrix)
+
+        def mixed(sky: CutSky, other: CutSky | None = None) -> Array:
+            return replace(statistic.bands, windows=statistic.windows(sky, other)).mixed(
+                self._basis
+            )
+
+        apart = self._galaxy_sky is not self.sky
+        auto = mixed(self._galaxy_sky) if apart else matrix
+        for term, sky in self._uneven.items():
+            matrix[:, term] = auto[:, term] = mixed(sky)[:, term]
+        if not apart:
+            return Mixing(matrix)
+        return Mixing(matrix, (self._experiment.n_bins, mixed(self.sky, self._galaxy_sky), auto))
+
+    def _simulated_powers(
+        self, terms: Array, count: int, rng: np.random.Generator
+    ) -> Iterator[Array]:
         if self._uniform:
-            return super()._simulated_power(root, rng)
-        return self.statistic.measure(self.sky.draw(root, rng))
+            yield from super()._simulated_powers(terms, count, rng)
+            return
+        n, numbers = self._experiment.n_bins, np.arange(len(terms))[:, None, None]
+        even = self._root(terms * ~np.isin(numbers, list(self._uneven)))
+        uneven = [(sky, self._root(terms * (numbers == i))) for i, sky in self._uneven.items()]
+        for _ in range(count):
+            # The galaxies take the same random numbers, so they are correlated with the velocity.
+            same = deepcopy(rng)
+            maps = self.sky.draw(even, rng)
+            if self._galaxy_sky is not self.sky:
+                maps[n:] = self._galaxy_sky.draw(even[:, n:], same)
+            yield self.measure(sum((sky.draw(root, rng) for sky, root in uneven), maps))
 
     def _log_likelihood(self, terms: Array) -> float:
         if self._is_exact:

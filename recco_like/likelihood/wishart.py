@@ -24,6 +24,10 @@ class Bands:
         L = np.arange(L_min, L_max + 1)
         return cls(np.eye(L_max)[L - 1], (2 * L + 1) * f_sky, L)
 
+    def mixed(self, basis: Array) -> Array:
+        """(band, term) from the theory's basis (L, term)."""
+        return self.windows @ basis[: self.windows.shape[1]]
+
 
 def multipole_power(modes: Array, L: Array) -> Array:
     """(L, map, map) the mean of a a^T over the real modes (map, mode) of each L."""
@@ -32,17 +36,39 @@ def multipole_power(modes: Array, L: Array) -> Array:
     )
 
 
+@dataclass(frozen=True, eq=False)
+class Mixing:
+    """The expected power in bands, as sums of the theory's terms."""
+
+    matrix: Array  #: (band, term)
+    #: If the galaxies have windows of their own: their first map, and their matrices for g x v
+    #: and for g x g.
+    galaxies: tuple[int, Array, Array] | None = None
+
+    def __call__(self, terms: Array) -> Array:
+        """(band, map, map) from (term, map, map)."""
+        power = (self.matrix @ terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
+        if self.galaxies is not None:
+            n, cross, auto = self.galaxies
+            power[:, n:, :n] = np.tensordot(cross, terms[:, n:, :n], 1)
+            power[:, :n, n:] = transposed(power[:, n:, :n])
+            power[:, n:, n:] = np.tensordot(auto, terms[:, n:, n:], 1)
+        return power
+
+
 class Wishart:
     """-2 ln L = Σ ν [tr(Ĉ C⁻¹) + ln det C] in the kept components.
 
     ln det Ĉ never appears, so a band may have fewer modes than components.
     """
 
-    def __init__(self, bands: Bands, basis: Array, components: Array, power: Array) -> None:
-        """`basis` (L, term) give C_L from the theory's terms, `components` is (band, component,
-        map), and `power` is the measured Ĉ (band, map, map)."""
+    def __init__(
+        self, bands: Bands, basis: Array | Mixing, components: Array, power: Array
+    ) -> None:
+        """`basis` (L, term) gives C_L from the theory's terms, unless it has the windows in it.
+        `components` is (band, component, map), and `power` the measured Ĉ (band, map, map)."""
         self.bands = bands
-        self._mixing = bands.windows @ basis[: bands.windows.shape[1]]
+        self._mixing = basis if isinstance(basis, Mixing) else Mixing(bands.mixed(basis))
         self.components = components
         self._transposed = np.ascontiguousarray(transposed(components))
         self.power = sandwich(components, power)
@@ -50,8 +76,7 @@ class Wishart:
 
     def covariance(self, terms: Array) -> Array:
         """(band, component, component) from the theory's terms (term, map, map)."""
-        flat = self._mixing @ terms.reshape(len(terms), -1)
-        return self.components @ flat.reshape(-1, *terms.shape[1:]) @ self._transposed
+        return self.components @ self._mixing(terms) @ self._transposed
 
     def log_likelihood(self, terms: Array) -> float:
         """ln L, up to a constant."""

@@ -1,147 +1,141 @@
-"""From a user's temperature and galaxy maps to harmonic coefficients."""
+"""What all inputs of a reconstruction share: opening them, and bringing them to one frame."""
 
 import re
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from recco_like.constants import ARCMIN, MICROKELVIN, T_CMB
-from recco_like.errors import InputError
-from recco_like.io.curves import read_beam
-from recco_like.io.healpix import open_maps
-from recco_like.io.record import Record
+from recco_like import log
+from recco_like.errors import InputError, unknown_name
+from recco_like.io.fits_maps import FRAME_NAMES, frame_named
+from recco_like.io.map_files import Maps, OneSource, open_any
+from recco_like.io.pixelisation import Healpix
+from recco_like.maps.region import Region
 from recco_like.numerics import Array
-from recco_like.sphere import filtered, healpix_analysis, healpix_map, nside_of, truncated
+from recco_like.sphere import check_resolution
 
-#: A file of HEALPix maps or a RING array, or several of them.
-MapSource = str | Path | Array | Sequence[str | Path | Array]
+MapSource = OneSource | Sequence[OneSource]
 
-#: One unit of temperature in dT/T.
-UNITS = {"K": 1 / T_CMB, "mK": 1e-3 / T_CMB, "uK": MICROKELVIN, "dT/T": 1.0}
-
-_SPELLINGS = {"k": "K", "kelvin": "K", "mk": "mK", "dt/t": "dT/T", "deltat/t": "dT/T"}
-_SPELLINGS |= dict.fromkeys(("uk", "µk", "μk", "muk", "microk", "microkelvin"), "uK")
-_COLUMNS_AT_ONCE = 8
+_INTENSITY = re.compile(r"(I|T|TEMP|TEMPERATURE|SIGNAL|INTENSITY|I_STOKES|STOKES_I)")
 
 
-class MapSet:
-    """Maps from files or arrays, fetched a few at a time."""
+class SkyMap(ABC):
+    """The temperature, the galaxy maps or a catalogue."""
 
-    def __init__(self, source: MapSource, label: str) -> None:
-        parts = [source] if isinstance(source, str | Path | np.ndarray) else list(source)
-        self.files = [open_maps(part) for part in parts if isinstance(part, str | Path)]
-        self._arrays = [
-            row for part in parts if isinstance(part, np.ndarray) for row in np.atleast_2d(part)
-        ]
-        self.name = ", ".join(str(file.path) for file in self.files) or label
-        if bool(self.files) == bool(self._arrays):
-            raise InputError(f"{label}: give either files or NumPy arrays")
-        sizes = {12 * file.nside**2 for file in self.files} | {row.size for row in self._arrays}
-        self.nside = round(np.sqrt(min(sizes) / 12))
-        if sizes != {12 * self.nside**2}:
-            raise InputError(f"{self.name}: the maps must be HEALPix maps of one nside")
-        self.count = sum(len(file.columns) for file in self.files) + len(self._arrays)
-        self.record = self.files[0].record if self.files else Record()
+    name: str
 
-    def __iter__(self) -> Iterator[Array]:
-        for row in self._arrays:
-            yield np.where(np.abs(row) < 1e30, row, np.nan).astype(np.result_type(row, np.float32))
-        for file in self.files:
-            for start in range(0, len(file.columns), _COLUMNS_AT_ONCE):
-                yield from file.read(range(len(file.columns))[start : start + _COLUMNS_AT_ONCE])
+    @abstractmethod
+    def restrict(self, region: Region) -> None:
+        """Cuts the region down to where this input has data."""
+
+    @abstractmethod
+    def alms(self, region: Region) -> Iterator[Array]:
+        """Complex coefficients up to ell_max of each field in the region, in the output's frame."""
 
 
-def common_frame(*sets: MapSet) -> str | None:
-    """The frame that the headers state, if any do."""
-    frames = {file.frame: file.path for maps in sets for file in maps.files if file.frame}
-    if len(frames) > 1:
-        listed = " and ".join(f"{path} is in {frame}" for frame, path in frames.items())
-        raise InputError(f"the maps must share a frame, but {listed}")
-    return next(iter(frames), None)
+def listed(value: Any) -> list[Any]:
+    """One thing or several as a list; nothing as an empty one."""
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def temperature_map(maps: MapSet, units: str | None, inside: Array | None) -> Array:
-    """The temperature in dT/T with zero mean. Its units must be stated, and are never guessed."""
-    if maps.count != 1:
-        raise InputError(f"{maps.name}: expected one temperature map, but found {maps.count}")
-    stated = maps.files[0].units[0] if maps.files else ""
-    in_header = _unit(stated)
-    if units is not None and _unit(units) is None:
-        raise InputError(f"unknown temperature units '{units}'; the choices are {', '.join(UNITS)}")
-    unit = _unit(units or stated)
-    if unit is None:
-        found = (
-            f"the header's units, '{stated}', are not understood"
-            if stated
-            else "no units are stated"
+def open_all(source: MapSource | None, label: str) -> list[Maps]:
+    """Each file or array of an input."""
+    return [open_any(part, label) for part in listed(source)]
+
+
+def intensities(files: list[Maps]) -> list[Maps]:
+    """One entry for each map, without the polarisation or whatever else goes with an intensity."""
+    single = []
+    for maps in files:
+        named = [i for i, name in maps.columns.items() if _INTENSITY.fullmatch(name.upper())]
+        if len(named) == 1 < len(maps):
+            log.inform(f"{maps.name}: took {maps.columns[named[0]]} of its {len(maps)} maps")
+        single += [maps.only(i) for i in (named if len(named) == 1 else maps.columns)]
+    return single
+
+
+def check_pixels(maps: Maps, ell_max: int) -> None:
+    """Refuses maps that are too coarse."""
+    if not isinstance(maps.grid, Healpix):
+        if ell_max > 3 * maps.grid.nside + 2:
+            raise InputError(
+                f"ell_max = {ell_max} is too high for {maps.name} ({maps.grid}); set the "
+                f"experiment's ell_max to {3 * maps.grid.nside} or less"
+            )
+        return
+    check_resolution(maps.grid.nside, ell_max, maps.name)
+    if ell_max > 2.25 * maps.grid.nside:
+        log.warn(
+            f"{maps.name}: multipoles above 2 nside are aliased, which adds noise; lower ell_max"
         )
-        raise InputError(f"{maps.name}: {found}; give the temperature units: {', '.join(UNITS)}")
-    if in_header not in (None, unit):
-        raise InputError(
-            f"{maps.name}: the header says {stated}, but the units were given as {units}"
-        )
-    values = next(iter(maps))
-    seen = _observed(values, inside, maps.name)
-    rms = np.std(seen, dtype=float) * UNITS[unit] / MICROKELVIN
-    if not 0.3 < rms < 2e4:
-        raise InputError(
-            f"{maps.name}: in {unit}, the map's rms would be {rms:.2g} µK; check the units"
-        )
-    return _zero_outside((values - float(np.mean(seen, dtype=float))) * UNITS[unit], inside)
 
 
-def overdensity(values: Array, inside: Array | None, name: str) -> tuple[Array, bool]:
-    """δ with zero mean, and whether the map held counts: those are never negative."""
-    seen = _observed(values, inside, name)
-    mean, counts = float(np.mean(seen, dtype=float)), bool(seen.min() >= 0)
-    if seen.min() == seen.max():
-        raise InputError(f"{name}: a galaxy map is empty or constant")
-    if not counts and abs(mean) > 0.3 + 0.1 * np.std(seen):
-        raise InputError(
-            f"{name}: a map has negative values and a mean of {mean:.3g}, so it holds neither "
-            "counts nor an overdensity"
-        )
-    return _zero_outside((values - mean) / (mean if counts else 1), inside), counts
+def assign_frames(
+    inputs: dict[str, list[Maps]], given: str | Mapping[str, str] | None, catalogue: bool
+) -> tuple[dict[str, list[Maps]], str | None]:
+    """The inputs, each with a frame if any has one, and the frame of the output.
 
-
-def beam_window(beam: float | str | Path | None, ell: Array) -> Array:
-    """b_ℓ from a Gaussian's FWHM in arcmin, or from a table."""
-    if isinstance(beam, str | Path):
-        return read_beam(beam, int(ell[-1]))
-    window = np.exp(-ell * (ell + 1) * ((beam or 0) * ARCMIN) ** 2 / (16 * np.log(2)))
-    if (beam or 0) < 0 or window[-1] < 1e-6:
-        raise InputError(f"a beam of {beam} arcmin cannot be removed up to ell_max = {ell[-1]}")
-    return window
-
-
-def inpainted(values: Array, inside: Array, ell_max: int) -> Array:
-    """The map, continued smoothly into the masked region.
-
-    A step at the edge would scatter the large-scale CMB into the small scales that the estimator
-    weights most. Each masked pixel takes the mean of the nearest observed ones instead.
+    `given` is the frame of the output and of inputs that state none; or it maps "output" to that,
+    and the names of inputs to their own. Without it, the first input that states a frame decides.
     """
-    sums = [healpix_analysis(x, ell_max, 0) for x in (values, inside.astype(values.dtype))]
-    fill = np.zeros_like(values)
-    for lmax in sorted(ell_max // 4**step for step in range(4) if ell_max >= 4 ** (step + 1)):
-        gaussian = np.exp(-8 * (np.arange(lmax + 1) / lmax) ** 2)
-        total, weight = (
-            healpix_map(filtered(truncated(x, lmax), gaussian), nside_of(values)) for x in sums
-        )
-        fill = (total + 0.02 * fill) / (np.maximum(weight, 0) + 0.02)
-    return np.where(inside, values, fill)
+    named = {"output": given} if isinstance(given, str) else dict(given or {})
+    named = {role.replace("-", "_"): frame for role, frame in named.items()}
+    choices = ["output", *(role for role, files in inputs.items() if files)]
+    for role in named.keys() - set(choices):
+        raise InputError(f"frame: {unknown_name('input', role, choices)}")
+    frames = {role: frame_named(frame, "frame") for role, frame in named.items()}
+    chosen = frames.pop("output", None)
+    inputs = inputs | {r: [_told(maps, f) for maps in inputs[r]] for r, f in frames.items() if f}
+
+    sky = [(maps.name, maps.frame) for role in ("galaxies", "temperature") for maps in inputs[role]]
+    sky = [pair for pair in sky if pair[1]] + [("the catalogue", "C")] * catalogue
+    every = [maps for files in inputs.values() for maps in files]
+    stated = sky + [(maps.name, maps.frame) for maps in every if maps.frame]
+    if not (chosen or stated):
+        return inputs, None
+    output = chosen or str(stated[0][1])
+    for maps in every:
+        assumed = f"{maps.name} states no frame, and is taken to be {FRAME_NAMES[output]}"
+        if maps.frame not in (None, output):
+            log.inform(
+                f"{maps.name} is rotated from {maps.frame} to {FRAME_NAMES[output]} coordinates"
+            )
+        elif maps.frame is None and (chosen or (not sky and _frameless(maps))):
+            log.inform(assumed)
+        elif maps.frame is None:
+            log.warn(
+                f"{assumed} like {stated[0][0]}; say which it is with --frame, or set COORDSYS"
+            )
+    return {
+        role: [replace(maps, frame=maps.frame or output) for maps in files]
+        for role, files in inputs.items()
+    }, output
 
 
-def _unit(text: str) -> str | None:
-    return _SPELLINGS.get(re.sub(r"[\s_{}]|cmb", "", text.lower()))
+def centred(values: Array, maps: Maps, inside: Array | None) -> float:
+    """Takes the mean over the region from a map, zeroes the rest, and returns that mean."""
+    total = area = 0.0
+    for part in maps.grid.slabs():
+        seen = np.ones(part.stop - part.start, bool) if inside is None else inside[part]
+        total += np.sum(np.where(seen, values[part], 0) * maps.grid.areas(part), dtype=float)
+        area += np.sum(seen * maps.grid.areas(part))
+    values -= values.dtype.type(total / area)
+    if inside is not None:
+        values[~inside] = 0
+    return float(total / area)
 
 
-def _observed(values: Array, inside: Array | None, name: str) -> Array:
-    seen = values if inside is None else values[inside]
-    if bad := np.count_nonzero(np.isnan(seen)):
-        raise InputError(f"{name}: {bad} pixels inside the footprint are UNSEEN or NaN; mask them")
-    return seen
+def _frameless(maps: Maps) -> bool:
+    """Arrays cannot state a frame, and our simulations are alike in all."""
+    return maps.in_memory or maps.record.truth is not None
 
 
-def _zero_outside(values: Array, inside: Array | None) -> Array:
-    return values if inside is None else np.where(inside, values, 0)
+def _told(maps: Maps, frame: str) -> Maps:
+    if maps.frame not in (None, frame):
+        log.warn(f"{maps.name} says its frame is {maps.frame}, but --frame makes it {frame}")
+    return replace(maps, frame=frame)

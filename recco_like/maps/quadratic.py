@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from recco_like.errors import InputError
 from recco_like.estimator.weights import Estimator
 from recco_like.estimator.wigner import full_sums, map_normalisation
 from recco_like.numerics import Array
@@ -16,6 +17,7 @@ from recco_like.sphere import Pixels, filtered
 
 #: Terms of the series in C^Tg that change the response by less than this are left out.
 SERIES_TOLERANCE = 1e-3
+_MOST_TERMS = 40
 
 
 class RealSpaceEstimator:
@@ -37,7 +39,9 @@ class RealSpaceEstimator:
         self._L_max = L_max
         self._tolerance = tolerance
         self._grid = Pixels.gauss_legendre(2 * int(estimator.ell[-1]) + L_max)
-        self._footprint = None if footprint is None else self._grid.sample(footprint > 0)
+        self._footprint = (
+            None if footprint is None else self._grid.sample(footprint.astype(np.float32))
+        )
         # Zero below ell_min, which removes those multipoles from both maps.
         self._used = estimator.ell >= estimator.ell_min
         self._inverse_power = self._used / np.where(self._used, estimator.spectra.temperature, 1)
@@ -79,15 +83,18 @@ class RealSpaceEstimator:
         # Estimators that share a galaxy map are nearly alike, so they must stop at the same term.
         shares = (estimator.response_weights * estimator.target)[:, estimator.sample == sample]
         terms: list[tuple[Array, Array]] = []
-        while np.max(correlation ** len(terms) @ shares) > self._tolerance:
-            power = correlation ** (len(terms) // 2)
+        for j in range(_MOST_TERMS):
+            if np.max(correlation**j @ shares) <= self._tolerance:
+                return terms
+            power = correlation ** (j // 2)
             pair = (
-                (-target * mixed, mixed)
-                if len(terms) % 2
-                else (self._inverse_power, target * over_galaxies)
+                (-target * mixed, mixed) if j % 2 else (self._inverse_power, target * over_galaxies)
             )
             terms.append((power * pair[0], power * pair[1]))
-        return terms
+        raise InputError(
+            f"the temperature and galaxy sample {sample} are almost perfectly correlated, so no "
+            "estimator exists; check that they are different maps"
+        )
 
     @cached_property
     def norms(self) -> Array:

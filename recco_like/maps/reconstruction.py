@@ -1,136 +1,166 @@
 """From temperature and galaxy maps to the velocity maps that the likelihoods read."""
 
-import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
-from recco_like.config.experiment import Experiment
 from recco_like.covariance.pipeline import MAX_COUPLED_L
 from recco_like.covariance.prediction import velocity_and_noise
-from recco_like.errors import InputError
+from recco_like.errors import InputError, unknown_name
 from recco_like.estimator.principal import principal_components
-from recco_like.estimator.weights import Estimator
-from recco_like.io.masks import load_mask, widened
-from recco_like.io.pixelisation import Healpix, resampled
-from recco_like.io.record import Record
-from recco_like.maps import inputs, measured
-from recco_like.maps.quadratic import RealSpaceEstimator
+from recco_like.io.map_files import Maps, OneSource
+from recco_like.io.masks import check_threshold
+from recco_like.io.pixelisation import Healpix
+from recco_like.io.record import FORMAT_VERSION, NEWEST_VERSION, Record
+from recco_like.maps import inputs, nulls
+from recco_like.maps.analysis import Analysis
+from recco_like.maps.catalogue import Catalogue
+from recco_like.maps.galaxies import Galaxies, GalaxyMaps, Templates
+from recco_like.maps.region import Footprint, Region
+from recco_like.maps.sheet import write_sheet
+from recco_like.maps.temperature import Beam, Temperature
 from recco_like.maps.velocity_file import VelocityMaps
 from recco_like.model import Model
-from recco_like.numerics import Array, serial_blas
-from recco_like.sphere import (
-    check_resolution,
-    filtered,
-    healpix_analysis,
-    healpix_map,
-    modes_of,
-    modes_to_maps,
-    nside_of,
-    pixel_window,
-    to_real,
-    truncated,
-)
+from recco_like.numerics import serial_blas
+from recco_like.sphere import healpix_analysis, modes_of, modes_to_maps, to_real
 
-#: Least-squares iterations of the temperature's analysis, whose spectrum is steep. The galaxies
-#: are nearly white, and for them the plain pixel sum has an error power of 1e-7 up to 2 nside.
-TEMPERATURE_ITERATIONS = 5
-
-_LOG = logging.getLogger("recco_like")
+#: The edges of images and catalogues are followed on HEALPix pixels of at most this nside.
+_FINEST_EDGE = 4096
 
 
 @serial_blas()
 def reconstruct(
     model: Model,
     temperature: inputs.MapSource,
-    galaxies: inputs.MapSource,
+    galaxies: inputs.MapSource | None = None,
     *,
     units: str | None = None,
-    beam: float | str | Path | None = None,
+    beam: Beam | Sequence[Beam] = None,
+    ivar: inputs.MapSource | None = None,
+    max_noise: float | str | Sequence[float | str] | None = None,
+    catalogue: Any = None,
+    randoms: Any = None,
+    columns: Mapping[str, str] | None = None,
+    templates: inputs.MapSource | None = None,
     pixel_averaged: Sequence[str] = (),
-    mask: str | Path | None = None,
+    frame: str | Mapping[str, str] | None = None,
+    mask: OneSource | None = None,
+    temperature_mask: OneSource | None = None,
+    galaxy_mask: OneSource | None = None,
     mask_threshold: float = 0.0,
     mask_widen: int = 1,
     min_coverage: float = 1.0,
     nside: int = 64,
     measured_weights: bool = False,
     keep_galaxies: bool = False,
+    null: str | None = None,
+    sheet: str | Path | None = None,
     progress: bool = False,
 ) -> VelocityMaps:
-    """Applies the experiment's estimators to HEALPix maps, given as files or RING arrays.
+    """Applies the experiment's estimators to a survey's maps or catalogues.
 
-    `units` ("K", "mK", "uK" or "dT/T") are needed unless the temperature's header has them.
-    `beam` is a FWHM in arcmin or a table. Galaxy maps hold counts or overdensities. The pixel
-    window is removed from counts, and from those of "temperature" and "galaxies" that are listed
-    in `pixel_averaged`. Weights of the `mask` above `mask_threshold` count as observed. The output
-    has this `nside`; it keeps the pixels that are observed to `min_coverage`, less `mask_widen`
-    pixels at the edge. docs/your-maps.md has the details.
+    A map is a HEALPix, CAR, CEA or healsparse file, FILE:COLUMN, a RING array or a pixell map.
+
+    Args:
+        model: Its experiment gives the bins, the weights and the ILC.
+        temperature: One cleaned map, or one for each of the experiment's channels.
+        galaxies: Counts or overdensities, a map for each sample. None with a `catalogue`.
+        units: "K", "mK", "uK" or "dT/T", unless the temperature's header has them.
+        beam: A FWHM in arcmin or a table, for each temperature map.
+        ivar: The pixels' inverse variance: one map, or one for each temperature map.
+        max_noise: Noisier pixels are cut. In µK arcmin, or like the default, "3x" the median.
+        catalogue: Files or tables with the columns RA, DEC, Z and perhaps WEIGHT.
+        randoms: Likewise. They give the footprint and the completeness.
+        columns: Other names for "ra", "dec", "z" and "weight", or a "sample" column.
+        templates: Maps of dust, stars or depth, to project out of the galaxies.
+        pixel_averaged: Which of "temperature" and "galaxies" lose their pixel window. Counts
+            always do.
+        frame: "C", "G" or "E": that of the output, and of inputs that state none. Or a mapping
+            from "output" and from the names of these arguments to their frames.
+        mask: A map or "so". Only the sky that every mask and every input covers is used.
+        temperature_mask: Likewise, but never taken for the galaxies' completeness.
+        galaxy_mask: Likewise.
+        mask_threshold: A mask is observed above this share of its maximum.
+        mask_widen: Output pixels to drop at the edge.
+        min_coverage: The observed share that an output pixel needs.
+        nside: Of the output, whose band limit is 2 nside.
+        measured_weights: Take the weights and N0 from the maps' own spectra.
+        keep_galaxies: Add the galaxy maps, for a joint fit or band powers.
+        null: "difference", "rotated", "shuffled" or "randoms". The result is in `.null`.
+        sheet: A PNG file to draw the check sheet in, replacing any old one.
+        progress: Show progress bars.
+
+    Returns:
+        Maps with `write(path)`, which the likelihoods read.
     """
-    experiment, estimator = model.experiment, model.fiducial.estimator
-    cmb, samples = inputs.MapSet(temperature, "temperature"), inputs.MapSet(galaxies, "galaxies")
-    _check_request(experiment, cmb, samples, pixel_averaged, nside)
-    L_max = min(2 * nside, MAX_COUPLED_L, experiment.ell_max // 4)
-    if keep_galaxies and min_coverage != 1:
-        raise InputError("keep_galaxies needs min_coverage = 1: holes would change the shot noise")
-    frame = inputs.common_frame(cmb, samples)
-    if mask is None:
-        if mask_threshold or min_coverage != 1:
-            raise InputError("mask_threshold and min_coverage need a mask")
-        seen_cmb = seen_galaxies = footprint = None
-        coverage = f_sky = 1.0
+    experiment = model.experiment
+    masks = {"galaxy_mask": galaxy_mask, "mask": mask, "temperature_mask": temperature_mask}
+    built_in = [role for role, x in masks.items() if isinstance(x, str) and x == "so"]
+    sources = {"temperature": temperature, "galaxies": galaxies, "ivar": ivar}
+    sources |= {role: None if role in built_in else x for role, x in masks.items()}
+    files = {role: inputs.open_all(x, role) for role, x in sources.items()}
+    files["templates"] = inputs.open_all(templates, "templates")
+    _check_galaxies(files["galaxies"], catalogue, randoms, columns, null)
+    _check_options(inputs.listed(pixel_averaged), nside, min_coverage, null)
+    check_threshold(mask_threshold)
+    if mask_threshold and all(x is None for x in masks.values()):
+        raise InputError("mask_threshold needs a mask")
+    files, output_frame = inputs.assign_frames(files, frame, catalogue is not None)
+
+    cmb = Temperature(
+        model,
+        files["temperature"],
+        files["ivar"],
+        units=units,
+        beam=beam,
+        averaged="temperature" in pixel_averaged,
+        max_noise=max_noise,
+        difference=null == "difference",
+        progress=progress,
+    )
+    coverages = files["galaxy_mask"] + files["mask"]
+    samples: Galaxies
+    if catalogue is None:
+        averaged = "galaxies" in pixel_averaged
+        samples = GalaxyMaps(files["galaxies"], coverages, experiment, averaged)
     else:
-        seen_cmb, seen_galaxies = (
-            load_mask(mask, maps.nside, frame, mask_threshold) > 0 for maps in (cmb, samples)
-        )
-        footprint, coverage = _footprint(seen_galaxies, nside, min_coverage, mask_widen)
-        f_sky = float(seen_galaxies.mean())
+        samples = Catalogue(model, catalogue, randoms, columns, coverages, null, progress)
 
-    window = inputs.beam_window(beam, estimator.ell)
-    if "temperature" in pixel_averaged:
-        window = window * pixel_window(cmb.nside, estimator.ell)
-    cmb_alm = filtered(_temperature_alm(cmb, units, seen_cmb, experiment.ell_max), 1 / window)
-    alms: Iterable[Array] = _galaxy_alms(
-        samples, seen_galaxies, estimator.ell, "galaxies" in pixel_averaged
-    )
-    if measured_weights:
-        alms = list(tqdm(alms, "Spectra", samples.count, disable=not progress))
-        power = measured.power_spectra([cmb_alm, *alms], f_sky)
-        spectra = measured.smoothed(power, estimator.spectra, estimator.ell_min)
-        estimator = replace(estimator, spectra=spectra)
+    region = Region(_edge_grid(cmb.maps + files["galaxies"]), Healpix(nside), output_frame)
+    for one in [None] * bool(built_in) + coverages + files["temperature_mask"]:
+        region.add_mask(one, mask_threshold)
+    cmb.restrict(region)
+    samples.restrict(region)
+    if null == "rotated":
+        cmb.turn_by(nulls.half_turn(region), region)
+    if min_coverage != 1 and region.on() is None:
+        raise InputError("min_coverage needs a mask")
+    footprint = Footprint.of(region, min_coverage, mask_widen)
 
-    # The radial estimator is local and can be masked afterwards; the transverse one cannot.
-    local = not estimator.coupling.spin
-    apply = RealSpaceEstimator(estimator, cmb_alm, L_max, None if local else footprint)
-    observed = None
-    if local and seen_galaxies is not None:
-        observed = healpix_analysis(seen_galaxies.astype(float), L_max, 0)
-    velocities, low_galaxies, excess = [], [], []
-    for sample, alm in enumerate(tqdm(alms, "Samples", samples.count, disable=not progress)):
-        power = measured.power_spectra([cmb_alm, alm], f_sky)
-        for a in np.flatnonzero(estimator.sample == sample).tolist():
-            velocities.append(_without_mean_field(apply(a, alm), observed))
-            excess.append(_noise_excess(estimator, a, power))
-        if keep_galaxies:
-            low_galaxies.append(truncated(alm, L_max).astype(complex))
-    _warn_of_excess(max(excess, key=abs), experiment.ell_max, f_sky)
+    L_max = min(2 * nside, MAX_COUPLED_L, experiment.ell_max // 4)
+    patterns = Templates(files["templates"], region, footprint, experiment.ell_max, L_max)
+    analysis = Analysis(model, region, footprint, cmb, samples, patterns, L_max, progress)
+    maps = analysis.run(measured_weights or null is not None, keep_galaxies)
 
-    maps = np.array([healpix_map(alm, nside) for alm in velocities + low_galaxies]) / coverage
-    if footprint is not None:
-        maps[0 if local else len(velocities) :, footprint == 0] = np.nan
+    options = dict(maps.record.options or {})
+    if null is not None:
+        options["null"] = {"kind": null} | analysis.null_statistic()
+    if len(cmb.maps) > 1:
+        options["channels"] = len(cmb.maps)
+    later = len(options) > 1 or maps.has_patterns or experiment.extended
+    first, version = cmb.maps[0].record, NEWEST_VERSION if later else FORMAT_VERSION
     record = Record(
-        "velocity",
-        L_max,
-        cmb.record.seed,
-        experiment.record(),
-        cmb.record.truth,
-        {"coverage": coverage},
+        "velocity", L_max, first.seed, experiment.record(), first.truth, options, version
     )
-    return VelocityMaps(
-        maps, record, frame, footprint, estimator.spectra if measured_weights else None
-    )
+    maps = replace(maps, record=record)
+    if sheet is not None:
+        write_sheet(
+            sheet, files, {"beam": beam, "catalogue": catalogue, "randoms": randoms}, analysis, maps
+        )
+    return maps
 
 
 def principal_component_maps(model: Model, maps: VelocityMaps) -> VelocityMaps:
@@ -149,79 +179,37 @@ def principal_component_maps(model: Model, maps: VelocityMaps) -> VelocityMaps:
     return replace(maps, maps=values, record=replace(maps.record, content="principal component"))
 
 
-def _check_request(
-    experiment: Experiment,
-    cmb: inputs.MapSet,
-    samples: inputs.MapSet,
-    pixel_averaged: Sequence[str],
-    nside: int,
+def _check_galaxies(
+    maps: list[Maps], catalogue: Any, randoms: Any, columns: Any, null: str | None
 ) -> None:
-    for maps in (cmb, samples):
-        check_resolution(maps.nside, experiment.ell_max, maps.name)
-        if experiment.ell_max > 2.25 * maps.nside:
-            _LOG.warning("%s: multipoles above 2 nside are aliased, which adds noise", maps.name)
-    if samples.count != experiment.n_samples:
-        raise InputError(
-            f"{samples.name}: {samples.count} maps, but the experiment has "
-            f"{experiment.n_samples} galaxy samples"
-        )
-    if not set(pixel_averaged) <= {"temperature", "galaxies"}:
-        raise InputError(f"pixel_averaged lists 'temperature' or 'galaxies', not {pixel_averaged}")
+    if bool(maps) == (catalogue is not None):
+        raise InputError("give either galaxies, as maps, or a catalogue")
+    for name, value in {"randoms": randoms, "columns": columns or None}.items():
+        if maps and value is not None:
+            raise InputError(f"{name} needs a catalogue")
+    if (null == "shuffled" and maps) or (null == "randoms" and randoms is None):
+        needed = "a catalogue" if null == "shuffled" else "a catalogue and randoms"
+        raise InputError(f"the null test '{null}' needs {needed}")
+
+
+def _check_options(averaged: list[str], nside: int, min_coverage: float, null: str | None) -> None:
+    if not set(averaged) <= {"temperature", "galaxies"}:
+        raise InputError(f"pixel_averaged lists 'temperature' or 'galaxies', not {averaged}")
     if not 1 <= nside <= 256:
         raise InputError(f"the nside of the output must be from 1 to 256, not {nside}")
-
-
-def _footprint(inside: Array, nside: int, min_coverage: float, widen: int) -> tuple[Array, float]:
-    """The output pixels that can be trusted, and the observed share of their area."""
     if not 0.5 <= min_coverage <= 1:
         raise InputError(f"min_coverage must be from 0.5 to 1, not {min_coverage}")
-    shares = resampled(inside, Healpix(nside_of(inside)), nside)
-    covered = shares >= min_coverage - 1e-9
-    footprint = widened(covered.astype(float), widen)
-    if footprint.mean() < 0.4 * inside.mean():
-        raise InputError(
-            f"only {footprint.mean() / inside.mean():.0%} of the mask's area is left at nside "
-            f"{nside}; if the mask has many small holes, lower min_coverage or mask_widen"
+    if null not in (None, *nulls.KINDS):
+        raise InputError(unknown_name("null test", str(null), nulls.KINDS))
+
+
+def _edge_grid(files: list[Maps]) -> Healpix:
+    """Pixels as fine as those of the finest input."""
+    return Healpix(
+        max(
+            grid.nside
+            if isinstance(grid, Healpix)
+            else min(2 ** int(np.ceil(np.log2(grid.nside))), _FINEST_EDGE)
+            for grid in (maps.grid for maps in files)
         )
-    return footprint, float(shares[footprint > 0].mean())
-
-
-def _temperature_alm(
-    maps: inputs.MapSet, units: str | None, inside: Array | None, ell_max: int
-) -> Array:
-    values = inputs.temperature_map(maps, units, inside)
-    if inside is not None:
-        values = inputs.inpainted(values, inside, ell_max)
-    return healpix_analysis(values, ell_max, TEMPERATURE_ITERATIONS)
-
-
-def _galaxy_alms(
-    maps: inputs.MapSet, inside: Array | None, ell: Array, averaged: bool
-) -> Iterator[Array]:
-    for values in maps:
-        delta, counts = inputs.overdensity(values, inside, maps.name)
-        alm = healpix_analysis(delta, int(ell[-1]), 0)
-        yield filtered(alm, 1 / pixel_window(maps.nside, ell)) if counts or averaged else alm
-
-
-def _without_mean_field(alm: Array, observed: Array | None) -> Array:
-    """Foregrounds that follow the galaxies add a constant to the estimator where there is data."""
-    if observed is not None:
-        return alm - alm[0] / observed[0] * observed
-    return np.append(0, alm[1:])
-
-
-def _noise_excess(estimator: Estimator, a: int, power: Array) -> float:
-    """By what fraction the N0 of these maps, with spectra (ℓ, 2, 2), exceeds the model's."""
-    variance = power[:, 0, 0] * power[:, 1, 1] + estimator.coupling.sign * power[:, 0, 1] ** 2
-    return float(estimator.response_weights[:, a] * estimator.filter[:, a] @ variance - 1)
-
-
-def _warn_of_excess(excess: float, ell_max: int, f_sky: float) -> None:
-    """The allowance is 2%, plus several times the sample variance of the maps' power."""
-    if abs(excess) > 0.02 + 8 / (ell_max * np.sqrt(f_sky)):
-        _LOG.warning(
-            "The maps' spectra imply an N0 that differs from the model's by up to %+.0f%%. Use "
-            "measured weights, or the fit will be biased.",
-            100 * excess,
-        )
+    )

@@ -2,18 +2,20 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from recco_like.config.experiment import Experiment
 from recco_like.errors import InputError
 from recco_like.io.healpix import open_maps, write_maps
-from recco_like.io.record import Record
+from recco_like.io.record import NEWEST_VERSION, Record
 from recco_like.numerics import Array
 from recco_like.spectra.sky import MapSpectra
 from recco_like.sphere import nside_of
 
 _SPECTRA = {"temperature": "CL_TT", "cross": "CL_TG", "ell_nodes": "ELL_GG", "galaxy": "CL_GG"}
+_PATTERNS = {"noise_level": "NOISE", "shot_level": "SHOT", "templates": "TEMPLATE"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,24 @@ class VelocityMaps:
     frame: str | None = None
     footprint: Array | None = None  #: (pixel,) where a masked reconstruction is valid
     measured: MapSpectra | None = None  #: the spectra in the weights, if not the model's
+    noise_level: Array | None = None  #: (pixel,) the local N0 over that of those spectra
+    shot_level: Array | None = None  #: (pixel,) the same for the galaxies' shot noise
+    templates: Array | None = None  #: (template, pixel) were fitted out of the galaxies
+
+    @property
+    def weights(self) -> Array | None:
+        """(pixel,) in a fit; see `fit_weights`."""
+        return None if self.footprint is None else fit_weights(self.footprint, self.noise_level)
+
+    @property
+    def null(self) -> dict[str, Any] | None:
+        """The result of a null test: its `kind`, `chi2`, `dof`, `p_value` and `parts`."""
+        return (self.record.options or {}).get("null")
+
+    @property
+    def has_patterns(self) -> bool:
+        """Whether there is uneven noise, or any template."""
+        return any(getattr(self, name) is not None for name in _PATTERNS)
 
     @property
     def nside(self) -> int:
@@ -46,8 +66,9 @@ class VelocityMaps:
         if _SPECTRA["temperature"] in file.extensions:
             arrays = {name: file.extension(key) for name, key in _SPECTRA.items()}
             measured = MapSpectra(**arrays | {"ell_nodes": arrays["ell_nodes"].astype(int)})
-        footprint = file.extension("FOOTPRINT") if "FOOTPRINT" in file.extensions else None
-        return cls(file.read().astype(float), file.record, file.frame, footprint, measured)
+        keys = {"footprint": "FOOTPRINT"} | (_PATTERNS if file.record.version > 1 else {})
+        stored = {name: file.extension(key) for name, key in keys.items() if key in file.extensions}
+        return cls(file.read().astype(float), file.record, file.frame, measured=measured, **stored)
 
     def write(self, path: str | Path, overwrite: bool = False) -> None:
         """Writes a FITS file that the likelihoods and healpy read."""
@@ -56,17 +77,23 @@ class VelocityMaps:
         names = [
             f"{stem}_{i}" if i < n_bins else f"GALAXY_{i - n_bins}" for i in range(len(self.maps))
         ]
-        extensions = {} if self.footprint is None else {"FOOTPRINT": self.footprint}
+        keys = {"footprint": "FOOTPRINT"} | _PATTERNS
+        extensions = {
+            key: x for name, key in keys.items() if (x := getattr(self, name)) is not None
+        }
+        record = replace(self.record, version=NEWEST_VERSION) if self.has_patterns else self.record
         if self.measured is not None:
             extensions |= {key: getattr(self.measured, name) for name, key in _SPECTRA.items()}
         columns = dict(zip(names, self.maps.astype(np.float32), strict=True))
         write_maps(
-            path, columns, self.record, frame=self.frame, extensions=extensions, overwrite=overwrite
+            path, columns, record, frame=self.frame, extensions=extensions, overwrite=overwrite
         )
 
     def selected(self, experiment: Experiment, galaxies: bool, path: str | Path) -> "VelocityMaps":
         """The maps that a likelihood uses, once they are known to fit the experiment."""
-        experiment.check_record(self.record.experiment, path)
+        # If we combined the channels, the instrument and the foregrounds shaped the map itself.
+        measured = self.measured is not None and "channels" not in (self.record.options or {})
+        experiment.check_record(self.record.experiment, path, measured)
         n_bins, found = experiment.n_bins, len(self.maps)
         wanted = n_bins + galaxies * experiment.n_samples
         # Only our own files are known to keep their galaxy maps after the velocities.
@@ -76,3 +103,9 @@ class VelocityMaps:
                 f"{path} has {found} maps, but the experiment has {n_bins} bins{extra}"
             )
         return replace(self, maps=self.maps[:wanted])
+
+
+def fit_weights(footprint: Array, noise_level: Array | None) -> Array:
+    """1 / √level in the footprint, up to one: between the best weights for signal and for noise."""
+    weights = footprint if noise_level is None else footprint / np.sqrt(noise_level)
+    return weights / weights.max()

@@ -1,9 +1,9 @@
 """A picture of a reconstruction beside the truth."""
 
-import healpy as hp
 import numpy as np
 from matplotlib.figure import Figure
 
+from recco_like.maps.sheet import mollweide
 from recco_like.maps.velocity_file import VelocityMaps
 from recco_like.numerics import Array
 from recco_like.plots.style import panels
@@ -25,7 +25,7 @@ def truth_against_reconstruction(maps: VelocityMaps, expected: Array) -> Figure:
         shown = [healpix_map(truncated(alm, L_SHOWN), 64) for alm in alms]
         limit = 3 * np.std(shown[0]) / np.sqrt(inside.mean())
         for axis, values, name in zip(row, shown, ("truth", "reconstruction"), strict=False):
-            image = _mollweide(values) * np.where(_mollweide(inside) > 0, 1, np.nan)
+            image = mollweide(values) * np.where(mollweide(inside) > 0, 1, np.nan)
             drawn = axis.imshow(image, origin="lower", cmap="RdBu_r", vmin=-limit, vmax=limit)
             axis.set(title=rf"{name}, estimator {a}, $L \leq {min(L_SHOWN, L_max)}$")
             axis.axis("off")
@@ -40,9 +40,3 @@ def truth_against_reconstruction(maps: VelocityMaps, expected: Array) -> Figure:
         row[2].set(xlabel="$L$", ylabel="$C_L$")
     axes[2].legend(fontsize="small")
     return figure
-
-
-def _mollweide(values: Array) -> Array:
-    nside = hp.npix2nside(values.size)
-    image = hp.projector.MollweideProj(xsize=600).projmap(values, lambda *v: hp.vec2pix(nside, *v))
-    return np.where(np.isfinite(image), image, np.nan)
