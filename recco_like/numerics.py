@@ -52,12 +52,26 @@ def interpolate_rows(table: Array, grid: Array, x: Array) -> Array:
 
     The grid is uniform. Points outside it take the end values.
     """
-    position = np.clip((x - grid[0]) / (grid[1] - grid[0]), 0, grid.size - 1)
-    index = np.clip(position.astype(np.intp), 1, grid.size - 3)
+    position = np.minimum(np.maximum((x - grid[0]) / (grid[1] - grid[0]), 0), grid.size - 1)
+    index = np.minimum(np.maximum(position, 1), grid.size - 3).astype(np.intp)
     t = position - index
-    flat = index + grid.size * np.arange(table.size // grid.size).reshape(*table.shape[:-1], 1)
-    a, b, c, d = (table.take(flat + shift) for shift in (-1, 0, 1, 2))
-    return b + t * (c - b + (t - 1) * ((a - 2 * b + c) / 2 + (t + 1) * (d - a + 3 * (b - c)) / 6))
+    starts = np.arange(-1, table.size - 1, grid.size).reshape(*table.shape[:-1], 1)
+    values, first = table.ravel(), index + starts
+    a, b, c, d = (values[shift:].take(first) for shift in range(4))
+    # Newton's form, in place: b + t (Δ + (t - 1) (Δ² / 2 + (t + 1) Δ³ / 6)).
+    d -= c
+    c -= b
+    a -= b
+    a += c
+    d -= c
+    d -= a
+    d *= (t + 1) / 3
+    d += a
+    d *= (t - 1) / 2
+    d += c
+    d *= t
+    d += b
+    return d
 
 
 def trapezoid_weights(x: Array) -> Array:

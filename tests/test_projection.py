@@ -15,7 +15,7 @@ from recco_like.numerics import diagonals, transposed
 from recco_like.projection.exact import LightCone
 from recco_like.projection.grid import Grid
 from recco_like.projection.limber import HAND_OVER, Limber, ProjectedTracer
-from recco_like.projection.projectors import BasisCovariance, BasisTransfers
+from recco_like.projection.projectors import Projector
 
 AWAY = {"H0": 61.0, "omch2": 0.135, "mnu": 0.3, "w": -0.85, "ns": 0.92}
 
@@ -210,14 +210,16 @@ def test_isw_and_lensing_against_camb():
     )
 
 
-@pytest.mark.parametrize("form", [BasisTransfers, BasisCovariance])
-def test_both_projectors_equal_the_plain_sum(small, form):
+@pytest.mark.parametrize("first", [True, False])
+def test_both_forms_of_the_projector_equal_the_plain_sum(small, first):
     """With windows that are narrow, wide, empty and out of order, since zeros are skipped."""
     cone, multipoles = small.fiducial.sky.fields.cone, np.array([1, 7, 30])
     z, rng = cone.grid.z, np.random.default_rng(5)
     ranges = [(2, 2.2), (0.05, 0.1), (8, 9), (0.3, 1.5), (0.9, 1)]
     windows = np.array([(z > low) * (z < high) * rng.random(z.size) for low, high in ranges])
-    found = form(cone, cone.radial_velocity, multipoles).project(windows)
+    projector = Projector(cone, cone.radial_velocity, multipoles)
+    projector.project(windows if first else cone.top_hats)[:] = 0
+    found = projector.project(windows)
     for L, matrix in zip(multipoles.tolist(), found, strict=True):
         transfer = cone.transfer(cone.radial_velocity, windows, L)
         expected = transfer @ transfer.T

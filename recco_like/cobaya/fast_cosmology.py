@@ -147,5 +147,7 @@ class FastCosmology(CAMB):
 
 def _grid(cosmology: Cosmology, variable: str, z: Array) -> tuple[Array, Array, Array]:
     """k, z and P (z, k), as `get_Pk_grid` gives them."""
-    ln_power = np.log(getattr(cosmology, _POWERS[variable]))
-    return cosmology.k, z, np.exp(spline_matrix(np.log1p(Z_POWER), np.log1p(z)) @ ln_power)
+    power = getattr(cosmology, _POWERS[variable])
+    if not np.array_equal(z, Z_POWER):
+        power = np.exp(spline_matrix(np.log1p(Z_POWER), np.log1p(z)) @ np.log(power))
+    return cosmology.k.copy(), z, power.copy()

@@ -54,14 +54,15 @@ class TabulatedPrimordial(PrimordialSpectrum):
         if not np.all(np.isfinite(curvature) & (curvature > 0)):
             raise UnphysicalError("the primordial spectrum must be positive")
         x, y = np.log(k), np.log(curvature)
-        self._cubic = np.polynomial.Polynomial.fit(x, y, 3)
-        is_cubic = np.abs(self._cubic(x) - y).max() < 1e-8
+        four = np.linspace(0, x.size - 1, 4).astype(int)
+        self._cubic = np.linalg.solve(np.vander(x[four]), y[four])
+        is_cubic = np.abs(np.polyval(self._cubic, x) - y).max() < 1e-8
         self._spline = None if is_cubic else CubicSpline(x, y, bc_type="natural")
 
     def curvature(self, k: Array) -> Array:
         """See `PrimordialSpectrum`."""
         x = np.log(k)
         if self._spline is None:
-            return np.exp(self._cubic(x))
+            return np.exp(np.polyval(self._cubic, x))
         inside = np.clip(x, *self._spline.x[[0, -1]])
         return np.exp(self._spline(inside) + self._spline(inside, 1) * (x - inside))

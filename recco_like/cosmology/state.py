@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -25,6 +25,9 @@ _LN_K = np.arange(np.log(1e-6), np.log(3e3), 0.02)
 
 #: Every wavenumber at which the model needs the primordial spectrum.
 K_TABLE = np.exp(_LN_K)
+
+# In ln R. Interpolation over it moves σ by under 1e-7.
+_RADIUS_STEP = 0.05
 
 _TIME = np.log1p(Z_POWER)
 _CARDINAL = CubicSpline(_TIME, np.eye(_TIME.size))
@@ -101,14 +104,19 @@ class Cosmology:
         return _look_up(-0.5 * _D_TIME @ self._ln_cold, k, z)
 
     def sigma(self, radius: Array, z: Array) -> tuple[Array, Array]:
-        """The rms of cold matter in spheres of comoving radii (Mpc), and dln σ / dln R: (z, R)."""
-        k = np.exp(_LN_K[np.log(1e-4) < _LN_K])
-        x = k[:, None] * radius
-        sinc = np.sin(x) / x
-        window = np.where(x < 1e-2, 1 - x**2 / 10, 3 * (sinc - np.cos(x)) / x**2)
-        weight = self.power(k, z) * k**3 * (_LN_K[1] - _LN_K[0]) / (2 * np.pi**2)
-        variance = weight @ window**2
-        return np.sqrt(variance), weight @ (3 * window * (sinc - window)) / variance
+        """The rms of cold matter in spheres of comoving radii (Mpc), and dln σ / dln R: (z, R).
+
+        σ² = ∫ dln k  k³ P(k) / 2π² · W²(kR),    W(x) = 3 j1(x) / x
+        """
+        ln_radius = np.log(radius)
+        # The windows are kept for a ladder of radii, of which a few rungs are needed.
+        first, last = (int(end // _RADIUS_STEP) for end in (ln_radius.min(), ln_radius.max()))
+        rungs, windows = _top_hat_windows(first - 2, last + 3)
+        weight = np.exp(_CARDINAL(np.log1p(z)) @ self._ln_cold + 3 * _LN_K)
+        variance, change = weight @ windows
+        both = np.array([np.log(variance) / 2, change / variance])
+        ln_sigma, slope = interpolate_rows(both, rungs, ln_radius)
+        return np.exp(ln_sigma), slope
 
     def fsigma8(self, z: float) -> float:
         """The growth rate times σ8 of cold matter."""
@@ -167,6 +175,17 @@ class Cosmology:
 
 #: Parameters with CAMB's names in, a `Cosmology` out. `UnphysicalError` rejects the point.
 CosmologySource = Callable[[Mapping[str, float]], Cosmology]
+
+
+@lru_cache(maxsize=16)
+def _top_hat_windows(first: int, last: int) -> tuple[Array, Array]:
+    """ln R, and W² and W dW / dln R with the weights of the integral over ln k: (2, k, R)."""
+    ln_radius = _RADIUS_STEP * np.arange(first, last + 1)
+    x = np.exp(_LN_K[:, None] + ln_radius)
+    sinc = np.sin(x) / x
+    window = np.where(x < 1e-2, 1 - x**2 / 10, 3 * (sinc - np.cos(x)) / x**2)
+    both = np.array([window**2, 3 * window * (sinc - window)])
+    return ln_radius, both * (_LN_K[1] - _LN_K[0]) / (2 * np.pi**2)
 
 
 def _look_up(table: Array, k: Array, z: Array) -> Array:

@@ -8,7 +8,7 @@ from recco_like.config.experiment import Experiment
 from recco_like.covariance.term import CovarianceTerm, Layout, Response
 from recco_like.numerics import Array, outer_products
 from recco_like.parameters import Parameter, Splines, Values
-from recco_like.projection.projectors import Projector, projector
+from recco_like.projection.projectors import Projector
 from recco_like.spectra.halo_model import HaloModel
 from recco_like.surveys import SURVEYS
 
@@ -44,8 +44,8 @@ class VelocityPower(CovarianceTerm):
 
     def for_cosmology(self, halo_model: HaloModel) -> Projector:
         """C_L^vv along the line of sight."""
-        cone, n_bins = halo_model.cone, self.fiducial.experiment.n_bins
-        return projector(cone, self.fiducial.coupling.large_scale(cone), self.layout.nodes, n_bins)
+        cone = halo_model.cone
+        return Projector(cone, self.fiducial.coupling.large_scale(cone), self.layout.nodes)
 
     def for_response(self, response: Response, tables: Projector) -> Velocity:
         """K C Kᵀ, or its chosen parts."""

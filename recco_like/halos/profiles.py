@@ -22,7 +22,8 @@ GAS_PROFILES = {
 # Battaglia et al. 2012 (arXiv:1109.3711): the same for P0, x_c and β.
 _PRESSURE = ((18.1, 0.154, -0.758), (0.497, -0.00865, 0.731), (4.35, 0.0393, 0.415))
 _PRESSURE_CUT = 4.0  # R200c
-_ELECTRON_SHARE_OF_PRESSURE = 0.51765  # hydrogen mass fraction 0.76
+_HYDROGEN = 0.76  # by mass
+_ELECTRON_SHARE_OF_PRESSURE = (2 + 2 * _HYDROGEN) / (3 + 5 * _HYDROGEN)
 
 # A profile is sampled at these fractions of its outer radius, and its transform is tabulated
 # at these values of ln(k R).
@@ -31,14 +32,27 @@ _LN_KR = np.arange(np.log(1e-3), np.log(4e3), 0.04)
 
 
 def nfw_transform(halos: Halos, k: Array) -> Array:
-    """u(k) of an NFW profile cut at R200m; u(0) = 1."""
+    """The NFW profile cut at R200m, with u(0) = 1 (Cooray & Sheth 2002, astro-ph/0206508):
+
+        u = {sin t [Si(t + ct) - Si(t)] + cos t [Ci(t + ct) - Ci(t)] - sin(ct) / (t + ct)} / m(c)
+
+    Here c is the concentration, t = k R200m / c, and m(c) = ln(1 + c) - c / (1 + c).
+
+    Args:
+        halos: The population.
+        k: (z, k) comoving, in 1/Mpc.
+
+    Returns:
+        (z, mass, k).
+    """
     c = halos.concentration[..., None]
     x = k[:, None, :] * halos.r200m[..., None]
     # Most haloes are barely resolved, and there the series is exact to 1e-6 and much faster.
     log, mass = np.log1p(c), nfw_mass(c)
     second = (c**2 / 2 - 2 * c + 3 * log - c / (1 + c)) / (mass * c**2)
     fourth = (c**4 / 4 - 2 * c**3 / 3 + 1.5 * c**2 - 4 * c + 5 * log - c / (1 + c)) / (mass * c**4)
-    u = 1 + x**2 * (x**2 * (fourth / 120) - second / 6)
+    square = x * x
+    u = 1 + square * (square * (fourth / 120) - second / 6)
     resolved = x > 0.4
     c, mass = (np.broadcast_to(one, x.shape)[resolved] for one in (c, mass))
     x = x[resolved]
@@ -50,27 +64,73 @@ def nfw_transform(halos: Halos, k: Array) -> Array:
 
 
 def gas_density(x: Array, m200c: Array, z: Array, profile: str) -> Array:
-    """Gas density over f_b ρ_c(z) at x = r / R200c. Arguments broadcast."""
+    """The gas density of Battaglia 2016 (arXiv:1607.02442), with γ = -0.2:
+
+        ρ / f_b ρ_c(z) = ρ0 (2x)^γ [1 + (2x)^α]^(-(β + γ) / α)
+
+    Each of ρ0, α and β is a power law in M200c / 1e14 and in 1 + z. Arguments broadcast.
+
+    Args:
+        x: r / R200c.
+        m200c: In solar masses.
+        z: Redshift.
+        profile: "AGN", or "SH" for shock heating alone.
+    """
     rho0, alpha, beta = _fitted(GAS_PROFILES[profile], m200c, z)
     # The article prints β - γ in this exponent; β + γ gives the outer slope -β that it describes.
     return rho0 * (2 * x) ** -0.2 * (1 + (2 * x) ** alpha) ** ((0.2 - beta) / alpha)
 
 
 def gas_transform(halos: Halos, k: Array, profile: str, cut: str) -> Array:
-    """u_e(k) of the gas inside "R200m" or "R200c"; u_e(0) = 1."""
+    """The transform of `gas_density` inside a radius R:
+
+        u_e(k) = ∫ r² ρ sinc(kr) dr / ∫ r² ρ dr
+
+    Args:
+        halos: The population.
+        k: (z, k) comoving, in 1/Mpc.
+        profile: As for `gas_density`.
+        cut: R, as "R200m" or "R200c".
+
+    Returns:
+        (z, mass, k).
+    """
     radius = halos.r200m if cut == "R200m" else halos.r200c
     transform, total = _transform(halos, radius, k, lambda x, m, z: gas_density(x, m, z, profile))
     return transform / total
 
 
 def electron_pressure(x: Array, m200c: Array, z: Array) -> Array:
-    """Electron pressure over P200 at x = r / R200c. Arguments broadcast."""
+    """The electrons' share of the thermal pressure of Battaglia et al. 2012 (arXiv:1109.3711):
+
+        P_e / P200 = (2 + 2X) / (3 + 5X) · P0 (x / x_c)^-0.3 (1 + x / x_c)^-β
+
+    X is hydrogen's share of the mass. Each of P0, x_c and β is a power law in M200c / 1e14 and in
+    1 + z. Arguments broadcast.
+
+    Args:
+        x: r / R200c.
+        m200c: In solar masses.
+        z: Redshift.
+    """
     p0, core, beta = _fitted(_PRESSURE, m200c, z)
     return _ELECTRON_SHARE_OF_PRESSURE * p0 * (x / core) ** -0.3 * (1 + x / core) ** -beta
 
 
 def compton_transform(halos: Halos, k: Array) -> Array:
-    """A_y(k) in Mpc²: the Compton-y profile with its line-of-sight weight."""
+    """What one halo adds to Compton y per Mpc of the line of sight, from `electron_pressure`:
+
+        A_y(k) = a σ_T / m_e c² · 4π ∫ r² P_e sinc(kr) dr,    P200 = 100 G M200c ρ_c f_b / a R200c
+
+    Radii are comoving, and the integral ends at 4 R200c.
+
+    Args:
+        halos: The population.
+        k: (z, k) comoving, in 1/Mpc.
+
+    Returns:
+        (z, mass, k) in Mpc².
+    """
     cosmology, stretch = halos.cosmology, 1 + halos.z[:, None]
     critical = constants.CRITICAL_DENSITY * cosmology.hubble(halos.z)[:, None] ** 2
     baryons = cosmology.omega_baryon / cosmology.omega_cold
@@ -92,12 +152,13 @@ def _transform(
     """∫ s² profile sinc(kR s) ds over s = r / R in (0, 1), and its value at k = 0."""
     matrix = _transform_matrix()
     transform, total = np.empty((*radius.shape, k.shape[1])), np.empty((*radius.shape, 1))
-    # One redshift at a time keeps the table in the processor's cache.
-    for i, z in enumerate(halos.z):
-        x = (radius[i] / halos.r200c[i])[:, None] * _FRACTIONS
-        table = (profile(x, halos.m200c[i, :, None], z) * _FRACTIONS**3) @ matrix
-        transform[i] = interpolate_rows(table, _LN_KR, np.log(radius[i])[:, None] + np.log(k[i]))
-        total[i] = table[:, :1]
+    x, ln_k = (radius / halos.r200c)[..., None] * _FRACTIONS, np.log(k)[:, None]
+    # A few redshifts at a time keep the table in the processor's cache.
+    for i in (slice(start, start + 3) for start in range(0, len(k), 3)):
+        values = profile(x[i], halos.m200c[i, :, None], halos.z[i, None, None]) * _FRACTIONS**3
+        table = (values.reshape(-1, _FRACTIONS.size) @ matrix).reshape(*values.shape[:2], -1)
+        transform[i] = interpolate_rows(table, _LN_KR, np.log(radius[i])[..., None] + ln_k[i])
+        total[i] = table[..., :1]
     return transform, total
 
 

@@ -55,8 +55,8 @@ class RadialBasis:
     def span(self, L: int) -> slice:
         """The wavenumbers that matter at multipole L."""
         lowest = L - 7 * L ** (1 / 3)
-        highest = max(4.2 / self.spacing(np.zeros(1))[0], 120 * self.accuracy * L)
-        return slice(*np.searchsorted(self.q, [lowest, highest]))
+        highest = self.accuracy * max(4.2 * _KNOTS_PER_E_FOLD / self.x_near, 120 * L)
+        return slice(*self.q.searchsorted([lowest, highest]).tolist())
 
     def cell_means(self, edges: Array) -> sparse.csr_array:
         """The mean of each basis function in cells much narrower than it, (cell, basis)."""
@@ -64,7 +64,8 @@ class RadialBasis:
         return (self._values(middle - half) + self._values(middle + half)) / 2
 
     def _values(self, x: Array) -> sparse.csr_array:
-        return BSpline.design_matrix(x, self._knots, 3)
+        # Every x is inside; saying so spares a slow check.
+        return BSpline.design_matrix(x, self._knots, 3, extrapolate=True)
 
     @cached_property
     def _knots(self) -> Array:
