@@ -1,3 +1,7 @@
+import gzip
+import logging
+from pathlib import Path
+
 import numpy as np
 import pytest
 import sacc
@@ -6,6 +10,7 @@ from scipy.stats import multivariate_t
 
 from recco_like import Experiment, InputError, Model
 from recco_like.covariance.prediction import joint_covariance
+from recco_like.io.distributions import read_nz
 from recco_like.io.sacc_files import read_band_powers, write_band_powers
 from recco_like.likelihood.band_fit import BandFit
 from recco_like.likelihood.full_sky_fit import FullSkyFit, MapOptions
@@ -122,6 +127,7 @@ def test_unbinned_spectra_equal_their_maps(small, tmp_path):
 def test_bad_choices_are_refused(small, path, mock_file):
     for make, cause in [
         (lambda: fit(path, ["vg"]), "unknown spectrum"),
+        (lambda: fit(path, ["gv", "gv_odd"]), "choose one"),
         (lambda: fit(path, L_min=23), "no band"),
         (lambda: fit(path, n_simulations=50), "too few"),
         (lambda: fit(mock_file), "not a SACC file"),
@@ -129,3 +135,87 @@ def test_bad_choices_are_refused(small, path, mock_file):
     ]:
         with pytest.raises(InputError, match=cause):
             prepared(make(), small)
+
+
+@pytest.mark.parametrize("others", [[], ["gg"]])
+def test_the_odd_part(small, path, tmp_path, others):
+    data = sacc.Sacc.load_fits(path)
+    residuals, correlation = direct(small, path, lambda kind, ell: True)
+    unit = np.diag(np.sqrt(np.diag(data.covariance.dense)))
+
+    def rows(*tracers):
+        return unit[data.indices(tracers=tracers)]
+
+    pairs = [(a, b) for a in range(3) for b in range(3)]
+    matrix = [rows(f"g_{a}", f"v_{b}") - rows(f"g_{b}", f"v_{a}") for a, b in pairs if a < b]
+    matrix = np.vstack(matrix + [rows(f"g_{a}", f"g_{b}") for a, b in pairs if a >= b and others])
+    odd = matrix @ residuals
+    expected = -0.5 * odd @ np.linalg.solve(matrix @ correlation @ matrix.T, odd)
+    for point in data.data:
+        if (g := point.tracers[0])[0] == "g" and (v := point.tracers[1])[0] == "v":
+            point.value += 1e-5 * (1 + int(g[2]) * int(v[2]))
+    data.save_fits(str(tmp_path / "foreground.sacc"))
+    for one in (path, tmp_path / "foreground.sacc"):
+        found = prepared(fit(one, ["gv_odd", *others]), small)(b_v=1.2, fNL=30)
+        assert found == pytest.approx(expected, rel=1e-6)
+
+
+ELL = np.arange(24)
+WINDOWS = np.array([band == (ELL - 2) // 10 for band in range(2)]).T / 10
+LAYOUTS = {
+    "matrix": sacc.BandpowerWindow(ELL, WINDOWS),
+    "curves": [sacc.Window(ELL, column) for column in WINDOWS.T],
+    "top-hats": [sacc.TopHatWindow(2, 12), sacc.TopHatWindow(12, 22)],
+}
+
+
+def pipeline_file(rows, layout="matrix"):
+    """Row i has the value i and the variance i + 1."""
+    data, z = sacc.Sacc(), np.linspace(0, 2, 30)
+    for name, mean in (("lens10", 1.2), ("lens2", 0.6), ("source0", 1.0)):
+        data.add_tracer("NZ", name, z, np.exp(-(((z - mean) / 0.1) ** 2)))
+    for name in ("v_0", "odd_one", "stranger"):
+        data.add_tracer("Misc", name)
+    for kind, *tracers in rows:
+        values = len(data) + np.arange(2.0)
+        data.add_ell_cl(kind, *tracers, ELL @ WINDOWS, values, window=LAYOUTS[layout])
+    data.add_theta_xi("galaxy_density_xi", "lens2", "lens2", 5.0, 1.0)
+    data.add_covariance(np.diag(1.0 + np.arange(len(data))))
+    return data
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("form", ["fits", "hdf5"])
+def test_files_of_survey_pipelines(tmp_path, caplog, layout, form):
+    rows = [("cl_0b", "lens10", "v_0"), ("cl_0e", "lens10", "v_0"), ("cl_0e", "lens2", "source0")]
+    rows += [("cl_00_null", "v_0", "v_0"), ("galaxy_density_cl", "lens2", "lens2")]
+    plain, packed = tmp_path / "plain.sacc", tmp_path / "packed.fits"
+    getattr(pipeline_file(rows, layout), f"save_{form}")(str(plain))
+    packed.write_bytes(gzip.compress(plain.read_bytes()))
+    for one in (plain, packed):
+        bands = read_band_powers(one)
+        assert bands.pairs == [(("g", 1), ("v", 0))] * 2 + [(("g", 0), ("g", 0))] * 2
+        assert bands.values.tolist() == [2, 3, 8, 9]
+        assert bands.covariance.tolist() == np.diag([3, 4, 9, 10]).tolist()
+        np.testing.assert_allclose(bands.windows[:, :22], np.tile(WINDOWS[:22].T, (2, 1)))
+    for source, columns, means in [(packed, None, [0.6, 1.2]), (f"{plain}:source0", None, [1])]:
+        z, n = read_nz(source, columns)
+        np.testing.assert_allclose(np.trapezoid(z * n, z), means, atol=1e-4)
+    assert all(record.levelno < logging.WARNING for record in caplog.records)
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ([("cl_00", "lens2", "stranger")], "cannot place the tracer 'stranger'"),
+        ([("cl_00", "lens2", "v_0"), ("cl_0e", "v_0", "lens2")], "types cl_00, cl_0e"),
+        ([("cl_bb", "v_0", "v_0")], "no spectra.*cl_bb"),
+    ],
+)
+def test_doubtful_rows_are_refused(tmp_path, rows, cause):
+    pipeline_file(rows).save_fits(path := str(tmp_path / "doubt.sacc"))
+    with pytest.raises(InputError, match=cause):
+        read_band_powers(path)
+    Path(path).write_bytes(Path(path).read_bytes()[:-4000])
+    with pytest.raises(InputError, match="damaged"):
+        read_band_powers(path)

@@ -340,6 +340,9 @@ def test_band_tables(saved):
         "# name noise_err beam[arcsec] f_sky noise_uK_arcmin nu\nf150 1 84 0.4 10 150",
         "Bands of 2025\nalpha_knee,noise_pol,sigma,freq (MHz),theta,ell_knee\n3.5,14,10,15e4,1.4,0",
         "# band, FWHM (arcmin), depth (uK deg)\n150, 1.4, 0.16666666667",
+        "Freq,Fwhm,Noise U K Arcmin\n150,1.4,10",
+        "freq fwhm noise[?K.arcmin]\n150 1.4 10",
+        "freq fwhm noise[K.arcmin]\n150 1.4 1e-5",
         "# the wide survey\n150 1.4 10",
     ):
         np.testing.assert_allclose(curves.read_bands(saved(text)), [[150, 1.4, 10, 0, 3.5]])

@@ -43,7 +43,8 @@ class Axis:
 
 def words(name: str) -> str:
     """A name in lower case, with blanks between its words and numbers, and with its unit."""
-    name = unicodedata.normalize("NFKC", name).lower().replace("μ", "u")
+    name = unicodedata.normalize("NFKC", name).lower()
+    name = re.sub(r"(?<![^\W\d_])(μ|u|mu|micro)[\W_]*k(elvin)?|μk", " uk", name)
     return " ".join(re.findall(r"[^\W\d_]+|\d+|±|\+/-", name))
 
 
@@ -122,7 +123,8 @@ def read_axis(table: Table, quantity: str, name: str) -> Axis:
         return bool((np.abs(table.numbers[order, i] - values) <= reach).all())
 
     # "z_low" far from "z" is a sample's name, or a limit of something else.
-    columns = [i for i in places if beside(i) or np.isnan(table.numbers[:, i]).any()] or [first]
+    damaged = np.sum(~np.isfinite(table.numbers), axis=0)
+    columns = [i for i in places if damaged[i] or beside(i)] or [first]
     if [i for i in places if i not in columns and _ordered(table.numbers[:, i])]:
         raise doubt(table, f"several columns might be {name}", "rename all but one")
     if first == 0 and quantity == REDSHIFT:

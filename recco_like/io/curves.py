@@ -119,6 +119,9 @@ def read_bands(source: str | Path) -> Array:
             raise heads.doubt(table, "the beam must be its FWHM, not σ", "multiply by 2.355")
         units = _BAND_UNITS.get(role, {})
         factor = np.prod([x for unit, x in units.items() if re.search(rf"\b{unit}\b", head)])
+        # A µ is easily lost on the way, and no map has a noise of 0.01 K arcmin.
+        if re.search(r"\bk\b", head) and role == 2 and table.column(index).max() > 0.01:
+            factor /= _KELVINS["k"]
         values = bands[:, role] = factor * table.column(index)
         if (wrong := values[(values < low) | (values > high)]).size:
             raise InputError(
@@ -171,7 +174,7 @@ def _multipoles(source: str | Path) -> tuple[Table, heads.Axis]:
     first = table.numbers[:, 0]
     has_axis = any(heads.place(name, heads.MULTIPOLE) for name in table.names)
     counts_up = first[-1] > 8 and (np.diff(first) > 0).all()
-    if table.width > 1 and (has_axis or counts_up or table.lines):
+    if has_axis or counts_up or (table.width > 1 and table.lines):
         return table, heads.read_axis(table, heads.MULTIPOLE, "ℓ")
     if table.lines:
         log.warn(f"{table.label}: the rows are taken to be ℓ = 0, 1, ...; add a column of ℓ")

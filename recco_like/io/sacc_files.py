@@ -37,7 +37,8 @@ _NOT_SIGNAL = re.compile(
 _STANDARD = ("cl_00", "cl_0e", "cl_e0", "cl_ee", "galaxy_density_cl")
 
 #: The metadata key of `BandPowers.arrays`, as an .npz archive in base 64.
-_ARRAYS = "ARRAYS"
+_ARRAYS = "WEIGHTS"
+_LEVEL = "noise_level"
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,9 @@ class BandPowers:
     covariance: Array | None  #: (row, row)
     nz: dict[int, tuple[Array, Array]]  #: z and dN/dz of each galaxy tracer that has them
     record: Record
-    arrays: dict[str, Array] = field(default_factory=dict)  #: what else a fit needs of the maps
+    arrays: dict[str, Array] = field(default_factory=dict)  #: the spectra of measured weights
+    #: (row,) the noise in the row, over what its window makes of uniform noise
+    noise_levels: Array | None = None
 
 
 def is_sacc(source: str | Path) -> bool:
@@ -93,6 +96,7 @@ def read_band_powers(path: str | Path) -> BandPowers:
         nz={places[name][1]: curve for name, curve in nz.items()},
         record=Record.from_cards(data.metadata, path),
         arrays=_unpacked(path, data.metadata),
+        noise_levels=np.array([point.get_tag(_LEVEL, 1.0) for point in points], dtype=float),
     )
 
 
@@ -127,6 +131,8 @@ def write_band_powers(path: str | Path, bands: BandPowers, overwrite: bool) -> N
         distinct, which = np.unique(bands.windows, axis=0, return_inverse=True)
         window = sacc.BandpowerWindow(np.arange(distinct.shape[1]), distinct.T)
         tags = [{"window": window, "window_ind": int(i)} for i in which.ravel()]
+    if bands.noise_levels is not None:
+        tags = [tag | {_LEVEL: float(x)} for tag, x in zip(tags, bands.noise_levels, strict=True)]
     for pair, ell, value, tag in zip(bands.pairs, bands.ell, bands.values, tags, strict=True):
         names = tuple(f"{kind}_{index}" for kind, index in pair)
         data.add_data_point("cl_00", names, float(value), ell=float(ell), **tag)

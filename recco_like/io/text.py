@@ -19,7 +19,7 @@ _LIKE_A_NUMBER = re.compile(
 _TWO_NUMBERS = re.compile(r"""[-+\d.,eEdD]*\d["']?[\s;|]+["']?[-+]?\d[-+\d.,eEdD\s;|"']*""")
 # A spreadsheet's error values start with # too, and must not hide the rest of their row.
 _COMMENT = re.compile(r"(#(?!N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)|//|^\s*[%!]).*")
-_RULE = re.compile(r"[\s|+:]*([-=]{3}[-=\s|+:]*)")
+_RULE = re.compile(r"[\s|+:]*([-=]{3}[-=\s|+:]*|```\w*)")
 
 #: Names that mark a line as the header, whatever else is on it.
 _AXIS = re.compile(

@@ -1,7 +1,11 @@
 """Fits to spectra in SACC files."""
 
-import numpy as np
+from typing import Any
 
+import numpy as np
+from scipy import sparse
+
+from recco_like import log
 from recco_like.config.experiment import Experiment
 from recco_like.covariance.pipeline import MAX_COUPLED_L, Pipeline
 from recco_like.errors import InputError, unknown_name
@@ -9,8 +13,10 @@ from recco_like.io.sacc_files import BandPowers, read_band_powers
 from recco_like.likelihood.bandpowers import BandpowerGaussian
 from recco_like.likelihood.fit import Fit, Request
 from recco_like.numerics import Array, trapezoid_weights
+from recco_like.spectra.sky import MapSpectra
 
 SPECTRA = ("vv", "gv", "gg")
+ODD = "gv_odd"
 
 
 class BandFit(Fit):
@@ -33,25 +39,26 @@ class BandFit(Fit):
                 f"{data} needs band-power windows and a covariance; for unbinned spectra use "
                 "PCLikelihood"
             )
-        kinds = np.array(["".join(sorted(kind for kind, _ in pair)) for pair in bands.pairs])
-        keep = (bands.ell >= L_min) & (bands.ell <= L_max)
-        if not keep.any() or spectra == []:
+        in_range = (bands.ell >= L_min) & (bands.ell <= L_max)
+        if not in_range.any() or spectra == []:
             raise InputError(f"{data}: the options leave no band between L = {L_min} and {L_max}")
-        for name in spectra or ():
-            if name not in SPECTRA:
-                raise InputError(f"spectra: {unknown_name('spectrum', name, SPECTRA)}")
-            if name not in kinds[keep]:
-                raise InputError(f"{data} has no {name} band between L = {L_min} and {L_max}")
-        self._keep = keep = keep & np.isin(kinds, spectra or SPECTRA)
+        selection = _selection(bands, data, in_range, spectra)
+        self._keep = keep = np.unique(selection.indices)
+        self._selection = selection[:, keep]
         try:
-            covariance = bands.covariance[np.ix_(keep, keep)]
-            self._gaussian = BandpowerGaussian(bands.values[keep], covariance, n_simulations)
+            covariance = (selection @ (selection @ bands.covariance).T).T
+            self._gaussian = BandpowerGaussian(selection @ bands.values, covariance, n_simulations)
         except InputError as error:
             raise InputError(f"{data}: {error}") from None
         self._windows = _truncated(data, bands.windows[keep, 1:])
         L_top = self._windows.shape[1]
         self.request = Request(
-            min(L_min, L_top), min(L_max, L_top), L_top, bool(any(kinds[keep] != "vv"))
+            min(L_min, L_top),
+            min(L_max, L_top),
+            L_top,
+            any(kind == "g" for row in keep for kind, _ in bands.pairs[row]),
+            _measured(bands, data),
+            (bands.record.options or {}).get("coverage", 1.0),
         )
 
     def _prepare(self, pipeline: Pipeline) -> None:
@@ -70,10 +77,14 @@ class BandFit(Fit):
                         f"{ours[1]:.3f}; to use the file's n(z), give it as the nz_file"
                     )
         self._mixing = self._windows @ pipeline.multipole_basis[: self.request.L_top]
+        if (levels := self._bands.noise_levels) is not None:
+            for name in pipeline.columns.keys() & {"n0", "shot_noise"}:
+                self._mixing[:, pipeline.columns[name]] *= levels[self._keep, None]
 
     def model(self, terms: Array) -> Array:
-        """The predicted band powers, in the order of the file's kept rows."""
-        return np.einsum("rt,tr->r", self._mixing, terms[:, self._first, self._second])
+        """The predicted band powers, in the order of the file's kept rows; odd parts last."""
+        rows = np.einsum("rt,tr->r", self._mixing, terms[:, self._first, self._second])
+        return self._selection @ rows
 
     def _log_likelihood(self, terms: Array) -> float:
         return self._gaussian.log_likelihood(self.model(terms))
@@ -85,6 +96,8 @@ def unbinned_power(
     """(L, map, map) from a file that must hold every pair of the first `size` maps at each L."""
     if bands.windows is not None and (np.count_nonzero(bands.windows, axis=1) > 1).any():
         raise InputError(f"{path} holds binned spectra; use BandpowerLikelihood")
+    if bands.arrays:
+        raise InputError(f"{path} was made with measured weights; use BandpowerLikelihood")
     first, second = _map_indices(bands, path, experiment).T
     keep = np.isin(bands.ell, L) & (first < size) & (second < size)
     power, seen = np.zeros((2, L.size, size, size))
@@ -107,9 +120,52 @@ def unbinned_power(
     return power
 
 
+def _odd_part(bands: BandPowers, rows: Array, path: str) -> list[tuple[int, int]]:
+    """The rows of g_a x v_b and of g_b x v_a, for each a < b and each band."""
+    found: dict[tuple[int, int, float], int] = {}
+    for row in rows.tolist():
+        (_, a), (_, b) = sorted(bands.pairs[row])
+        if found.setdefault((a, b, round(bands.ell[row], 6)), row) != row:
+            raise InputError(f"{path}: {ODD} needs g_{a} x v_{b} only once in each band")
+    mirrored = {key: found.get((key[1], key[0], key[2])) for key in found if key[0] != key[1]}
+    pairs = [(found[k], row) for k, row in mirrored.items() if k[0] < k[1] and row is not None]
+    if not pairs:
+        raise InputError(f"{path}: {ODD} needs g_a x v_b and g_b x v_a, for two different bins")
+    if lonely := len(mirrored) - 2 * len(pairs):
+        log.warn(f"{path}: {ODD} leaves out {lonely} rows g_a x v_b; add their g_b x v_a")
+    return pairs
+
+
+def _selection(bands: BandPowers, path: str, in_range: Array, spectra: list[str] | None) -> Any:
+    """The sparse matrix from the file's rows to the data that are fitted."""
+    kinds = np.array(["".join(sorted(kind for kind, _ in pair)) for pair in bands.pairs])
+    for name in spectra or ():
+        if name not in (*SPECTRA, ODD):
+            raise InputError(f"spectra: {unknown_name('spectrum', name, (*SPECTRA, ODD))}")
+        if name[:2] not in kinds[in_range]:
+            raise InputError(f"{path} has no {name[:2]} band between L_min and L_max")
+    if {"gv", ODD} <= set(spectra or ()):
+        raise InputError(f"spectra: {ODD} is part of gv; choose one")
+    unit = sparse.eye_array(kinds.size, format="csr")
+    blocks = [unit[np.flatnonzero(in_range & np.isin(kinds, spectra or SPECTRA))]]
+    if ODD in (spectra or ()):
+        plus, minus = np.transpose(
+            _odd_part(bands, np.flatnonzero(in_range & (kinds == "gv")), path)
+        )
+        blocks.append(unit[plus] - unit[minus])
+    return sparse.vstack(blocks, format="csr")
+
+
+def _measured(bands: BandPowers, path: str) -> MapSpectra | None:
+    try:
+        return MapSpectra(**bands.arrays) if bands.arrays else None
+    except TypeError:
+        raise InputError(f"{path}: the measured weights in the metadata are damaged") from None
+
+
 def _map_indices(bands: BandPowers, path: str, experiment: Experiment) -> Array:
     """(row, 2) where each row's two tracers are in the theory's matrices."""
-    experiment.check_record(bands.record.experiment, path)
+    experiment.check_record(bands.record.experiment, path, measured=bool(bands.arrays))
     counts = {"v": experiment.n_bins, "g": experiment.n_samples}
     for kind, index in {tracer for pair in bands.pairs for tracer in pair}:
         if index >= counts[kind]:
