@@ -19,6 +19,7 @@ _HOMES = {
     "PCLikelihood": "cobaya.likelihoods",
     "Parameter": "parameters",
     "Prediction": "covariance.prediction",
+    "StackedKSZLikelihood": "cobaya.stacked",
     "UnphysicalError": "errors",
     "VelocityTheory": "cobaya.theory",
     "load_likelihood": "likelihood.standalone",

@@ -4,8 +4,10 @@ import math
 from collections.abc import Sequence
 from copy import copy
 from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from recco_like.config.experiment import COSMOLOGICAL, Experiment
 from recco_like.cosmology import camb_solver, fast
@@ -22,6 +24,7 @@ from recco_like.projection.grid import Grid
 from recco_like.spectra.fields import SkyFields
 from recco_like.spectra.halo_model import HaloModel
 from recco_like.spectra.sky import MapSpectra, Sky
+from recco_like.spectra.stack import Aperture, beam_window, stack_spectrum
 from recco_like.surveys.base import bin_edges
 
 #: Cosmological inputs that take the place of H0 or As.
@@ -31,12 +34,12 @@ ALTERNATIVES = {"logA": "As", "cosmomc_theta": "H0"}
 class Model:
     """The covariance of reconstructed velocity maps, with weights frozen at the fiducial point.
 
-    `predict` and `spectrum` are its public methods; the others serve the rest of the package.
+    `predict`, `spectrum` and `stacked_ksz` are its public methods; the others serve the package.
 
     Args:
         experiment: From `Experiment.load`.
         noise_terms: Any of "n0", "fine", "cross", "cal", "lensing" and "other_velocity", and of
-            the terms that the experiment adds. The default is all.
+            those that the experiment adds, such as "n32" and "foreground". The default is all.
         vary_noise: Recompute N0 from the halo model at every point.
         accuracy: From 0.5 to 3; multiplies the density of every grid.
         cosmology: What gives the background and the linear power at each point: "camb", "fast"
@@ -81,6 +84,28 @@ class Model:
         second = first if a == b else sky.field(b)
         limber = sky.fields.spectrum(first, second)
         return sky.every_ell(limber + sky.fields.limber.correction(first, second))
+
+    @serial_blas()
+    def stacked_ksz(
+        self, radii: ArrayLike, beam: float | str | Path = 1.6, **parameters: float
+    ) -> Array:
+        """The kSZ signal stacked on each sample: that in a disc, less the equal area around it.
+
+        Args:
+            radii: (radius,) of the discs, in arcmin.
+            beam: The FWHM in arcmin, or the path of a table of ℓ and b_ℓ.
+            **parameters: As for `predict`. The velocity biases do not enter.
+
+        Returns:
+            (sample, radius) in µK arcmin².
+        """
+        aperture = Aperture(self.fiducial.grid, radii, beam_window(beam))
+        return aperture(stack_spectrum(self.fields(parameters)))
+
+    def fields(self, given: Values) -> SkyFields:
+        """The small-scale sky at a point."""
+        cosmological, values = self.complete(given)
+        return SkyFields(self._halo_model(self._source(cosmological)), values)
 
     def with_weights(self, measured: MapSpectra | None, coverage: float = 1.0) -> "Model":
         """The model of maps whose weights came from `measured` spectra, if not from this one's."""
@@ -144,6 +169,7 @@ class Model:
             return Pipeline(fiducial, terms, chosen, vary_noise, L_top, galaxies)
 
         self.fiducial, self._pipeline = fiducial, pipeline
+        self._halo_model = lru_cache(2)(fiducial.halo_model)
         self._structure = lru_cache(2)(lambda point, L_top: pipeline(L_top, False).structure(point))
 
     def _fiducial_sky(self, accuracy: float) -> Sky:

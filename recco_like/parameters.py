@@ -91,10 +91,11 @@ class Splines:
     """
 
     def __init__(self, knots: tuple[float, ...] | None, z: Array) -> None:
-        self._matrix = np.zeros((z.size, 0))
+        #: (z, knot) from the values at the knots to those at z.
+        self.matrix = np.zeros((z.size, 0))
         if knots is not None:
             cardinal = CubicSpline(np.log1p(knots), np.eye(len(knots)), bc_type="natural")
-            self._matrix = cardinal(np.log1p(np.clip(z, knots[0], knots[-1])))
+            self.matrix = cardinal(np.log1p(np.clip(z, knots[0], knots[-1])))
 
     @staticmethod
     def declare(
@@ -108,8 +109,8 @@ class Splines:
 
     def __call__(self, values: Values, name: str, without: float = 1.0) -> Array:
         """(z,) one spline; the constant `without` if there are no knots."""
-        at_knots = per_index(values, f"{name}_knot", self._matrix.shape[1])
-        return without + self._matrix @ (at_knots - without)
+        at_knots = per_index(values, f"{name}_knot", self.matrix.shape[1])
+        return without + self.matrix @ (at_knots - without)
 
 
 class Memo:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from recco_like.config.experiment import COSMOLOGICAL, Experiment
 from recco_like.covariance.galaxies import GalaxyClustering, ShotNoise
 from recco_like.covariance.noise import Calibration, GaussianNoise, Lensing, OtherVelocity
+from recco_like.covariance.non_gaussian import SCALES, Foregrounds, MomentumNoise
 from recco_like.covariance.term import CovarianceTerm
 from recco_like.covariance.velocity import VelocityPower
 from recco_like.errors import InputError, unknown_name
@@ -14,6 +15,7 @@ from recco_like.halos.gas import MAX_ELECTRON_A, EjectedGas, GasModel, gas_class
 from recco_like.parameters import Parameter, from_key
 from recco_like.plugins import load_class
 from recco_like.surveys import SURVEYS, GalaxySurvey
+from recco_like.surveys.base import WINDOW_STEMS
 
 _GALAXY_TERMS: tuple[type[CovarianceTerm], ...] = (GalaxyClustering, ShotNoise)
 
@@ -34,17 +36,20 @@ class Parts:
         gas, survey = gas_class(experiment.gas_model)(), SURVEYS[experiment.survey]
         base: type = CovarianceTerm
         noise: list[type[CovarianceTerm]] = [GaussianNoise, Calibration, Lensing, OtherVelocity]
+        if experiment.non_gaussian:
+            noise += [MomentumNoise, Foregrounds]
         for path in experiment.covariance_terms:
             term: type[CovarianceTerm] = load_class("covariance_terms", path, base)
             taken = [one.name for one in _with_signal(noise, galaxies=True)]
-            if getattr(term, "name", "") in ("", "fine", "cross", *taken):
+            if getattr(term, "name", "") in ("", "fine", "cross", "n32", "foreground", *taken):
                 raise InputError(f"covariance_terms: '{path}' needs a `name` of its own")
             noise.append(term)
         reshaping = [_gas_family(experiment), _gas(experiment, gas), survey.parameters(experiment)]
         reshaping.append(_occupation(experiment))
         declared = [{p: replace(x, reshapes_kernel=True) for p, x in t.items()} for t in reshaping]
         declared += [term.declare(experiment) for term in _with_signal(noise, galaxies=True)]
-        declared.append(_foreground_scales(experiment, vary_noise))
+        if not experiment.non_gaussian:
+            declared.append(Foregrounds.declare(experiment))
         parameters: dict[str, Parameter] = {}
         for table in declared:
             if twice := table.keys() & {*parameters, *COSMOLOGICAL}:
@@ -52,7 +57,15 @@ class Parts:
                     f"gas_model or covariance_terms: the parameter name '{min(twice)}' is taken"
                 )
             parameters |= table
+        for name in SCALES.values() if vary_noise else ():
+            parameters[name] = replace(parameters[name], reshapes_kernel=True)
         return cls(experiment, gas, survey, tuple(noise), parameters)
+
+    @property
+    def in_stack(self) -> set[str]:
+        """The parameters that the stacked kSZ signal depends on."""
+        stems = ("electron_A", "hod_", *WINDOW_STEMS)
+        return {name for name in self.parameters if name.startswith(stems)} | {*self.gas.parameters}
 
     def checked(self, noise_terms: Sequence[str] | None) -> tuple[str, ...]:
         """The option `noise_terms`, validated; None selects all."""
@@ -76,8 +89,10 @@ class Parts:
         idle = {name for term in unused for name in term.declare(self.experiment)}
         if self.experiment.field == "transverse" and not vary_noise:
             idle |= {"electron_A", *self.gas.parameters}
-        if "foreground" not in summed and not vary_noise:
-            idle |= {"pressure_scale", "cib_scale"}
+        if Foregrounds.name not in summed:
+            idle |= Foregrounds.declare(self.experiment).keys()
+        if vary_noise:
+            idle -= set(SCALES.values())
         return idle
 
 
@@ -122,23 +137,3 @@ def _occupation(experiment: Experiment) -> dict[str, Parameter]:
     return from_key("hod_completeness", experiment.hod_completeness, completeness) | from_key(
         "hod_satellites", experiment.hod_satellites, satellites
     )
-
-
-def _foreground_scales(experiment: Experiment, vary_noise: bool) -> dict[str, Parameter]:
-    """They are amplitudes unless N0 follows them, and sampled where the foreground term is."""
-    table = {}
-    for name, part, latex in (
-        ("pressure_scale", "tsz", "A_P"),
-        ("cib_scale", "cib", r"A_{\rm CIB}"),
-    ):
-        level = getattr(experiment, name)
-        seen = experiment.non_gaussian and part in set(experiment.foregrounds)
-        table[name] = Parameter(
-            level,
-            0.03 * level or 0.03,
-            latex,
-            gaussian=0.3 * level if seen and level and part not in experiment.deproject else None,
-            physical=(0, math.inf),
-            reshapes_kernel=vary_noise,
-        )
-    return table

@@ -1,12 +1,14 @@
-"""Draw the triangle plot of a chain and tabulate its marginalised limits."""
+"""Draw a chain's triangle plot, splines and stacked profiles, and tabulate its limits."""
 
 import argparse
+import re
 from pathlib import Path
 
 from recco_like.cli import options
 from recco_like.cobaya.chains import Chain
 from recco_like.errors import InputError, unknown_name
 from recco_like.io.files import check_free, write_text
+from recco_like.plots import chain as chain_plots
 from recco_like.plots import posterior
 from recco_like.plots.style import save
 
@@ -43,12 +45,16 @@ def run(arguments: argparse.Namespace) -> None:
     picture = arguments.output or Path(f"{chain.prefix}_triangle.png")
     stem = str(picture.with_suffix("")).removesuffix("_triangle")
     table = Path(f"{stem}_limits.txt")
-    earlier = Path(stem).parent.glob(f"{Path(stem).name}_fit*") if arguments.goodness_of_fit else ()
+    splines = chain.splines()
+    drawn = {"fit": arguments.goodness_of_fit, "stack": chain.has_stacks, "splines": splines}
+    patterns = [f"{Path(stem).name}_{kind}*" for kind, wanted in drawn.items() if wanted]
+    earlier = [path for pattern in patterns for path in Path(stem).parent.glob(pattern)]
+    earlier = [path for path in earlier if path.suffix == ".png" or "_fit" in path.name]
     for path in (picture, table, *earlier):
         check_free(path, overwrite)
 
     truth = chain.truth()
-    derived = [name for name in known if name.endswith(("fsigma8_eff", "snr_total"))]
+    derived = [name for name in known if re.search(r"(fsigma8_eff|snr_total|response_\d+)$", name)]
     limits = posterior.limits_table(
         chain.samples, arguments.params or chain.sampled + derived, truth
     )
@@ -59,6 +65,15 @@ def run(arguments: argparse.Namespace) -> None:
     )
     write_text(table, limits, overwrite)
     print(limits.partition("\n")[2], f"Wrote {picture} and {table}", sep="\n")
+    if splines:
+        save(chain_plots.splines(splines), f"{stem}_splines.png", overwrite)
+        print(f"Wrote {stem}_splines.png")
+    stacks = chain.stacks() if chain.has_stacks else {}
+    for name, (fit, profiles) in stacks.items():
+        path = f"{stem}_stack" + f"_{name}" * (len(stacks) > 1)
+        save(chain_plots.stacks(fit, profiles), f"{path}.png", overwrite)
+        chi_squared, points = fit.chi_squared(profiles).sum(), sum(map(len, profiles))
+        print(f"{name}: best χ² = {chi_squared:.1f} for {points} points. Wrote {path}.png")
     if arguments.goodness_of_fit:
         reports = chain.fit_reports(arguments.simulations, arguments.seed)
         for name, report in reports.items():

@@ -1,10 +1,12 @@
 """What our Cobaya classes share: option checks, errors, documentation and the guard on resuming."""
 
+import hashlib
 import inspect
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from os import PathLike
+from pathlib import Path
 from types import UnionType
 from typing import Any, get_args, get_origin
 
@@ -13,6 +15,7 @@ from cobaya.log import LoggedError
 
 from recco_like.config.experiment import plain
 from recco_like.errors import InputError
+from recco_like.io.files import checksum
 
 #: What a theory provides, after its prefix.
 PRODUCT = "velocity_spectra"
@@ -60,6 +63,11 @@ def check_types(component: object) -> None:
                     kind = getattr(annotation, "__name__", annotation)
                     raise InputError(f"the option {name} must be of type {kind}, not {value!r}")
                 setattr(component, name, value)
+
+
+def digest(paths: Iterable[Path]) -> str:
+    """The option `checksum` of a component that reads these files."""
+    return "sha256:" + hashlib.sha256("".join(map(checksum, paths)).encode()).hexdigest()[:16]
 
 
 def check_unchanged(stored: str | None, current: str, what: str) -> None:

@@ -1,25 +1,51 @@
 """Finished chains: their samples, their true values, and how well the best fit does."""
 
 import re
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from cobaya.log import LoggedError
 from cobaya.model import get_model
+from cobaya.tools import get_scipy_random_pdf
 from cobaya.yaml import yaml_load_file
 from getdist import MCSamples, loadMCSamples
 
 from recco_like import log
 from recco_like.cobaya.base import PRODUCT
 from recco_like.cobaya.likelihoods import FitLikelihood
+from recco_like.cobaya.stacked import StackedKSZLikelihood
 from recco_like.config.experiment import COSMOLOGICAL, Experiment
 from recco_like.errors import InputError
 from recco_like.io import sacc_files
 from recco_like.io.healpix import open_maps
 from recco_like.likelihood.full_sky_fit import ASIMOV, FullSkyFit
 from recco_like.likelihood.goodness import FitReport
+from recco_like.likelihood.stack_fit import StackFit
+from recco_like.numerics import Array
+from recco_like.parameters import Splines
 from recco_like.parts import nuisances
+
+
+@dataclass(frozen=True, eq=False)
+class SplineSamples:
+    """One spline of a chain."""
+
+    knots: tuple[float, ...]
+    z: Array
+    curves: Array  #: (sample, z)
+    weights: Array  #: (sample,)
+    prior_curves: Array  #: (draw, z)
+
+    def posterior(self, percent: list[float]) -> Array:
+        """(percentile, z)."""
+        return np.percentile(self.curves, percent, 0, weights=self.weights, method="inverted_cdf")
+
+    def prior(self, percent: list[float]) -> Array:
+        """(percentile, z)."""
+        return np.percentile(self.prior_curves, percent, 0)
 
 
 class Chain:
@@ -72,15 +98,7 @@ class Chain:
 
     def fit_reports(self, simulations: int, seed: int) -> dict[str, FitReport]:
         """A report for each likelihood of maps or unbinned spectra, at the chain's best sample."""
-        best = self.samples.samples[np.argmin(self.samples.loglikes)]
-        point = {name: best[self.samples.index[name]] for name in self.sampled}
-        keys = ("theory", "likelihood", "params", "packages_path")
-        blocks = {key: self.info[key] for key in keys if key in self.info}
-        try:
-            model = get_model(blocks | {"debug": 30})
-        except LoggedError as error:
-            raise InputError(f"{self.prefix}: cannot rebuild the model: {error}") from None
-        model.loglike(point)
+        model = self._at_best_sample
         reports = {
             name: likelihood.fit.report(
                 model.provider.get_result(likelihood.prefix + PRODUCT),
@@ -93,6 +111,62 @@ class Chain:
         if not reports:
             raise InputError("a goodness-of-fit report needs PCLikelihood or MaskedLikelihood")
         return reports
+
+    @property
+    def has_stacks(self) -> bool:
+        """Whether any likelihood is of stacked profiles."""
+        return bool(self._ours("likelihood", "beam"))
+
+    def stacks(self) -> dict[str, tuple[StackFit, list[Array]]]:
+        """Each likelihood of stacked profiles, and its model at the chain's best sample."""
+        return {
+            name: (likelihood.fit, likelihood.profiles())
+            for name, likelihood in self._at_best_sample.likelihood.items()
+            if isinstance(likelihood, StackedKSZLikelihood)
+        }
+
+    def splines(self) -> dict[str, SplineSamples]:
+        """Each spline with a sampled knot, by its name with any prefix."""
+        found, rng = {}, np.random.default_rng(0)
+        for theory in self._ours("theory", "experiment"):
+            for stem in ("b_v", "photoz_sigma", "photoz_bias", "foreground"):
+                name = theory["prefix"] + stem
+                if any(re.fullmatch(rf"{re.escape(name)}_knot_\d+", p) for p in self.sampled):
+                    found[name] = self._spline(name, Experiment.load(theory["experiment"]), rng)
+        return found
+
+    def _spline(self, name: str, experiment: Experiment, rng: np.random.Generator) -> SplineSamples:
+        knots, posterior, prior = experiment.knots or (), [], []
+        for knot in (f"{name}_knot_{i}" for i in range(len(knots))):
+            spec = self.info["params"][knot]
+            in_chain = knot in self.samples.index
+            values = (
+                self.samples[knot] if in_chain else np.full(self.samples.numrows, spec["value"])
+            )
+            posterior.append(values)
+            if "prior" in spec:
+                prior.append(get_scipy_random_pdf(spec["prior"]).rvs(4000, random_state=rng))
+            else:
+                prior.append(rng.choice(values, 4000))
+        z = np.expm1(np.linspace(np.log1p(knots[0]), np.log1p(knots[-1]), 80))
+        to_z = Splines(knots, z).matrix.T
+        weights = self.samples.weights
+        return SplineSamples(
+            knots, z, np.transpose(posterior) @ to_z, weights, np.transpose(prior) @ to_z
+        )
+
+    @cached_property
+    def _at_best_sample(self) -> Any:
+        """Cobaya's model, evaluated at the sample of highest posterior."""
+        best = self.samples.samples[np.argmin(self.samples.loglikes)]
+        keys = ("theory", "likelihood", "params", "packages_path")
+        blocks = {key: self.info[key] for key in keys if key in self.info}
+        try:
+            model = get_model(blocks | {"debug": 30})
+        except LoggedError as error:
+            raise InputError(f"{self.prefix}: cannot rebuild the model: {error}") from None
+        model.loglike({name: best[self.samples.index[name]] for name in self.sampled})
+        return model
 
     def _ours(self, block: str, option: str) -> list[dict[str, Any]]:
         components = (self.info.get(block) or {}).values()

@@ -1,6 +1,5 @@
 """The likelihood components; docs/options.md describes their options."""
 
-import hashlib
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields
@@ -10,9 +9,15 @@ import numpy as np
 from cobaya.likelihood import Likelihood
 from cobaya.theory import Provider
 
-from recco_like.cobaya.base import PRODUCT, Documented, check_types, check_unchanged, stopping
+from recco_like.cobaya.base import (
+    PRODUCT,
+    Documented,
+    check_types,
+    check_unchanged,
+    digest,
+    stopping,
+)
 from recco_like.errors import InputError, UnphysicalError
-from recco_like.io.files import checksum
 from recco_like.io.fits_maps import split_column
 from recco_like.likelihood.band_fit import BandFit
 from recco_like.likelihood.fit import Fit
@@ -135,5 +140,4 @@ def _checksum(options: Mapping[str, Any]) -> str:
         # "asimov" and "so" are no files, and `initialize` reports any that is missing.
         with suppress(InputError):
             paths.append(split_column(str(options.get(name)))[0])
-    digests = "".join(map(checksum, paths))
-    return "sha256:" + hashlib.sha256(digests.encode()).hexdigest()[:16]
+    return digest(paths)

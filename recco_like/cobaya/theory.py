@@ -64,7 +64,7 @@ class VelocityTheory(Theory, Documented):
                 raise InputError("noise_terms must include n0, or the covariance is singular")
         self.nuisances = self._parts.parameters
         self._requests: list[Request] = []
-        self._stacked = False
+        self.stacked = False
 
     def get_helper_theories(self) -> dict[str, Theory]:
         """The slow and the middle stage."""
@@ -96,7 +96,6 @@ class VelocityTheory(Theory, Documented):
         options = requirements.get(self.prefix + PRODUCT) or {}
         if "request" in options:
             self._requests.append(options["request"])
-        self._stacked |= "stack" in options
 
     @serial_blas()
     def initialize_with_provider(self, provider: Provider) -> None:
@@ -113,7 +112,12 @@ class VelocityTheory(Theory, Documented):
             fitted = {"L_min": request.L_min, "L_max": request.L_max, "model_weights": plain}
             provider.model._updated_info["theory"][self.get_name()]["fitted"] = fitted
         sampled = provider.model.parameterization.sampled_params()
-        for name in sorted(self._parts.idle(list(pipeline.parts), self.vary_noise)):
+        idle = self._parts.idle(list(pipeline.parts), self.vary_noise)
+        if self.stacked:
+            idle = (idle if self._requests else set(self.nuisances)) - self._parts.in_stack
+        if self.stacked and self._requests:
+            self.log.info("A stack and a reconstruction are independent only if their maps differ")
+        for name in sorted(idle):
             if self.prefix + name in sampled:
                 self.log.warning("%s is sampled, but nothing that is fitted depends on it", name)
 
@@ -184,7 +188,7 @@ class VelocityTheory(Theory, Documented):
                 f"{', '.join(self.output_params)} can be recomputed only with the maps' own "
                 "weights; remove and add their likelihood too"
             )
-        if self.fitted is None and self.output_params and not self._stacked:
+        if self.fitted is None and self.output_params and not self.stacked:
             self.log.warning("No maps or spectra are fitted here, so snr_total is for L = 1 to 60")
         return Request(fitted["L_min"], fitted["L_max"], fitted["L_max"], False)
 
@@ -197,7 +201,7 @@ class _Stage(HelperTheory):
     """A helper that provides one product, or rejects the point if that is unphysical."""
 
     def __init__(self, main: VelocityTheory, stage: str, speed: float) -> None:
-        self._main = main
+        self.main = main
         self._product = main.product(stage)
         options = {"speed": speed, "stop_at_error": main.stop_at_error}
         super().__init__(options, f"{main.get_name()}.{stage}", timing=bool(main.timer))
@@ -227,7 +231,7 @@ class _Structure(_Stage):
         super().initialize_with_provider(provider)
         with stopping(self.log):
             self._boltzmann = boltzmann.Boltzmann(provider)
-        if unset := self._boltzmann.unset(self._main._experiment.cosmology):
+        if unset := self._boltzmann.unset(self.main._experiment.cosmology):
             self.log.warning(
                 "The input does not give %s, so CAMB's defaults apply, not the experiment's values",
                 ", ".join(unset),
@@ -235,19 +239,23 @@ class _Structure(_Stage):
 
     def _compute(self, params: Mapping[str, float]) -> Any:
         cosmology = self._boltzmann.cosmology()
-        return self._main.pipeline.structure(cosmology), cosmology.fsigma8(self._main.z_effective)
+        return self.main.pipeline.structure(cosmology), cosmology.fsigma8(self.main.z_effective)
 
 
 class _Response(_Stage):
     def get_requirements(self) -> dict[str, Any]:
-        return {self._main.product("structure"): {}}
+        return {self.main.product("structure"): {}}
+
+    def must_provide(self, **requirements: Any) -> None:
+        super().must_provide(**requirements)
+        self.main.stacked |= "stack" in (requirements.get(self._product) or {})
 
     def get_can_support_params(self) -> list[str]:
-        return self._main.parameter_names(reshaping=True)
+        return self.main.parameter_names(reshaping=True)
 
     def _compute(self, params: Mapping[str, float]) -> Any:
-        structure, _ = self.provider.get_result(self._main.product("structure"))
-        return self._main.pipeline.response(structure, self._main.values(params, reshaping=True))
+        structure, _ = self.provider.get_result(self.main.product("structure"))
+        return self.main.pipeline.response(structure, self.main.values(params, reshaping=True))
 
 
 def _checksum(experiment: Experiment) -> str:

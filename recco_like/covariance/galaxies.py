@@ -103,6 +103,9 @@ class GalaxyClustering(CovarianceTerm):
         bias = self.fiducial.survey.estimator_bias(values)
         return joint(0, cross * bias, np.einsum("laqb,qb->lab", half, amplitudes))
 
+    def as_noise(self, prepared: tuple[Array, Array], values: Values) -> None:
+        """None of it."""
+
 
 class ShotNoise(CovarianceTerm):
     """One over the number of each sample's galaxies per steradian."""

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from recco_like.cosmology.state import Cosmology
-from recco_like.covariance.galaxies import GalaxyClustering
 from recco_like.covariance.term import CovarianceTerm, Layout, Response
 from recco_like.errors import InputError
 from recco_like.estimator.fiducial import Fiducial
@@ -108,12 +107,20 @@ class Pipeline:
             response, {n: t.for_response(response, tables.get(n)) for n, t in self.parts.items()}
         )
 
-    def terms(self, prepared: Prepared, values: Values, only: Sequence[str] = ()) -> Array:
-        """The fast stage: matrices (column, map, map) of all the terms, or `only` of some."""
+    def terms(
+        self, prepared: Prepared, values: Values, only: Sequence[str] = (), noise: bool = False
+    ) -> Array:
+        """The fast stage: matrices (column, map, map) of all the terms, `only` of some, or of
+        their `noise` parts."""
         size = self.layout.n_maps
         total = np.zeros((self.multipole_basis.shape[1], size, size))
         for name in only or self.parts:
-            matrices = self.parts[name].matrices(prepared.terms[name], values)
+            term = self.parts[name]
+            matrices: Any = (term.as_noise if noise else term.matrices)(
+                prepared.terms[name], values
+            )
+            if noise and matrices is None:
+                continue
             rows, n = total[self.columns[name]], np.shape(matrices)[-1]
             if np.shape(matrices) != (len(rows), n, n) or n not in (len(self.fiducial.n0), size):
                 raise InputError(
@@ -135,8 +142,5 @@ class Pipeline:
     @cached_property
     def fiducial_terms(self) -> tuple[Array, Array]:
         """`terms` at the fiducial point, and their part that is not velocity or clustering."""
-        values, noise = self.fiducial.values, [n for n in self.parts if n != GalaxyClustering.name]
-        return (
-            self.terms(self.at_fiducial, values),
-            self.terms(self.at_fiducial, values | {"b_v": 0.0}, noise),
-        )
+        point = self.at_fiducial, self.fiducial.values
+        return self.terms(*point), self.terms(*point, noise=True)

@@ -29,6 +29,7 @@ class Prediction:
     chi: Array  #: (χ,) in Mpc
     kernel: Array  #: (estimator, χ) K, per Mpc
     _fiducial_response: Array = field(repr=False)
+    _noise_alone: Array = field(repr=False)  #: what does not correlate with the velocity
     _make_galaxies: Callable[[], Array] = field(repr=False)  #: (L, sample, map)
 
     @cached_property
@@ -65,6 +66,7 @@ class Prediction:
             response=inverse @ self.response,
             noise={name: sandwich(inverse, term) for name, term in self.noise.items()},
             kernel=inverse @ self.kernel,
+            _noise_alone=sandwich(inverse, self._noise_alone),
             _fiducial_response=np.eye(len(inverse)),
             _make_galaxies=lambda: np.dstack([self.galaxy_velocity @ inverse.T, self.galaxy]),
         )
@@ -97,6 +99,9 @@ def assemble(
         chi=cone.chi.copy(),
         kernel=kernel / cone.dchi,
         _fiducial_response=fiducial.kernel(fiducial.sky.fields) @ bins,
+        _noise_alone=np.tensordot(
+            pipeline.multipole_basis, pipeline.terms(prepared, values, noise=True), 1
+        ),
         _make_galaxies=lambda: with_galaxies()[:, bias.size :],
     )
 
@@ -111,4 +116,4 @@ def velocity_and_noise(prediction: Prediction) -> tuple[Array, Array]:
     """All the velocity power, K C K^T, and the noise that has nothing to do with it."""
     terms = (prediction.noise[name] for name in ("fine", "cross") if name in prediction.noise)
     velocity = sum(terms, prediction.signal)
-    return velocity, prediction.total - velocity
+    return velocity, prediction._noise_alone

@@ -83,3 +83,8 @@ class CovarianceTerm(ABC):
     @abstractmethod
     def matrices(self, prepared: Any, values: Mapping[str, float]) -> Array:
         """M (t, estimator, estimator) with c = 1, or (t, map, map) to include the galaxies."""
+
+    def as_noise(self, prepared: Any, values: Mapping[str, float]) -> Array | None:
+        """The part of `matrices` that is not the velocity, the galaxies' clustering, or correlated
+        with them. It sets the principal components, and the noise of a forecast."""
+        return self.matrices(prepared, values)

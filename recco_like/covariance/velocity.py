@@ -59,6 +59,9 @@ class VelocityPower(CovarianceTerm):
         """See `CovarianceTerm`."""
         return prepared.power * outer_products(self.fiducial.survey.estimator_bias(values))
 
+    def as_noise(self, prepared: Velocity, values: Values) -> None:
+        """None of it."""
+
 
 def split(response: Response, tables: Projector) -> dict[str, Array]:
     """K C Kᵀ as "signal", "fine" and "cross", on the L nodes."""

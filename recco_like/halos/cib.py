@@ -144,6 +144,14 @@ class InfraredGalaxies:
         """
         return np.sum(self._emitted * self._sources() * galaxies.point, axis=-1)
 
+    def of_satellites(self, centrals: Array) -> Array:
+        """(frequency, z, host) the mean emission of a satellite of the survey itself.
+
+        `centrals` (z, mass) is the share of haloes, and so of subhaloes, with such a galaxy.
+        """
+        held = centrals + 1e-100
+        return (self._emitted * held) @ self._subhalos.T / (held @ self._subhalos.T)
+
     def _sources(self) -> Array:
         """Haloes and subhaloes per Mpc³, (z, mass)."""
         return self._halos.number + self._halos.number @ self._subhalos

@@ -63,8 +63,8 @@ class EjectedGas(GasModel):
     """
 
     parameters: ClassVar = {
-        "gas_log_Mc": Parameter(15.5, 0.1, r"\log_{10} M_c", uniform=(8, 18), physical=(8, 18)),
-        "gas_theta": Parameter(1.5, 0.1, r"\theta_{\rm ej}", uniform=(0.5, 10), physical=(0, 20)),
+        "gas_log_Mc": Parameter(15.2, 0.1, r"\log_{10} M_c", uniform=(8, 18), physical=(8, 18)),
+        "gas_theta": Parameter(1.55, 0.1, r"\theta_{\rm ej}", uniform=(0.5, 10), physical=(0, 20)),
         "gas_beta": Parameter(0.6, 0.05, r"\beta_{\rm ej}", physical=(0, 10)),
     }
 

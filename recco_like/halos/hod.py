@@ -1,7 +1,8 @@
 """Halo occupation above a stellar-mass threshold (Smith et al. 2018, arXiv:1810.13423, app. B)."""
 
+from functools import lru_cache
+
 import numpy as np
-from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr
 
 from recco_like.halos.mass_function import Halos
@@ -42,6 +43,12 @@ def log_halo_mass(log_stellar: Array, z: Array) -> Array:
 
 def log_stellar_mass(mass: Array, z: Array) -> Array:
     """The inverse of `log_halo_mass`, (z, mass)."""
+    return _log_stellar_mass(tuple(mass), tuple(z)).copy()
+
+
+@lru_cache(maxsize=8)
+def _log_stellar_mass(mass: tuple[float, ...], redshifts: tuple[float, ...]) -> Array:
+    z = np.array(redshifts)
     table, target = log_halo_mass(_LOG_STELLAR, z), np.log10(mass)
     guess = np.array([np.interp(target, row, _LOG_STELLAR) for row in table])
     slope = interpolate_rows(np.gradient(table, _LOG_STELLAR, axis=1), _LOG_STELLAR, guess)
@@ -77,11 +84,20 @@ def matched_threshold(halos: Halos, log_stellar: Array, density: Array) -> Array
     A density that no threshold reaches gets the nearer end of their range.
     """
 
-    def excess(threshold: Array, i: Array) -> Array:
-        centrals, satellites = occupation(threshold, log_stellar[i], halos.mass, halos.z[i])
-        total = np.sum(halos.unmasked_number[i] * centrals * (1 + satellites), axis=1)
-        return np.log((total + 1e-300) / density[i])
+    def excess(threshold: Array) -> Array:
+        centrals, satellites = occupation(threshold, log_stellar, halos.mass, halos.z)
+        total = np.sum(halos.unmasked_number * centrals * (1 + satellites), axis=1)
+        return np.log((total + 1e-300) / density)
 
-    rows = np.arange(halos.z.size)
-    found = find_root(excess, _THRESHOLDS, args=(rows,), tolerances={"xatol": 1e-9})
-    return np.where(found.success, found.x, np.where(found.f_bracket[0] < 0, *_THRESHOLDS))
+    # SciPy's elementwise root finder takes five times as long, in every step of a chain.
+    low, high = (np.full(halos.z.size, end) for end in _THRESHOLDS)
+    for _ in range(10):
+        middle = (low + high) / 2
+        too_many = excess(middle) > 0
+        low, high = np.where(too_many, middle, low), np.where(too_many, high, middle)
+    # Chord steps take the root to rounding error, so that it is smooth in the cosmology.
+    slope = np.minimum((excess(high) - excess(low)) / (high - low), -1e-3)
+    root = (low + high) / 2
+    for _ in range(4):
+        root = np.clip(root - excess(root) / slope, low, high)
+    return root

@@ -9,6 +9,7 @@ from recco_like.constants import Z_TOP
 from recco_like.cosmology.state import K_GROWTH, Cosmology
 from recco_like.numerics import Array
 from recco_like.projection.basis import bessel_table
+from recco_like.projection.dipole import dipole_over_doppler
 from recco_like.projection.grid import Grid
 
 
@@ -27,7 +28,8 @@ class LightCone:
     A window is given by its integral over each cell, W dχ, with shape (map, cell).
     """
 
-    def __init__(self, cosmology: Cosmology, grid: Grid) -> None:
+    def __init__(self, cosmology: Cosmology, grid: Grid, remote_dipole: bool = False) -> None:
+        self._remote_dipole = remote_dipole
         self.cosmology = cosmology
         self.grid = grid
         self.chi_edges = cosmology.chi(grid.cell_edges)
@@ -39,6 +41,11 @@ class LightCone:
         self._k = grid.basis.q / top
         self._measure = np.sqrt(2 / np.pi * grid.basis.dq / top) * self._k
         self._z_basis = np.clip(cosmology.redshift(grid.basis.centres * top), 0, Z_TOP)
+
+    @cached_property
+    def coarse(self) -> "LightCone":
+        """The same on `Grid.coarse`."""
+        return LightCone(self.cosmology, self.grid.coarse, self._remote_dipole)
 
     @cached_property
     def top_hats(self) -> Array:
@@ -68,12 +75,15 @@ class LightCone:
 
     @cached_property
     def radial_velocity(self) -> Kernel:
-        """v_r, positive when receding."""
-        return Kernel(1, self._flow.radial * self.conformal_hubble, self._flow.spectral / self._k)
+        """v_r = f a H δ j_L'(kχ) / k, positive when receding; or the whole remote dipole."""
+        spectral = self._flow.spectral / self._k
+        if self._remote_dipole:
+            spectral *= dipole_over_doppler(self.cosmology, self._k, self._z_basis)
+        return Kernel(1, self._flow.radial * self.conformal_hubble, spectral)
 
     @cached_property
     def transverse_velocity(self) -> Kernel:
-        """Υ, whose angular gradient is the transverse velocity."""
+        """Υ = f a H δ j_L(kχ) / (k² χ), whose angular gradient is the transverse velocity."""
         radial = self._flow.radial * self.conformal_hubble / self.chi
         return Kernel(0, radial, self._flow.spectral / self._k**2)
 
@@ -105,11 +115,19 @@ class LightCone:
         return bessel_table(basis, L, kernel.derivative) * kernel.spectral[:, basis.span(L)]
 
     def transfer(self, kernel: Kernel, windows: Array, L: int) -> Array:
-        """(map, q) such that the cross spectrum of any two sets of maps is a @ b.T."""
+        """(map, q) such that the cross spectrum of any two sets of maps is a @ b.T:
+
+            C_L = (2/π) ∫ k² dk Δ_a(k) Δ_b(k),    Δ(k) = ∫ dχ W(χ) amplitude(k, χ) j_L(kχ)
+
+        The amplitude holds the root of P(k, z) (arXiv:2111.11526, section III).
+        """
         return self.moments(kernel, windows) @ self.basis_transfer(kernel, L)
 
     def lensing_windows(self, sources: Array) -> Array:
-        """Windows of `inverse_laplacian` for the lensing potential of sources (map, cell)."""
+        """Windows of `inverse_laplacian` for the lensing potential of sources W (map, cell):
+
+        φ = -2 ∫ dχ Ψ ∫_χ dχ' W(χ') (1/χ - 1/χ')
+        """
         behind = np.cumsum(sources[:, ::-1], axis=1)[:, ::-1]
         over_chi = np.cumsum((sources / self.chi)[:, ::-1], axis=1)[:, ::-1]
         return 2 * self.potential_weight * (behind / self.chi - over_chi) * self.dchi

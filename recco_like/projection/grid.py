@@ -1,6 +1,6 @@
 """The fixed sampling of the light cone: cells and nodes in redshift, and multipoles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -20,6 +20,9 @@ _SEGMENTS = (0.01, Z_STEP, Z_PLATEAU, 3.0, Z_TOP)
 
 # Cells for each knot of the basis: many where bins can have sharp edges, and fewer outside.
 _CELLS_IN_BINS, _CELLS_OUTSIDE = 8, 3
+
+#: The multipole at which a stacked profile has converged, even without a beam.
+ELL_DEEP = 60000
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +72,16 @@ class Grid:
         )
 
     @cached_property
+    def deep(self) -> "Grid":
+        """The same cells and nodes, with multipoles up to ELL_DEEP."""
+        return replace(self, ell_max=ELL_DEEP)
+
+    @cached_property
+    def coarse(self) -> "Grid":
+        """The same with half as many basis functions, for terms that need only a percent."""
+        return replace(self, basis=replace(self.basis, accuracy=max(0.5, self.accuracy / 2)))
+
+    @cached_property
     def z(self) -> Array:
         """The centres of the cells."""
         return (self.cell_edges[1:] + self.cell_edges[:-1]) / 2
@@ -91,6 +104,19 @@ class Grid:
             for nodes, (low, high) in zip(self._segments, pairwise(_SEGMENTS), strict=True)
         ]
         return np.pad(block_diag(*blocks), ((int(np.sum(self.z <= _SEGMENTS[0])), 0), (0, 0)))
+
+    @cached_property
+    def hats(self) -> Array:
+        """The same by straight lines, whose weights are never negative."""
+        time, nodes = _node_time(self.z), _node_time(self.z_nodes)
+        return np.transpose([np.interp(time, nodes, one, left=0) for one in np.eye(nodes.size)])
+
+    @cached_property
+    def hat_supports(self) -> list[tuple[slice, Array]]:
+        """For each node, the cells that its column of `hats` reaches, and its values there."""
+        ends = np.searchsorted(self.z, np.pad(self.z_nodes, 1, mode="edge"))
+        cells = [slice(low, high) for low, high in zip(ends, ends[2:], strict=False)]
+        return [(some, hat[some].copy()) for some, hat in zip(cells, self.hats.T, strict=True)]
 
     @cached_property
     def ell(self) -> Array:

@@ -14,6 +14,7 @@ from recco_like.halos.tracers import Tracer
 from recco_like.numerics import Array
 from recco_like.parameters import Memo, Values
 from recco_like.projection.exact import LightCone
+from recco_like.projection.grid import Grid
 from recco_like.projection.limber import Limber
 from recco_like.surveys.base import GalaxySurvey
 
@@ -25,11 +26,13 @@ _Z_HELIUM = 3.0
 class HaloModel:
     """Tables that only the cosmology changes, and the tracers that the nuisances make of them."""
 
-    def __init__(self, gas: GasModel, survey: GalaxySurvey, cosmology: Cosmology) -> None:
+    def __init__(
+        self, gas: GasModel, survey: GalaxySurvey, cosmology: Cosmology, grid: Grid | None = None
+    ) -> None:
         self.experiment = experiment = survey.experiment
         self.gas = gas
         self.survey = survey
-        self.cone = LightCone(cosmology, survey.grid)
+        self.cone = LightCone(cosmology, grid or survey.grid, experiment.remote_dipole)
         self.limber = limber = Limber(self.cone, experiment.cluster_mass_cut)
         self.halos = limber.halos
         self._bound = BoundGas(self.halos, limber.k, experiment.gas_profile, experiment.gas_cut)
@@ -44,6 +47,11 @@ class HaloModel:
     def galaxies(self, values: Values) -> Tracer:
         """The overdensity of the survey's galaxies."""
         return self.memo.get("galaxies", values, ("hod_",), lambda: self._galaxies(values))
+
+    @cached_property
+    def deep(self) -> "HaloModel":
+        """The same on `Grid.deep`."""
+        return HaloModel(self.gas, self.survey, self.cone.cosmology, self.cone.grid.deep)
 
     @cached_property
     def matter(self) -> Tracer:

@@ -1,0 +1,82 @@
+"""The likelihood component for stacked kSZ profiles."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from cobaya.likelihood import Likelihood
+from cobaya.theory import Provider
+
+from recco_like.cobaya.base import Documented, check_types, check_unchanged, digest, stopping
+from recco_like.errors import InputError
+from recco_like.io.stacks import read_stack
+from recco_like.likelihood.stack_fit import StackFit
+from recco_like.numerics import Array, serial_blas
+
+
+class StackedKSZLikelihood(Likelihood, Documented):
+    """The Gaussian likelihood of the kSZ signal stacked on each galaxy sample.
+
+    It measures the gas. A stack and a reconstruction from the same maps share their signal, so
+    their likelihoods must not be multiplied.
+    """
+
+    file_base_name = "StackedKSZLikelihood"
+
+    data: list[Any] | str | None
+    beam: float | str
+    prefix: str
+    checksum: str | None
+
+    @classmethod
+    def get_modified_defaults(
+        cls, defaults: dict[str, Any], input_options: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """Records the contents of the files, so that a resumed chain can notice a change."""
+        return defaults | {"checksum": _checksum(defaults | dict(input_options or {}))}
+
+    def initialize(self) -> None:
+        """Reads and checks the data."""
+        with stopping(self.log):
+            check_types(self)
+            if not self.data:
+                raise InputError("the option data is required: one file for each galaxy sample")
+            self.fit = StackFit(_listed(self.data), self.beam)
+            check_unchanged(self.checksum, _checksum(vars(self)), "a stack, or its beam,")
+
+    def get_requirements(self) -> dict[str, Any]:
+        """The gas stage, so that a step in an amplitude does not repeat the stack."""
+        return {f"{self.prefix}velocity_response": {"stack": True}}
+
+    @serial_blas()
+    def initialize_with_provider(self, provider: Provider) -> None:
+        """Ties the data to the theory's experiment."""
+        super().initialize_with_provider(provider)
+        stage = provider.requirement_providers[f"{self.prefix}velocity_response"]
+        with stopping(self.log):
+            self.fit.prepare(stage.main.model.fiducial)
+
+    @serial_blas()
+    def profiles(self) -> list[Array]:
+        """The model of each sample at the current point, in µK arcmin²."""
+        prepared = self.provider.get_result(f"{self.prefix}velocity_response")
+        return self.fit.profiles(prepared.response.fields)
+
+    def logp(self, **params: float) -> float:
+        """-χ² / 2."""
+        return -0.5 * float(self.fit.chi_squared(self.profiles()).sum())
+
+
+def _listed(data: Any) -> list[Any]:
+    return list(data) if isinstance(data, list | tuple) else [data]
+
+
+def _checksum(options: Mapping[str, Any]) -> str:
+    paths = []
+    # `initialize` reports any file that is wrong.
+    with suppress(InputError, TypeError):
+        paths += [path for one in _listed(options["data"]) for path in read_stack(one).files]
+    if isinstance(beam := options["beam"], str | Path) and Path(beam).expanduser().is_file():
+        paths.append(Path(beam))
+    return digest(paths)

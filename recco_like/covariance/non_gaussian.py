@@ -1,0 +1,218 @@
+"""The terms that come from haloes' holding both the temperature and the galaxies."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from recco_like import log
+from recco_like.config.experiment import Experiment
+from recco_like.covariance.galaxies import counts_on_nodes, joint, piece_amplitudes
+from recco_like.covariance.momentum import momentum_power
+from recco_like.covariance.spike_fields import SpikeField
+from recco_like.covariance.term import CovarianceTerm, Response
+from recco_like.covariance.velocity import correlated_kernel
+from recco_like.estimator import spikes
+from recco_like.numerics import Array, outer_products, transposed
+from recco_like.parameters import Memo, Parameter, Splines, Values
+from recco_like.spectra.fields import SkyFields, tsz_spectrum
+from recco_like.spectra.halo_model import HaloModel
+
+#: Each foreground, and the parameter that scales it.
+SCALES = {"tsz": "pressure_scale", "cib": "cib_scale"}
+
+_FOREGROUND_KNOT = Parameter(1.0, 0.05, r"A_{\rm fg}", gaussian=0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class _Tables:
+    """What a term keeps for one cosmology."""
+
+    hosts: spikes.Hosts
+    power: Array
+    memo: Memo
+
+
+class MomentumNoise(CovarianceTerm):
+    """N^(3/2): the estimator weights the velocity with its spikes, so it measures a momentum.
+
+        C_L = b_a b_b ∫ dχ [σ_v² χ² ∫ dn ⟨w_a w_b⟩ + F_a F_b P_q((L + 1/2) / χ) / χ²]
+
+    w is the spike of a halo with unit velocity, F δ the spikes' clustering, and P_q the
+    `momentum_power` along the line of sight. For the moving lens it is P_q along L, and C_L is
+    divided by L(L+1). Giri & Smith 2022 (arXiv:2010.07193) found the term.
+    """
+
+    name = "n32"
+
+    def for_cosmology(self, halo_model: HaloModel) -> _Tables:
+        """σ_v² and P_q (z node, 1 + L node)."""
+        cosmology, z = halo_model.cone.cosmology, halo_model.halos.z
+        k = (self.layout.nodes + 0.5) / cosmology.chi(z)[:, None]
+        momentum = momentum_power(cosmology, k, z, along=bool(self.fiducial.coupling.spin))
+        power = np.column_stack([cosmology.velocity_variance(z), momentum])
+        return _Tables(_hosts(self, halo_model), power, Memo())
+
+    def for_response(self, response: Response, tables: _Tables) -> Array:
+        """(L node, estimator, estimator) before the estimators' bias."""
+        fields, coupling = response.fields, self.fiducial.coupling
+        cone, model, values = fields.cone, fields.halo_model, fields.values
+        source = coupling.small_scale(fields, np.ones((1, cone.chi.size)))
+        moments = tables.memo.get(
+            self.name,
+            values,
+            ("hod_", *model.gas_stems),
+            lambda: tables.hosts.moments(
+                model.galaxies(values), [(self._filter, source.tracer, None)]
+            ),
+        )
+        variance = cone.grid.hats @ tables.power[:, 0]
+        weight = source.windows[0] * cone.chi ** (2 * source.potential) * np.sqrt(variance)
+        field = SpikeField(fields, moments, weight * model.survey.radial_bias(values))
+        shot = field.of_pairs() + field.of_each(moments.single + moments.scatter)
+        overlap = field.overlap(field.windows, np.ones(cone.chi.size))
+        clustering = np.tensordot((tables.power[:, 1:] / tables.power[:, :1]).T, overlap, 1)
+        return (shot + clustering) / coupling.gradient_power(self.layout.nodes)[:, None, None]
+
+    def matrices(self, prepared: Array, values: Values) -> Array:
+        """See `CovarianceTerm`."""
+        return prepared * outer_products(self.fiducial.survey.estimator_bias(values))
+
+    @cached_property
+    def _filter(self) -> spikes.SpikeFilter:
+        fiducial = self.fiducial
+        potential = bool(fiducial.coupling.spin)
+        return spikes.signal_filter(fiducial.estimator, fiducial.grid, potential)
+
+
+@dataclass(frozen=True, eq=False)
+class _Foregrounds:
+    """The spectra of each foreground's spikes, at unit scale."""
+
+    auto: Array  #: (source, source, L node, estimator, estimator)
+    with_velocity: Array  #: (source, L node, estimator, estimator); the velocity is last
+    with_counts: Array | None  #: (source, piece, L node, sample, estimator); shot noise is last
+
+
+class Foregrounds(CovarianceTerm):
+    """The tSZ and the CIB of the haloes that hold the galaxies, which the estimator takes for
+    velocity. Its map gains the spikes ∫ F δ dχ + shot noise, so
+
+        C_L = ∫ dχ χ² ∫ dn ⟨w_a w_b⟩ + C_L^(Fδ, Fδ) + b_b C_L^(Fδ, Kv) + b_a C_L^(Kv, Fδ)
+
+    and its cross spectrum with the galaxies gains a clustering and a shot-noise part.
+    """
+
+    name = "foreground"
+
+    @classmethod
+    def declare(cls, experiment: Experiment) -> dict[str, Parameter]:
+        """The scales and the knots. They are sampled if they can do anything."""
+        seen = set(experiment.foregrounds) - set(experiment.deproject)
+        if not experiment.non_gaussian:
+            seen = set()
+        table = {}
+        for (source, name), label in zip(SCALES.items(), ("A_P", r"A_{\rm CIB}"), strict=True):
+            level = getattr(experiment, name)
+            width = 0.3 * level if source in seen and level else None
+            table[name] = Parameter(
+                level, 0.03 * level or 0.03, label, gaussian=width, physical=(0, math.inf)
+            )
+        # What is deprojected at one redshift is still there at the others.
+        left = experiment.non_gaussian and (seen or "cib" in experiment.foregrounds)
+        knot = _FOREGROUND_KNOT if left else _FOREGROUND_KNOT.fixed()
+        return table | Splines.declare("foreground", experiment.knots, knot)
+
+    def for_cosmology(self, halo_model: HaloModel) -> _Tables:
+        """The covariance (basis, L node, 2 basis) of δ with δ and with the velocity."""
+        cone, power = halo_model.cone.coarse, []
+        for L in self.layout.nodes.tolist():
+            density = cone.basis_transfer(cone.density, L)
+            velocity = cone.basis_transfer(self.fiducial.coupling.large_scale(cone), L)
+            power.append(np.hstack([density @ density.T, density @ velocity.T]))
+        return _Tables(_hosts(self, halo_model), np.stack(power, axis=1), Memo())
+
+    def for_response(self, response: Response, tables: _Tables) -> _Foregrounds:
+        """See `CovarianceTerm`."""
+        fields, coupling, nodes = response.fields, self.fiducial.coupling, self.layout.nodes
+        moments = tables.memo.get(
+            self.name, fields.values, ("hod_",), lambda: self._moments(fields, tables.hosts)
+        )
+        field = SpikeField(fields, moments, self.fiducial.survey.splines(fields.values, self.name))
+        cone, n = fields.cone.coarse, len(response.kernel)
+        density = cone.moments(cone.density, field.windows)
+        velocity = cone.moments(
+            coupling.large_scale(cone), correlated_kernel(self.layout, response)
+        )
+        size = density.shape[1]
+        left = (density @ tables.power.reshape(size, -1)).reshape(-1, 2 * size)
+        auto = (left[:, :size] @ density.T).reshape(2 * n, nodes.size, 2 * n)
+        auto += (field.of_pairs() + field.of_each(moments.single))[:, None]
+        auto += field.of_each(moments.scatter)[:, None] / coupling.gradient_power(nodes)[:, None]
+        cross = (left[:, size:] @ velocity.T).reshape(n, 2, nodes.size, n)
+        return _Foregrounds(
+            np.ascontiguousarray(auto.reshape(n, 2, -1, n, 2).transpose(1, 4, 2, 0, 3)),
+            np.ascontiguousarray(cross.transpose(1, 2, 0, 3)),
+            self._with_counts(field) if self.layout.galaxies else None,
+        )
+
+    def matrices(self, prepared: _Foregrounds, values: Values) -> Array:
+        """See `CovarianceTerm`."""
+        scales, bias = self._scales(values), self.fiducial.survey.estimator_bias(values)
+        cross = np.tensordot(scales, prepared.with_velocity, 1) * bias
+        total = self.as_noise(prepared, values) + cross + transposed(cross)
+        if prepared.with_counts is None:
+            return total
+        n = self.fiducial.experiment.n_samples
+        amplitudes = np.vstack([piece_amplitudes(values, n), np.ones(n)])
+        counts = np.tensordot(scales, prepared.with_counts, 1)
+        return joint(total, np.einsum("pa,plab->lab", amplitudes, counts), 0)
+
+    def as_noise(self, prepared: _Foregrounds, values: Values) -> Array:
+        """The spikes' own power."""
+        return np.tensordot(outer_products(self._scales(values)), prepared.auto, 2)
+
+    def _scales(self, values: Values) -> Array:
+        present = self.fiducial.experiment.foregrounds
+        return np.array([values[name] if one in present else 0 for one, name in SCALES.items()])
+
+    def _moments(self, fields: SkyFields, hosts: spikes.Hosts) -> spikes.Moments:
+        model, own = fields.halo_model, None
+        galaxies = model.galaxies(fields.values)
+        if fields.experiment.cib_shot_noise and galaxies.hosts is not None:
+            own = model.dusty_galaxies.of_satellites(galaxies.hosts)
+        tsz, cib = self._filters
+        return hosts.moments(galaxies, [(tsz, model.compton, None), (cib, model.infrared, own)])
+
+    def _with_counts(self, field: SpikeField) -> Array:
+        cone, nodes = field.fields.cone, self.layout.nodes.tolist()
+        density, shot = cone.moments(cone.density, field.windows), field.with_galaxies()
+        pieces = counts_on_nodes(self.layout, field.fields)[0]
+        spectra = [
+            [*(counts @ (density @ cone.basis_transfer(cone.density, L)).T), shot]
+            for L, counts in zip(nodes, pieces, strict=True)
+        ]
+        return np.reshape(spectra, (len(nodes), -1, len(shot), shot.shape[1] // 2, 2)).transpose(
+            4, 1, 0, 2, 3
+        )
+
+    @cached_property
+    def _filters(self) -> list[spikes.SpikeFilter]:
+        fiducial, experiment = self.fiducial, self.fiducial.experiment
+        if experiment.noise_curve is not None and experiment.foregrounds:
+            log.warn(
+                f"{experiment.cmb_noise_file} does not say how the map was cleaned, so the "
+                f"foreground term assumes the ILC of {experiment.instrument}. Give the right "
+                "`instrument` and `deproject` beside it, and sample the foregrounds' scales"
+            )
+        ilc = fiducial.sky.ilc
+        cleaned = ((ilc @ tsz_spectrum(experiment.bands.frequency))[:, None], ilc)
+        return [spikes.foreground_filter(fiducial.estimator, fiducial.grid, x) for x in cleaned]
+
+
+def _hosts(term: CovarianceTerm, halo_model: HaloModel) -> spikes.Hosts:
+    """The two terms share them."""
+    edges = spikes.ring_edges(term.fiducial.estimator)
+    key = {"edge": edges[-1]}
+    return halo_model.memo.get("hosts", key, ("edge",), lambda: spikes.Hosts(halo_model, edges))
