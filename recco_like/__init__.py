@@ -24,7 +24,7 @@ _HOMES = {
     "VelocityTheory": "cobaya.theory",
     "load_likelihood": "likelihood.standalone",
     "reconstruct": "maps.reconstruction",
-    "simulate": "simulation.gaussian",
+    "simulate": "simulation.run",
 }
 
 __all__ = list(_HOMES)

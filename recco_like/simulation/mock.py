@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from recco_like.covariance.pipeline import MAX_COUPLED_L, check_multipoles
 from recco_like.covariance.prediction import joint_covariance
 from recco_like.errors import InputError
-from recco_like.io.record import Record
+from recco_like.io.record import FORMAT_VERSION, NEWEST_VERSION, Record
 from recco_like.io.sacc_files import BandPowers, Tracer
 from recco_like.likelihood.bandpowers import pair_covariance
 from recco_like.maps.velocity_file import VelocityMaps
@@ -35,7 +35,8 @@ def truth_record(
         for p, x in values.items()
         if p in parameters or (table[p].reshapes_kernel and p.startswith(_ALWAYS_RECORDED))
     }
-    return Record(content, band_limit, seed, model.experiment.record(), truth)
+    version = NEWEST_VERSION if model.experiment.extended else FORMAT_VERSION
+    return Record(content, band_limit, seed, model.experiment.record(), truth, version=version)
 
 
 def mock_maps(

@@ -1,6 +1,5 @@
 """The statistics of a simulated sky: the light cone in slices, and what is left over."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -9,8 +8,9 @@ import numpy as np
 from recco_like.covariance.galaxies import count_transfers, piece_amplitudes
 from recco_like.errors import InputError
 from recco_like.estimator.coupling import Coupling
-from recco_like.numerics import Array, diagonals, matrix_root, transposed
+from recco_like.numerics import Array, diagonals, matrix_root, outer_products, sandwich, transposed
 from recco_like.projection.exact import LightCone
+from recco_like.simulation.observing import Telescope
 from recco_like.spectra.sky import Sky
 from recco_like.sphere import draw_modes
 
@@ -42,19 +42,23 @@ class SmallScales:
     fields: Array  #: (ℓ, slice, effect, mode) B, integrated over the slice
     galaxies: Array  #: (ℓ, sample, slice, mode)
     rest: Array  #: (ℓ, sample, sample)
-    temperature: Array  #: (ℓ, sample) the part of T that follows the galaxies: foregrounds, ISW
+    temperature: Array  #: (ℓ, map, sample) the part of T that follows the galaxies
     lensing: Array  #: (ℓ, sample) the same for the lensing potential
+    explained: Array  #: (ℓ, map, map) the power of that part of T
 
     @classmethod
-    def of(cls, sky: Sky, couplings: list[Coupling], membership: Array) -> "SmallScales":
-        """The factors that reproduce the Limber spectra of this sky."""
+    def of(
+        cls, sky: Sky, couplings: list[Coupling], membership: Array, mixing: Array, shot: Array
+    ) -> "SmallScales":
+        """The factors that reproduce the Limber spectra of this sky, for the temperature maps of
+        `Telescope.mixing` and galaxies with this shot noise (sample,)."""
         fields, windows = sky.fields, membership * sky.fields.cone.dchi
         effects = [coupling.small_scale(fields, windows) for coupling in couplings]
         autos = np.array([[diagonals(fields.spectrum(a, b)) for a in effects] for b in effects])
         autos = sky.every_ell(autos.transpose(2, 3, 0, 1))
         crosses = np.array([fields.spectrum(a, sky.galaxies) for a in effects])
         crosses = sky.every_ell(crosses.transpose(1, 2, 0, 3))
-        galaxy = sky.every_ell(sky.spectra.galaxy)
+        galaxy = sky.every_ell(sky.spectra.galaxy + np.diag(shot - sky.samples.shot_noise))
         autos[0], galaxy[0] = autos[1], galaxy[1]
         roots = matrix_root(autos)
         # On large scales gas and matter are one field, so with both effects the roots are singular.
@@ -63,9 +67,13 @@ class SmallScales:
             0, 3, 1, 2
         )
         flat = shares.reshape(*galaxy.shape[:2], -1)
-        regressions = np.linalg.solve(galaxy, np.stack([sky.spectra.cross, sky.lensing_cross], -1))
+        cross = sky.isw_cross[:, None] + (mixing @ sky.foreground_cross if mixing.any() else 0)
+        # Without shot noise, samples that overlap can be nearly one field.
+        size = outer_products(np.sqrt(diagonals(galaxy)))
+        inverse = np.linalg.pinv(galaxy / size, rtol=1e-12 if shot.any() else 1e-3) / size
+        lensing = (sky.lensing_cross[:, None] @ inverse)[:, 0]
         rest = matrix_root(galaxy - flat @ transposed(flat))
-        return cls(roots, shares, rest, regressions[..., 0], regressions[..., 1])
+        return cls(roots, shares, rest, cross @ inverse, lensing, sandwich(cross, inverse))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +82,7 @@ class LargeScales:
 
     velocities: Array  #: (effect, slice, mode) slice averages
     fields: Array  #: (effect, slice, mode) B
-    galaxies: Array  #: (sample, mode), with shot noise
-    variances: Array  #: (effect, slice) expected ⟨v²⟩, or ⟨|∇Υ|²⟩
+    galaxies: Array  #: (sample, mode)
 
 
 class LargeScaleModel:
@@ -86,14 +93,14 @@ class LargeScaleModel:
         sky: Sky,
         couplings: list[Coupling],
         membership: Array,
-        values: Mapping[str, float],
+        shot: Array,
         L_max: int,
     ) -> None:
         fields, cone, windows = sky.fields, sky.fields.cone, sky.samples.windows
         effects = [c.small_scale(fields, membership * cone.dchi) for c in couplings]
-        amplitudes = piece_amplitudes(values, len(windows))[..., None]
+        amplitudes = piece_amplitudes(fields.values, len(windows))[..., None]
         self._shape = len(couplings), len(membership)
-        self._variances = np.zeros(self._shape)
+        self.variances = np.zeros(self._shape)  #: (effect, slice) expected ⟨v²⟩, or ⟨|∇Υ|²⟩
         self._roots = []
         for L in range(1, L_max + 1):
             velocities = [
@@ -104,9 +111,9 @@ class LargeScaleModel:
                 [*velocities, *(fields.limber.transfer(b, L) for b in effects), counts]
             )
             covariance = transfers @ transfers.T
-            covariance[-len(windows) :, -len(windows) :] += np.diag(sky.samples.shot_noise)
+            covariance[-len(windows) :, -len(windows) :] += np.diag(shot)
             self._roots.append(matrix_root(covariance))
-            for row, coupling, velocity in zip(self._variances, couplings, velocities, strict=True):
+            for row, coupling, velocity in zip(self.variances, couplings, velocities, strict=True):
                 row += (
                     (2 * L + 1)
                     / (4 * np.pi)
@@ -121,24 +128,26 @@ class LargeScaleModel:
             draw_modes(np.array(self._roots), rng), [size, 2 * size]
         )
         return LargeScales(
-            velocities.reshape(*self._shape, -1),
-            fields.reshape(*self._shape, -1),
-            galaxies,
-            self._variances,
+            velocities.reshape(*self._shape, -1), fields.reshape(*self._shape, -1), galaxies
         )
 
 
-def remaining_power(
-    sky: Sky, small: SmallScales, couplings: list[Coupling], variances: Array
+def remaining_root(
+    sky: Sky, small: SmallScales, couplings: list[Coupling], variances: Array, telescope: Telescope
 ) -> Array:
-    """(ℓ,) the power of the temperature that no product and no galaxy accounts for."""
-    ell = sky.fields.cone.grid.ell
-    power = sky.spectra.temperature - np.sum(small.temperature * sky.spectra.cross, axis=1)
+    """(ℓ, map, map) a root of the temperature's power that is in no product and no galaxy."""
+    ell, mixing = sky.fields.cone.grid.ell, telescope.mixing
+    blackbody = sum(sky.blackbody.values(), np.zeros(ell.size))
     for i, coupling in enumerate(couplings):
         products = np.sum(small.fields[:, :, i] ** 2, axis=-1) @ variances[i]
-        power = power - products * coupling.gradient_power(ell) / (1 + coupling.spin)
-    if (power[ell.size // 8 :] < 0).any():
+        blackbody -= products * coupling.gradient_power(ell) / (1 + coupling.spin)
+    power = blackbody[:, None, None] - small.explained
+    if mixing.any():
+        power += sandwich(mixing, sky.foregrounds)
+    if (diagonals(power + telescope.noise)[ell.size // 8 :] < 0).any():
         raise InputError(
             "b_v is so large that the effect alone would exceed the temperature's power"
         )
-    return np.maximum(power, 0) * (ell >= 2)
+    if not telescope.detailed:
+        power += telescope.noise
+    return matrix_root(power * (ell >= 2)[:, None, None])

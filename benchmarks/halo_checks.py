@@ -1,0 +1,109 @@
+"""Does the model hold on skies of haloes? Compares it with the output of halo_skies.py.
+
+    python benchmarks/halo_checks.py FOLDER
+
+Each cell is the measured value over the model's, with the error of the mean over the skies. The
+chance correlations of the maps, N0, are taken out of the powers by way of their measured spectra.
+"""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+
+from recco_like import Experiment, Model
+from recco_like.covariance.prediction import velocity_and_noise
+from recco_like.numerics import diagonals
+from recco_like.sphere import sum_over_m
+
+L_MAX = 60
+RANGES = [(2, 20), (21, L_MAX), (2, L_MAX)]
+L = np.arange(1, L_MAX + 1)
+OFF = {"pressure_scale": 0.0, "cib_scale": 0.0}
+
+
+class Skies:
+    """The stored skies of one experiment."""
+
+    def __init__(self, folder):
+        files = [np.load(path) for path in sorted(Path(folder).glob("*.npz"))]
+        self.keys = json.loads(str(files[0]["experiment"]))
+        self.data = {name: np.array([one[name] for one in files]) for name in files[0]}
+        self.model = Model(Experiment.load(self.keys, non_gaussian=True))
+
+    def modes(self, *names):
+        """(sky, map, mode) the sum of some parts."""
+        return sum(self.data[name].astype(float) for name in names)
+
+    def n0(self, *names):
+        """(sky, 1, estimator) N0 of the sum of some parts, whose correlation is neglected."""
+        estimator = self.model.fiducial.estimator
+        spectra = sum(self.data[f"{name}_spectra"] for name in names)
+        variance = spectra[:, :1] * self.data["gg"] + spectra[:, 1:] ** 2
+        weights = estimator.response_weights * estimator.filter * estimator.norm
+        return np.einsum("sal,la->sa", variance, weights)[:, None]
+
+
+def spectra(first, second):
+    """(sky, L, map, map)."""
+    products = sum_over_m(first[:, :, None] * second[:, None])
+    return np.moveaxis(products, -1, 1)[:, 1 : L_MAX + 1] / (2 * L + 1)[:, None, None]
+
+
+def powers(first, second=None):
+    """(sky, L, map)."""
+    return diagonals(spectra(first, first if second is None else second))
+
+
+def row(name, measured, model, weights):
+    """Prints Σ (2L + 1) w measured over the same of the model, with its jackknife error."""
+    top, bottom = (
+        np.reshape(np.broadcast_to(x * weights, measured.shape), (len(measured), L_MAX, -1)).sum(-1)
+        for x in (measured, model)
+    )
+    cells = []
+    for low, high in RANGES:
+        a, b = (x @ ((2 * L + 1) * (low <= L) * (high >= L)) for x in (top, bottom))
+        error = np.std((a.sum() - a) / (b.sum() - b)) * np.sqrt(a.size - 1)
+        cells.append(f"{a.sum() / b.sum():.3f} ± {error:.3f}")
+    print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+def compare(skies):
+    predict = skies.model.predict
+    clean, whole = predict(L_MAX, **OFF), predict(L_MAX)
+    galaxies, truth, ksz = (skies.modes(name) for name in ("galaxies", "expected", "ksz"))
+    n0 = diagonals(clean.noise["n0"])
+
+    def cross(name, velocity, model, reference=None):
+        """The weights are those of a fit to C^gv, with the noise of the whole temperature."""
+        weights = np.linalg.solve(clean.galaxy, model) @ np.linalg.inv(clean.total)
+        row(name, spectra(galaxies, velocity), model if reference is None else reference, weights)
+
+    print(f"{len(ksz)} skies\n\n| | " + " | ".join(f"L = {a} to {b}" for a, b in RANGES) + " |")
+    print("|---" * 4 + "|")
+    row("Response: v̂ × ∫Kv over ∫Kv × ∫Kv", powers(ksz, truth), powers(truth), 1 / n0)
+    signal = diagonals(velocity_and_noise(clean)[0])
+    row("Power of ∫Kv", powers(truth), signal, 1 / n0)
+    galaxy = diagonals(clean.galaxy)
+    row("Power of g", powers(galaxies), galaxy, 1 / galaxy)
+    cross("g × ∫Kv", truth, clean.galaxy_velocity)
+    cross("g × v̂", ksz, clean.galaxy_velocity)
+    cross("g × v̂ over g × ∫Kv", ksz, clean.galaxy_velocity, spectra(galaxies, truth))
+    if "n32" not in clean.noise:
+        return
+    row("`n32`", powers(ksz - truth) - skies.n0("ksz"), diagonals(clean.noise["n32"]), 1 / n0)
+    for name, label, other in (("tsz", "tSZ", "cib_scale"), ("cib", "CIB", "pressure_scale")):
+        alone = predict(L_MAX, b_v=0.0, **{other: 0.0})
+        cross(f"{label} in g × v̂", skies.modes(name), alone.galaxy_velocity)
+        measured = powers(skies.modes(name)) - skies.n0(name)
+        row(f"Power of the {label}", measured, diagonals(alone.noise["foreground"]), 1 / n0)
+    for name in ("n32", "foreground"):
+        print(f"{name} / N0 at L = 20: {(diagonals(whole.noise[name]) / n0)[19].round(3)}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    compare(Skies(parser.parse_args().folder))

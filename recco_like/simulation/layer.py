@@ -1,0 +1,219 @@
+"""One spherical layer of a halo sky: its haloes, their galaxies, and what lies between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from recco_like.halos.mass_function import nfw_mass
+from recco_like.io.pixelisation import Healpix
+from recco_like.numerics import Array, fade
+from recco_like.simulation.box import Cells
+from recco_like.simulation.points import (
+    AngularField,
+    Biasing,
+    Galaxies,
+    Rows,
+    angles_of,
+    directions,
+    gaussian_alm,
+    padded,
+    poisson_indices,
+    working_grid,
+    working_map,
+)
+from recco_like.simulation.population import Population
+from recco_like.sphere import filtered
+
+_RADII = np.geomspace(1e-3, 1, 100)  # over R200m
+
+
+@dataclass(frozen=True, eq=False)
+class Sources(Rows):
+    """Resolved haloes, and the field galaxies of the catalogue: all that carries a profile."""
+
+    angles: Array  #: (source, 2) colatitude and longitude
+    kind: Array  #: the row of `Population.carried`
+    velocity: Array  #: v_r
+    z: Array  #: with the Doppler shift
+    satellites: Array  #: their mean number, in any sample or none
+
+
+class Sums:
+    """The fields that the layers add up, as a_ℓm. The wide ones hold only the box's scales."""
+
+    def __init__(self, population: Population, L_wide: int, n_windows: int) -> None:
+        self.lmax, self.L_wide = len(population.to_ell) - 1, L_wide
+        self.grid, self.wide_grid = (
+            working_grid(self.lmax),
+            Healpix(max(min(2 * L_wide, 256), L_wide)),
+        )
+
+        def zeros(count: int, lmax: int) -> Array:
+            return np.zeros((count, (lmax + 1) * (lmax + 2) // 2), np.complex64)
+
+        samples, maps = len(population.chance), {n: len(x) for n, x in population.profiles.items()}
+        self.galaxies, self.wide_galaxies = zeros(samples, self.lmax), zeros(samples, L_wide)
+        self.light = {name: zeros(count, self.lmax) for name, count in maps.items()}
+        self.ksz = np.zeros(self.grid.size, np.float32)  #: a map, since it is a sum of products
+        self.velocity = zeros(n_windows, L_wide)
+
+    def diffuse(self, name: str) -> Array:
+        """(map, mode) one component of the temperature."""
+        return self.grid.analysis(self.ksz, self.lmax)[None] if name == "ksz" else self.light[name]
+
+
+class Layer:
+    """The draws of layer `i` of a population."""
+
+    def __init__(
+        self, population: Population, i: int, cells: Cells, sums: Sums, rng: np.random.Generator
+    ) -> None:
+        self._population, self._i, self._cells, self._sums, self._rng = (
+            population,
+            i,
+            cells,
+            sums,
+            rng,
+        )
+        self._distance = np.linalg.norm(cells.position, axis=1)
+        self._pixels = sums.wide_grid.locate(cells.position)
+        self._small = gaussian_alm(population.small_scale_power(i), rng)
+        self._angular = AngularField(self._small)
+        self._biasing = Biasing(cells.density, cells.linear)
+
+    def add_diffuse(self) -> None:
+        """Adds the haloes that are not resolved. They follow the density δ, and their own noise η:
+
+            galaxies = (1 - share) n P(sample) b δ + P(sample) η,    T = (Σ n b T_ℓ) δ + r η
+
+        The variance of η follows the large-scale density, as the number of those haloes does.
+        """
+        population, i, cells, sums = self._population, self._i, self._cells, self._sums
+        grid, volume, bias = sums.grid, population.volume[i], population.light_bias[i]
+        density = self._wide(cells.density / volume)
+        whole = self._small + padded(density, sums.lmax)
+        noise = np.zeros_like(whole)
+        if population.share < 1:
+            white = self._rng.standard_normal(grid.size, np.float32)
+            white *= np.sqrt(np.maximum(1 + np.float32(bias) * working_map(density, grid), 0))
+            power = population.to_ell @ population.noise[i] * volume * grid.size / (4 * np.pi)
+            noise = filtered(grid.analysis(white, sums.lmax), np.sqrt(np.maximum(power, 0)))
+            self._add_field_galaxies(noise)
+        for name, total in sums.light.items():
+            for row, diffuse, own in zip(total, *population.unresolved(name, i), strict=True):
+                alm = filtered(whole, volume * diffuse) + filtered(noise, own)
+                if name == "ksz":
+                    sums.ksz += working_map(alm, grid) * working_map(
+                        self._flow(density, bias), grid
+                    )
+                else:
+                    row += alm
+
+    def add_velocity(self, edges: Array, windows: Array) -> None:
+        """Adds ∫ W v_r dχ, for windows (map, step) in 1/Mpc between the distances `edges`."""
+        step = np.searchsorted(edges, self._distance) - 1
+        for total, window in zip(self._sums.velocity, windows, strict=True):
+            if window[step.min() : step.max() + 1].any():
+                total += self._wide(window[step] * self._cells.velocity / self._distance**2)
+
+    def sources(self) -> tuple[Sources, Galaxies]:
+        """The resolved haloes with their galaxies, and the field galaxies that are points."""
+        population, i, rng = self._population, self._i, self._rng
+        sources, galaxies = [], []
+        for step, m in enumerate(population.resolved.tolist()):
+            position, velocity = self._sample(
+                population.halos.number[i, m], population.halos.bias[i, m]
+            )
+            host = rng.random(velocity.size) < population.hosts[i, m]
+            found = self._as_sources(step, position, velocity, host * population.satellites[i, m])
+            sources.append(found)
+            galaxies += self._members(m, found.where(host), position[host])
+        chance = population.selection.chance(self._cell_redshifts())
+        position, velocity = self._sample(
+            population.share * population.field[i], population.field_bias[i], chance
+        )
+        field = self._as_sources(population.resolved.size, position, velocity, 0 * velocity)
+        galaxies.append(self._observed(field, field.angles, 1.0))
+        return Sources.joined([*sources, field]), Galaxies.joined(galaxies)
+
+    def _sample(
+        self, number: float, bias: float, chance: Array | float = 1.0
+    ) -> tuple[Array, Array]:
+        """Positions (point, 3) and v_r of a Poisson sample with `number` times `chance` a Mpc³."""
+        cells, rng = self._cells, self._rng
+        if number * cells.volume * cells.density.size < 1e-6:
+            return cells.position[:0], cells.velocity[:0]
+        weights = self._biasing(cells.density, bias) * chance
+        mean = number * cells.volume * weights.sum(dtype=float) * self._angular.excess(bias)
+        index = poisson_indices(weights, mean, rng)
+        position = rng.random((index.size, 3), np.float32) - np.float32(0.5)
+        position *= np.float32(cells.side)
+        position += cells.position[index]
+        kept = self._angular.keeps(position, bias, rng)
+        own = rng.standard_normal(kept.sum(), np.float32) * np.float32(
+            self._population.dispersion[self._i]
+        )
+        return position[kept], cells.velocity[index[kept]] + own
+
+    def _as_sources(
+        self, step: int, position: Array, velocity: Array, satellites: Array
+    ) -> Sources:
+        population = self._population
+        kind = np.full(velocity.size, population.kind(self._i, step), np.int32)
+        z = population.redshift(np.linalg.norm(position, axis=1), velocity)
+        return Sources(angles_of(position), kind, velocity, z, satellites.astype(np.float32))
+
+    def _members(self, m: int, hosts: Sources, position: Array) -> list[Galaxies]:
+        """The centrals, and those satellites that are points, of haloes of one mass."""
+        population, i, rng = self._population, self._i, self._rng
+        chance, index = population.selection.chance(hosts.z), np.arange(len(position))
+        seen = np.floor(population.completeness[i] * chance + rng.random(index.size)).astype(int)
+        centrals = hosts.where(np.repeat(index, seen))
+        index = np.repeat(index, rng.poisson(population.share * hosts.satellites * chance))
+        inside = nfw_mass(population.halos.concentration[i, m] * _RADII)
+        radius = np.interp(rng.random(index.size) * inside[-1], inside, _RADII)
+        offset = (population.halos.r200m[i, m] * radius)[:, None] * directions(index.size, rng)
+        return [
+            self._observed(centrals, centrals.angles, population.share),
+            self._observed(hosts.where(index), angles_of(position[index] + offset), 1.0),
+        ]
+
+    def _observed(self, hosts: Sources, angles: Array, listed: float) -> Galaxies:
+        z, sample = self._population.selection.observe(hosts.z, self._rng)
+        return Galaxies(angles, z, sample, hosts.velocity, self._rng.random(z.size) < listed)
+
+    def _add_field_galaxies(self, noise: Array) -> None:
+        population, i, cells, sums = self._population, self._i, self._cells, self._sums
+        number, bias = (1 - population.share) * population.field[i], population.field_bias[i]
+        small = np.float32(number * population.volume[i] * bias) * self._small + noise
+        moved, still = self._cell_redshifts(), population.redshift(self._distance, 0.0)
+        for a in np.flatnonzero(population.chance[:, i] > 1e-7).tolist():
+            sums.galaxies[a] += np.float32(population.chance[a, i]) * small
+            mean = population.selection.chance(still, a)
+            counts = (1 + bias * cells.density) * population.selection.chance(moved, a)
+            sums.wide_galaxies[a] += self._wide(number * (counts - mean))
+            sums.wide_galaxies[a, 0] += number * cells.volume * mean.sum() / np.sqrt(4 * np.pi)
+
+    def _flow(self, density: Array, bias: float) -> Array:
+        """The layer's mean of (1 + b δ) v_r, less the part that the variance of η makes."""
+        cells, grid = self._cells, self._sums.wide_grid
+        volume = self._population.volume[self._i]
+        velocity = self._wide(cells.velocity / volume)
+        twice = grid.analysis(grid.synthesis(density) * grid.synthesis(velocity), self._sums.L_wide)
+        return velocity + np.float32(bias) * (
+            self._wide(cells.density * cells.velocity / volume) - twice
+        )
+
+    def _cell_redshifts(self) -> Array:
+        return self._population.redshift(self._distance, self._cells.velocity)
+
+    def _wide(self, values: Array) -> Array:
+        """∫ values Y*_ℓm dV over the cells."""
+        cells, grid, ell = self._cells, self._sums.wide_grid, np.arange(self._sums.L_wide + 1)
+        area = 4 * np.pi / grid.size
+        binned = np.bincount(self._pixels, values, grid.size) * (cells.volume / area)
+        # The values are spread over cubes, and binning has spread them over pixels instead.
+        window = np.exp(ell**2 * (area - (cells.side / self._population.chi[self._i]) ** 2) / 24)
+        # The lattice's own pattern starts at k = 2π / side. A sharp cut would break up the windows.
+        window *= fade(ell * cells.side / self._population.chi[self._i], np.pi, 1.6 * np.pi)
+        return filtered(grid.analysis(binned.astype(np.float32), ell[-1]), window)

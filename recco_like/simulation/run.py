@@ -1,0 +1,96 @@
+"""`simulate`: a Gaussian sky or a sky of haloes, observed as a survey would."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from recco_like.errors import InputError
+from recco_like.model import Model
+from recco_like.numerics import serial_blas
+from recco_like.simulation.gaussian import SLICE_WIDTH, Simulator
+from recco_like.simulation.haloes import HaloSimulator
+from recco_like.simulation.observing import Observing
+from recco_like.simulation.products import SimulatedSky
+from recco_like.simulation.simulator import SkySimulator
+
+
+@serial_blas()
+def simulate(
+    model: Model,
+    nside: int,
+    seed: int,
+    *,
+    parameters: Mapping[str, float] | None = None,
+    haloes: bool = False,
+    mask: str | Path | None = None,
+    car: float | None = None,
+    dec_range: tuple[float, float] | None = None,
+    channels: bool = False,
+    depth: str | Path | None = None,
+    splits: int = 1,
+    catalogue: bool = False,
+    randoms: float = Observing.randoms,
+    max_galaxies: int = Observing.max_galaxies,
+    slice_width: float = SLICE_WIDTH,
+    both_effects: bool = False,
+    progress: bool = False,
+) -> SimulatedSky:
+    """One simulated sky, band-limited at the experiment's ell_max. See docs/simulations.md.
+
+    Args:
+        model: The model of the experiment.
+        nside: Of the galaxy maps, and of the temperature unless `car` is given.
+        seed: The same seed and options give the same sky.
+        parameters: True values that are not fiducial; `cal_variance=0` removes that error.
+        haloes: Make the sky of discrete haloes, with a catalogue, and not of Gaussian fields.
+        mask: A map file, or "so".
+        car: Make the temperature a CAR image, with pixels of this many arcmin.
+        dec_range: The southern and the northern end of that image, in degrees.
+        channels: Make a map for each of the instrument's channels, in place of the cleaned one.
+        depth: A map of hits or inverse variances, whose pattern the noise follows.
+        splits: Also make this many maps with independent noise, whose mean is the temperature.
+        catalogue: Make a catalogue of the galaxies, and randoms.
+        randoms: The number of randoms for each galaxy.
+        max_galaxies: Of a survey with more on the whole sky, the catalogue is a random part.
+        slice_width: A Gaussian sky's effect is a sum of products over slices of at most this
+            many Mpc.
+        both_effects: Make its other effect such a sum too, and not Gaussian noise.
+        progress: Show progress bars.
+    """
+    return simulator(
+        model,
+        nside,
+        parameters or {},
+        haloes=haloes,
+        slice_width=slice_width,
+        both_effects=both_effects,
+        mask=mask,
+        car=car,
+        dec_range=dec_range,
+        channels=channels,
+        depth=depth,
+        splits=splits,
+        catalogue=catalogue,
+        randoms=randoms,
+        max_galaxies=max_galaxies,
+    ).run(seed, progress=progress)
+
+
+def simulator(
+    model: Model,
+    nside: int,
+    parameters: Mapping[str, float],
+    *,
+    haloes: bool,
+    slice_width: float,
+    both_effects: bool,
+    **options: Any,
+) -> SkySimulator:
+    """The simulator for the arguments of `simulate`."""
+    if not haloes:
+        return Simulator(
+            model, nside, parameters, slice_width=slice_width, both_effects=both_effects, **options
+        )
+    if slice_width != SLICE_WIDTH or both_effects:
+        raise InputError("slice_width and both_effects are for Gaussian skies, not for haloes")
+    return HaloSimulator(model, nside, parameters, **options)
