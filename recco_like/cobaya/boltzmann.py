@@ -68,14 +68,19 @@ class Boltzmann:
             k_cold, cold = (k, total) if all_cold else self._power("delta_nonu")
             if not np.array_equal(k, k_cold):
                 raise InputError(f"{self._solver.get_name()}: P(k) comes on two grids of k")
-        return Cosmology(
-            distances=np.array(self._provider.get_comoving_radial_distance(Z_BACKGROUND)),
-            hubble_rates=np.array(self._provider.get_Hubble(Z_BACKGROUND, units="1/Mpc")),
-            k=k,
-            cold_power=cold,
-            total_power=total,
-            **fields,
-        )
+            fields |= self._background()
+        return Cosmology(k=k, cold_power=cold, total_power=total, **fields)
+
+    def _background(self) -> dict[str, Array]:
+        """dχ/dz = 1/H shows up the wrong units."""
+        distances = np.array(self._provider.get_comoving_radial_distance(Z_BACKGROUND))
+        rates = np.array(self._provider.get_Hubble(Z_BACKGROUND, units="1/Mpc"))
+        if abs(np.trapezoid(1 / rates, Z_BACKGROUND) / distances[-1] - 1) > 0.01:
+            raise InputError(
+                "comoving_radial_distance is not the integral of 1 / Hubble; they must be in Mpc "
+                "and, when asked with units='1/Mpc', in 1/Mpc"
+            )
+        return {"distances": distances, "hubble_rates": rates}
 
     def _power(self, variable: str) -> tuple[Array, Array]:
         """k and P (Z_POWER, k), from a grid that may be in any order and hold others' redshifts."""

@@ -74,7 +74,9 @@ def _class_densities(solver: Theory) -> dict[str, float]:
     """
     table = solver.get_CLASS_background()
     today = {name: values[-1] / table["(.)rho_crit"][-1] for name, values in table.items()}
-    matter = cold = solver.get_param("Omega_m")
+    # CLASS counts ρ - 3P of a scalar field as matter, but leaves the field out of P(k).
+    field = today.get("(.)rho_scf", 0) - 3 * today.get("(.)p_scf", 0)
+    matter = cold = solver.get_param("Omega_m") - field
     for name in (name for name in today if name.startswith("(.)rho_ncdm")):
         density, pressure = today[name], today[name.replace("rho", "p")]
         if pressure < _WARM_PRESSURE * density and density > _NEGLIGIBLE * matter:

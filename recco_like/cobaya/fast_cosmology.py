@@ -13,16 +13,17 @@ from recco_like.cobaya.theory import VelocityTheory
 from recco_like.config.experiment import Experiment
 from recco_like.constants import Z_TOP
 from recco_like.cosmology import camb_solver, emulator
-from recco_like.cosmology.fast import FastSolver, sigma8
-from recco_like.cosmology.state import K_MAX, Z_POWER, Cosmology
+from recco_like.cosmology.fast import FastSolver, at_redshifts, sigma8
+from recco_like.cosmology.state import K_MAX
 from recco_like.errors import InputError, UnphysicalError, unknown_name
-from recco_like.numerics import Array, spline_matrix
 
 _BACKGROUND = {
     *("Hubble", "comoving_radial_distance", "angular_diameter_distance"),
     *("angular_diameter_distance_2", "Omega_b", "Omega_cdm", "Omega_nu_massive", "CAMBdata"),
 }
+_TODAY = np.zeros(1)
 _POWERS = {"delta_nonu": "cold_power", "delta_tot": "total_power"}
+_K_TOP = 100.0  # 1/Mpc; within the emulator's range for every H0
 _ANGLES = {"cosmomc_theta", "thetastar"}
 
 
@@ -38,6 +39,11 @@ class FastCosmology(CAMB):
 
     #: Unlike `camb`, it lets w cross -1 without being told to.
     _default_dark_energy = "ppf"
+
+    @classmethod
+    def get_bibtex(cls) -> str:
+        """CAMB's papers, and the emulator."""
+        return f"{CAMB.get_bibtex()}\n{cls.get_text_file_content('emulator.bibtex')}"
 
     def initialize(self) -> None:
         """Loads the CAMB that `camb` would have loaded."""
@@ -70,12 +76,17 @@ class FastCosmology(CAMB):
             if product in _BACKGROUND:
                 continue
             asked = self.requested()[product]
-            linear = [("Pk_grid", False, name, name) for name in _POWERS]
-            if product not in linear or asked["k_max"] > K_MAX or max(asked["z"]) > Z_TOP + 1e-9:
+            linear = ["sigma8_z", *(("Pk_grid", False, name, name) for name in _POWERS)]
+            if (
+                product not in linear
+                or asked.get("k_max", 0) > _K_TOP
+                or max(asked["z"]) > Z_TOP + 1e-9
+            ):
+                what = product if isinstance(product, str) else _described(product)
                 with stopping(self.log):
                     raise InputError(
-                        f"{product} needs camb itself: FastCosmology gives the background, and the "
-                        f"linear P(k) of matter to k = {K_MAX:g}/Mpc and z = {Z_TOP:g}"
+                        f"{what} needs camb itself: FastCosmology gives the background, sigma8, "
+                        f"and the linear P(k) of matter to k = {_K_TOP:g}/Mpc and z = {Z_TOP:g}"
                     )
 
     def initialize_with_provider(self, provider: Provider) -> None:
@@ -94,7 +105,7 @@ class FastCosmology(CAMB):
         try:
             cosmology, results = self._solver.solve(self._fixed | point, thermal)
             if target is not None:
-                results.Params.InitPower.As *= (target / sigma8(cosmology)) ** 2
+                results.Params.InitPower.As *= (target / sigma8(cosmology, _TODAY).item()) ** 2
                 cosmology = cosmology.with_primordial(camb_solver.primordial(results.Params))
         except UnphysicalError as error:
             if self.stop_at_error:
@@ -106,9 +117,13 @@ class FastCosmology(CAMB):
                 state[product] = results
             elif product in _BACKGROUND:
                 state[product] = collector.method(results, *collector.args, **collector.kwargs)
+            elif product == "sigma8_z":
+                state[product] = sigma8(cosmology, self.z_pool_for_perturbations.values)
             else:
-                state[product] = _grid(cosmology, product[-1], self.requested()[product]["z"])
-        derived = results.get_derived_params() | {"sigma8": sigma8(cosmology)}
+                z = self.requested()[product]["z"]
+                power = at_redshifts(getattr(cosmology, _POWERS[product[-1]]), z)
+                state[product] = cosmology.k.copy(), z, power
+        derived = results.get_derived_params() | {"sigma8": sigma8(cosmology, _TODAY).item()}
         outputs = CAMBOutputs(results.Params, results, derived)
         if want_derived:
             state["derived"] = self._get_derived_output(outputs)
@@ -125,6 +140,8 @@ class FastCosmology(CAMB):
                 fixed[name] = tuple(value)
             elif not isinstance(value, str | int | float | np.generic | None):
                 raise InputError(f"extra_args: {name} must be a number or a name, not {value!r}")
+        if given.get("kmax", 0) > K_MAX:
+            fixed["kmax"] = given["kmax"]
         return fixed
 
     def _reference_point(self, model: Any) -> dict[str, float]:
@@ -145,9 +162,7 @@ class FastCosmology(CAMB):
         return {name: x for name, x in point.items() if x is not None and name != "sigma8"}
 
 
-def _grid(cosmology: Cosmology, variable: str, z: Array) -> tuple[Array, Array, Array]:
-    """k, z and P (z, k), as `get_Pk_grid` gives them."""
-    power = getattr(cosmology, _POWERS[variable])
-    if not np.array_equal(z, Z_POWER):
-        power = np.exp(spline_matrix(np.log1p(Z_POWER), np.log1p(z)) @ np.log(power))
-    return cosmology.k.copy(), z, power.copy()
+def _described(product: tuple[Any, ...]) -> str:
+    """One of Cobaya's keys, such as ("Pk_grid", True, "Weyl", "Weyl"), in words."""
+    words = {True: "non-linear", False: "linear"}
+    return f"this {product[0]} ({', '.join(words.get(part, part) for part in product[1:])})"

@@ -1,5 +1,6 @@
 """Settings of a Boltzmann code that we cannot honour, and points that it would drop in silence."""
 
+import logging
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import numpy as np
 from cobaya.theory import Provider, Theory
 
 from recco_like import log
+from recco_like.cosmology.state import Z_POWER
 from recco_like.errors import InputError
 
 FLAT = "curvature is not handled; the universe must be flat"
@@ -17,6 +19,8 @@ _CURVATURE = re.compile(r"(om(ega)?_?k|ok)_?(0|h2)?|omega_?curv\w*|curvature", r
 
 #: How many points of the prior are tried for ones that the solver would drop.
 _DRAWS = 2000
+
+_CAMB_REDSHIFTS, _CLASS_CHARACTERS = 256, 1023
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,7 @@ def check(provider: Provider) -> None:
     for solver in solvers(provider):
         given = settings(provider, solver)
         _check_settings(given)
+        _check_redshifts(solver)
         if hasattr(solver, "initial_power_args"):
             default = getattr(solver, "_default_dark_energy", "fluid")
             _check_camb_prior(provider.model, given, given.get("dark_energy_model") or default)
@@ -74,13 +79,24 @@ def _check_settings(given: Mapping[str, Any]) -> None:
     adiabatic = {
         "scalar_initial_condition": given.get("scalar_initial_condition", 1)
         in (1, "initial_adiabatic"),
-        "ic": str(given.get("ic", "ad")).strip().lower() == "ad",
+        "ic": not isinstance(given.get("ic"), str) or given["ic"].strip().lower() == "ad",
     }
     for name in (name for name in adiabatic if not adiabatic[name]):
         raise InputError(f"{name}: isocurvature is not handled; the fluctuations must be adiabatic")
     newtonian = "new" in str(given.get("gauge")).lower()
     if newtonian and not _is_no(given.get("matter_source_in_current_gauge", "no")):
         raise InputError("matter_source_in_current_gauge: we need P(k) in the comoving gauge")
+
+
+def _check_redshifts(solver: Theory) -> None:
+    """With too many, CAMB drops every point, and CLASS writes past the end of its buffer."""
+    arguments = getattr(solver, "extra_args", None) or {}
+    too_many = len(arguments.get("redshifts", ())) > _CAMB_REDSHIFTS and hasattr(solver, "camb")
+    if too_many or len(str(arguments.get("z_pk", ""))) > _CLASS_CHARACTERS:
+        raise InputError(
+            f"{solver.get_name()} is asked for P(k) at more redshifts than it can take; we need "
+            f"{Z_POWER.size}, so ask for fewer in the other components"
+        )
 
 
 def _is_no(flag: Any) -> bool:
@@ -134,10 +150,31 @@ def _report_failures(component: Theory, solver: Theory) -> None:
         if not solved and not reported:
             reported = True
             point = ", ".join(f"{name} = {value:g}" for name, value in params.items())
+            cause = _cause({component.log, solver.log}, lambda: compute(params, *args, **kwargs))
             log.warn(
                 f"{solver.get_name()} failed at {point}. Such points are dropped, which cuts the "
-                "prior; narrow that, or give the solver `stop_at_error: true` to see the cause"
+                f"prior; narrow that, or change the solver's settings. {cause}"
             )
         return solved
 
     component.check_cache_and_compute = watched
+
+
+def _cause(loggers: set[logging.Logger], fail: Callable[[], Any]) -> str:
+    """The last message that these loggers give for debugging when the failure is repeated."""
+    heard, levels = [""], {logger: logger.level for logger in loggers}
+
+    def listen(record: logging.LogRecord) -> bool:
+        heard.append(" ".join(record.getMessage().split()))
+        return False
+
+    for logger in loggers:
+        logger.setLevel(logging.DEBUG)
+        logger.addFilter(listen)
+    try:
+        fail()
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)
+            logger.removeFilter(listen)
+    return heard[-1]

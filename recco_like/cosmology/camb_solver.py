@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
-from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
 from types import ModuleType
@@ -15,7 +14,7 @@ import numpy as np
 from recco_like import cache
 from recco_like.cosmology.primordial import Primordial, PrimordialSpectrum, TabulatedPrimordial
 from recco_like.cosmology.state import K_MAX, K_TABLE, Z_BACKGROUND, Z_POWER, Cosmology
-from recco_like.errors import InputError, UnphysicalError
+from recco_like.errors import UnphysicalError
 from recco_like.numerics import Array
 
 _Key = tuple[tuple[str, Any], ...]
@@ -111,9 +110,9 @@ def _run_camb(key: _Key) -> Cosmology:
 
 
 def _linear_tables(key: _Key) -> dict[str, Array]:
-    options = {"redshifts": Z_POWER[::-1], "kmax": K_MAX, "WantCls": False}
+    options = {"redshifts": Z_POWER[::-1], "WantCls": False}
     with running_camb() as camb:
-        results = camb.get_results(settings(dict(key) | options))
+        results = camb.get_results(settings({"kmax": K_MAX} | dict(key) | options))
     (k, _, cold), (_, _, total) = (
         results.get_linear_matter_power_spectrum(name, name, hubble_units=False, k_hunit=False)
         for name in ("delta_nonu", "delta_tot")
@@ -146,11 +145,10 @@ def _primary_cmb(key: _Key, lmax: int) -> PrimaryCMB:
 
 def _versions() -> tuple[Any, ...]:
     """CAMB is known by its files, since a modified copy keeps the version number."""
-    spec = find_spec("camb")
-    if spec is None or spec.origin is None:
-        raise InputError("CAMB cannot be imported; install it with 'pip install camb'")
+    with running_camb() as camb:
+        theirs = camb.__version__, cache.digest(Path(camb.__path__[0]))
     ours = cache.code("cosmology/camb_solver.py", "cosmology/primordial.py")
-    return cache.digest(Path(spec.origin).parent), ours, Z_BACKGROUND, Z_POWER, K_MAX
+    return theirs, ours, Z_BACKGROUND, Z_POWER, K_MAX
 
 
 def _check_signs(parameters: Mapping[str, float]) -> None:

@@ -24,7 +24,7 @@ _FREE = {
 }
 
 # The network is asked at these redshifts, and the logarithm of its ratio is splined in ln(1 + z).
-# Above the last, where dark energy is under 2% of the density, that goes on as a straight line.
+# Above the last, deep in the matter era, that goes on as a straight line.
 _TIMES = np.linspace(0, np.log1p(emulator.Z_MAX), 10)
 _WITHIN = np.minimum(np.log1p(Z_POWER), _TIMES[-1])
 _TO_Z_POWER = spline_matrix(_TIMES, _WITHIN)
@@ -95,16 +95,23 @@ def source(choice: str | CosmologySource, reference: Mapping[str, float]) -> Cos
     return FastSolver(reference) if choice == "fast" else camb_solver.solve
 
 
-def sigma8(cosmology: Cosmology) -> float:
-    """The rms of all matter today in spheres of radius R = 8 Mpc/h, with CAMB's trapezoid rule.
+def at_redshifts(power: Array, z: Array) -> Array:
+    """A new table (z, k) from one on Z_POWER."""
+    if np.isin(z, Z_POWER).all():
+        return power[Z_POWER.searchsorted(z)]
+    return np.exp(spline_matrix(np.log1p(Z_POWER), np.log1p(z)) @ np.log(power))
 
-    σ² = ∫ dln k  k³ P(k) / 2π² · [3 j1(kR) / kR]²
+
+def sigma8(cosmology: Cosmology, z: Array) -> Array:
+    """The rms of all matter in spheres of radius R = 8 Mpc/h, with CAMB's trapezoid rule.
+
+    σ² = ∫ dln k  k³ P(k, z) / 2π² · [3 j1(kR) / kR]²
     """
     k = cosmology.k
     x = 8 * k / cosmology.h
     window = 3 * (np.sin(x) - x * np.cos(x)) / x**3
-    integral = np.trapezoid(k**3 * cosmology.total_power[0] * window**2, np.log(k))
-    return float(np.sqrt(integral / 2) / np.pi)
+    integral = np.trapezoid(k**3 * at_redshifts(cosmology.total_power, z) * window**2, np.log(k))
+    return np.sqrt(integral / 2) / np.pi
 
 
 def _ln_power(settings: Any, k: Array) -> Array:
