@@ -26,6 +26,9 @@ from recco_like.sphere import filtered
 
 _RADII = np.geomspace(1e-3, 1, 100)  # over R200m
 
+# Haloes of which a layer expects fewer are not drawn.
+_NEGLIGIBLE = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Sources(Rows):
@@ -119,55 +122,61 @@ class Layer:
     def sources(self) -> tuple[Sources, Galaxies]:
         """The resolved haloes with their galaxies, and the field galaxies that are points."""
         population, i, rng = self._population, self._i, self._rng
-        sources, galaxies = [], []
+        halos, sources, galaxies = population.halos, [], []
         for step, m in enumerate(population.resolved.tolist()):
-            position, velocity = self._sample(
-                population.halos.number[i, m], population.halos.bias[i, m]
-            )
-            host = rng.random(velocity.size) < population.hosts[i, m]
-            found = self._as_sources(step, position, velocity, host * population.satellites[i, m])
+            found, position, _ = self._sample(step, halos.number[i, m], halos.bias[i, m])
+            host = rng.random(len(position)) < population.hosts[i, m]
+            tilt = population.tilt(i, np.linalg.norm(position, axis=1))
+            found.satellites[:] = host * tilt * population.satellites[i, m]
             sources.append(found)
-            galaxies += self._members(m, found.where(host), position[host])
-        chance = population.selection.chance(self._cell_redshifts())
-        position, velocity = self._sample(
-            population.share * population.field[i], population.field_bias[i], chance
+            galaxies += self._members(m, found.where(host), position[host], tilt[host])
+        if population.share:
+            sources.append(self._field_galaxies())
+            galaxies.append(self._observed(sources[-1], sources[-1].angles, 1.0))
+        return Sources.joined(sources), Galaxies.joined(galaxies)
+
+    def _field_galaxies(self) -> Sources:
+        """Only those that join a sample. A cell draws enough for its likeliest part."""
+        population, i, cells = self._population, self._i, self._cells
+        nearby = (np.maximum(self._distance + x * cells.side, 0) for x in (-1, 0, 1))
+        chance = population.selection.chance
+        most = np.max([chance(population.redshift(x, cells.velocity)) for x in nearby], axis=0)
+        found, _, index = self._sample(
+            population.resolved.size,
+            population.share * population.field[i],
+            population.field_bias[i],
+            most * population.tilt(i, self._distance),
         )
-        field = self._as_sources(population.resolved.size, position, velocity, 0 * velocity)
-        galaxies.append(self._observed(field, field.angles, 1.0))
-        return Sources.joined([*sources, field]), Galaxies.joined(galaxies)
+        return found.where(self._rng.random(index.size) * most[index] < chance(found.z))
 
     def _sample(
-        self, number: float, bias: float, chance: Array | float = 1.0
-    ) -> tuple[Array, Array]:
-        """Positions (point, 3) and v_r of a Poisson sample with `number` times `chance` a Mpc³."""
-        cells, rng = self._cells, self._rng
-        if number * cells.volume * cells.density.size < 1e-6:
-            return cells.position[:0], cells.velocity[:0]
-        weights = self._biasing(cells.density, bias) * chance
-        mean = number * cells.volume * weights.sum(dtype=float) * self._angular.excess(bias)
-        index = poisson_indices(weights, mean, rng)
-        position = rng.random((index.size, 3), np.float32) - np.float32(0.5)
-        position *= np.float32(cells.side)
+        self, step: int, number: float, bias: float, factor: Array | float = 1.0
+    ) -> tuple[Sources, Array, Array]:
+        """A Poisson sample of `number` a Mpc³ times each cell's `factor`, as sources of this step
+        in mass; their positions (source, 3); and their cells."""
+        population, cells, rng = self._population, self._cells, self._rng
+        index = np.zeros(0, int)
+        if number * cells.volume * cells.density.size > _NEGLIGIBLE:
+            weights = self._biasing(cells.density, bias) * factor
+            mean = number * cells.volume * weights.sum(dtype=float) * self._angular.excess(bias)
+            index = poisson_indices(weights, mean, rng)
+        position = (rng.random((index.size, 3), np.float32) - 0.5) * cells.side
         position += cells.position[index]
         kept = self._angular.keeps(position, bias, rng)
-        own = rng.standard_normal(kept.sum(), np.float32) * np.float32(
-            self._population.dispersion[self._i]
+        position, index = position[kept], index[kept]
+        velocity = rng.standard_normal(index.size, np.float32) * float(
+            population.dispersion[self._i]
         )
-        return position[kept], cells.velocity[index[kept]] + own
-
-    def _as_sources(
-        self, step: int, position: Array, velocity: Array, satellites: Array
-    ) -> Sources:
-        population = self._population
-        kind = np.full(velocity.size, population.kind(self._i, step), np.int32)
+        velocity += cells.velocity[index]
+        kind = np.full(index.size, population.kind(self._i, step), np.int32)
         z = population.redshift(np.linalg.norm(position, axis=1), velocity)
-        return Sources(angles_of(position), kind, velocity, z, satellites.astype(np.float32))
+        return Sources(angles_of(position), kind, velocity, z, 0 * z), position, index
 
-    def _members(self, m: int, hosts: Sources, position: Array) -> list[Galaxies]:
+    def _members(self, m: int, hosts: Sources, position: Array, tilt: Array) -> list[Galaxies]:
         """The centrals, and those satellites that are points, of haloes of one mass."""
         population, i, rng = self._population, self._i, self._rng
         chance, index = population.selection.chance(hosts.z), np.arange(len(position))
-        seen = np.floor(population.completeness[i] * chance + rng.random(index.size)).astype(int)
+        seen = (population.completeness[i] * tilt * chance + rng.random(index.size)).astype(int)
         centrals = hosts.where(np.repeat(index, seen))
         index = np.repeat(index, rng.poisson(population.share * hosts.satellites * chance))
         inside = nfw_mass(population.halos.concentration[i, m] * _RADII)
@@ -186,13 +195,14 @@ class Layer:
         population, i, cells, sums = self._population, self._i, self._cells, self._sums
         number, bias = (1 - population.share) * population.field[i], population.field_bias[i]
         small = np.float32(number * population.volume[i] * bias) * self._small + noise
-        moved, still = self._cell_redshifts(), population.redshift(self._distance, 0.0)
+        moved, still = (population.redshift(self._distance, v) for v in (cells.velocity, 0.0))
+        parent = number * population.tilt(i, self._distance)
         for a in np.flatnonzero(population.chance[:, i] > 1e-7).tolist():
             sums.galaxies[a] += np.float32(population.chance[a, i]) * small
             mean = population.selection.chance(still, a)
             counts = (1 + bias * cells.density) * population.selection.chance(moved, a)
-            sums.wide_galaxies[a] += self._wide(number * (counts - mean))
-            sums.wide_galaxies[a, 0] += number * cells.volume * mean.sum() / np.sqrt(4 * np.pi)
+            sums.wide_galaxies[a] += self._wide(parent * (counts - mean))
+            sums.wide_galaxies[a, 0] += cells.volume * (parent @ mean) / np.sqrt(4 * np.pi)
 
     def _flow(self, density: Array, bias: float) -> Array:
         """The layer's mean of (1 + b δ) v_r, less the part that the variance of η makes."""
@@ -203,9 +213,6 @@ class Layer:
         return velocity + np.float32(bias) * (
             self._wide(cells.density * cells.velocity / volume) - twice
         )
-
-    def _cell_redshifts(self) -> Array:
-        return self._population.redshift(self._distance, self._cells.velocity)
 
     def _wide(self, values: Array) -> Array:
         """∫ values Y*_ℓm dV over the cells."""

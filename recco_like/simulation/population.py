@@ -58,7 +58,8 @@ class Population:
         self._in_box = (self.chi > ends[0]) & (self.chi < ends[1])
         self.drawn = np.flatnonzero(self._in_box)
         z = cosmology.redshift(self.chi)
-        self._redshifts = cosmology.redshift(np.arange(1.1 * ends[1] + 200)).astype(np.float32)
+        steps = np.arange(1.1 * ends[1] + 200)  # of 1 Mpc
+        self._redshifts = cosmology.redshift(steps).astype(np.float32)
         self.halos = halos = halo_population(cosmology, z, mass_grid(), experiment.cluster_mass_cut)
         self.resolved = np.flatnonzero(halos.mass > RESOLVED_MASS)
         self._light = halos.number * (halos.mass <= RESOLVED_MASS)
@@ -75,7 +76,9 @@ class Population:
 
         parent, counts = selection.numbers(cosmology.redshift(edges))
         self.chance = counts / np.maximum(parent, 1e-300)  #: (sample, layer) the mean P(sample)
-        self._occupy(parent / self.volume)
+        self._density = parent / self.volume
+        self._occupy(self._density)
+        self._densities = selection.numbers(self._redshifts)[0] * 3 / np.diff(steps**3)
         self.profiles: dict[str, Array] = {}  #: (map, layer, mass, ℓ node) T_ℓ of each component
         self._diffuse: dict[str, Array] = {}  # (map, layer, ℓ node) Σ_light n b T_ℓ
         self._own: dict[str, Array] = {}  # (map, layer, ℓ node) r
@@ -89,6 +92,10 @@ class Population:
         index = distance.astype(np.int32)
         z = self._redshifts[index] + (distance - index) * np.diff(self._redshifts)[index]
         return (z + (1 + z) * velocity * self._fields.experiment.redshift_space).astype(np.float32)
+
+    def tilt(self, layer: int, distance: Array) -> Array:
+        """The density of the galaxies at these distances, over the layer's mean."""
+        return (self._densities / self._density[layer]).astype(np.float32)[distance.astype(int)]
 
     def kind(self, layer: int, step: int) -> int:
         """The row of a resolved step in mass; the step after the last is for field galaxies."""
