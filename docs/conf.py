@@ -1,0 +1,96 @@
+"""The documentation site: the README, every page of this folder, and a page for each export."""
+
+import re
+import shutil
+from pathlib import Path
+
+from docutils import nodes
+
+import recco_like
+
+HERE = Path(__file__).parent
+
+project = html_title = "recco_like"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme = "furo"
+html_show_copyright = False
+html_static_path = ["site.css"]
+html_css_files = ["site.css"]
+myst_enable_extensions = ["dollarmath"]
+myst_fence_as_directive = ["math"]
+myst_heading_anchors = 4
+default_role = "code"
+highlight_language = "none"
+smartquotes = False
+autodoc_member_order = "bysource"
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented"
+autodoc_default_options = {"members": True, "exclude-members": "model_config"}
+
+# A script follows a symbol, and not a name such as cal_variance.
+SCRIPT = re.compile(
+    r"(?:(?<![A-Za-z]{3})_|\^)(?:\{([^{}]*)\}|\(([^()]*)\)|(-?[^\W_]+(?:\.\d+)?'?))"
+)
+
+
+def write_api_pages(app):
+    folder = HERE / "api"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    for name in recco_like.__all__:
+        kind = "class" if isinstance(getattr(recco_like, name), type) else "function"
+        page = f"{name}\n{'=' * len(name)}\n\n.. auto{kind}:: recco_like.{name}\n"
+        (folder / f"{name}.rst").write_text(page)
+
+
+def add_navigation(app, page, source):
+    """The front page is the README. Pages follow in the order of its links, and then the rest."""
+    if page == "index":
+        readme = (HERE.parent / "README.md").read_text(encoding="utf-8")
+        linked = re.findall(r"^\|.*?\]\(docs/([\w-]+)\.md", readme, re.MULTILINE)
+        pages = dict.fromkeys([*linked, *sorted(path.stem for path in HERE.glob("*.md"))])
+        listed = "\n".join(name for name in pages if name != "index")
+        readme = re.sub(r"\]\((?!\w+:|#)", "](../", readme).replace("](../docs/", "](")
+        source[0] = f"{readme}\n```{{toctree}}\n:hidden:\n\n{listed}\n```\n"
+    elif page == "api":
+        source[0] += "\n```{toctree}\n:glob:\n:maxdepth: 1\n\napi/*\n```\n"
+
+
+def mark_up_docstring(app, what, name, obj, options, lines):
+    """Docstrings are plain text, in which an indented paragraph is an equation or an example."""
+    marked, in_block = [], False
+    for previous, line in zip(["", *lines], lines, strict=False):
+        indented = line.startswith("    ")
+        if indented and not previous and not in_block:
+            marked += ["::", ""]
+        in_block = (indented and (in_block or not previous)) or (in_block and not line)
+        signs = r"(`[^`]*`|^\s*\*+\w+:)|([|*]|(?<=\w)_(?!\w))"
+        marked.append(line if in_block else re.sub(signs, lambda m: m[1] or f"\\{m[2]}", line))
+    lines[:] = marked
+
+
+def set_equations(app, tree):
+    """Gives the equations that are written as plain text their subscripts and superscripts."""
+    for block in list(tree.findall(nodes.literal_block)):
+        text = block.astext()
+        is_code = block.get("language", "none") not in ("none", "default", "")
+        if is_code or not re.search(" [=≈∝] ", text) or text.isascii():
+            continue
+        block.replace_self(nodes.paragraph("", "", *with_scripts(text), classes=["equation"]))
+
+
+def with_scripts(text):
+    done = 0
+    for match in SCRIPT.finditer(text):
+        script = nodes.subscript if match[0][0] == "_" else nodes.superscript
+        yield nodes.Text(text[done : match.start()])
+        yield script("", "", *with_scripts(match[match.lastindex]))
+        done = match.end()
+    yield nodes.Text(text[done:])
+
+
+def setup(app):
+    app.connect("builder-inited", write_api_pages)
+    app.connect("source-read", add_navigation)
+    app.connect("autodoc-process-docstring", mark_up_docstring, priority=100)
+    app.connect("doctree-read", set_equations)
