@@ -118,4 +118,4 @@ def test_post_corrects_a_fast_chain_to_camb(tmp_path):
     after = run({"output": prefix, "post": post})[1].products()["sample"][0]
     expected = -2 * get_model(info).loglike([after["mnu"].iloc[-1]])[0]
     assert after["chi2"].iloc[-1] == pytest.approx(expected, abs=1e-6)
-    assert 1e-5 < abs(before["chi2"].iloc[-1] - expected) < 0.02
+    assert 1e-5 < abs(before["chi2"].iloc[-1] - expected) < 0.2

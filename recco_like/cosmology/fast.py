@@ -44,6 +44,8 @@ class FastSolver:
         emulator.weights()
         self._reference = dict(reference)
         self._cached = lru_cache(maxsize=16)(lambda key: self.solve(dict(key))[0])
+        # A step in the primordial spectrum needs no new ratios.
+        self._ratios = lru_cache(maxsize=4)(self._emulated_ratios)
 
     def __call__(self, parameters: Mapping[str, float]) -> Cosmology:
         """The same point gives the same object, so what is derived from it can be reused."""
@@ -61,8 +63,8 @@ class FastSolver:
                     f"The fast cosmology does not cover {cause}: such points go to CAMB, slowly"
                 )
             return camb_solver.solve(parameters), results
-        anchor, ln_anchor = self._anchor
-        cold, total = np.exp(_TO_Z_POWER @ (_ln_power(settings, anchor.k) - ln_anchor))
+        anchor = self._anchor[0]
+        cold, total = self._ratios(**_inputs(settings))
         moved = replace(
             anchor,
             cold_power=anchor.cold_power * cold,
@@ -70,6 +72,12 @@ class FastSolver:
             **camb_solver.background(results),
         )
         return moved.with_primordial(camb_solver.primordial(settings)), results
+
+    def _emulated_ratios(self, **inputs: float) -> Array:
+        """E(θ) / E(θ0) of cold and of all matter, (2, Z_POWER, k)."""
+        anchor, ln_anchor = self._anchor
+        ln_power = emulator.ln_power(inputs, anchor.k, np.expm1(_TIMES))
+        return np.exp(_TO_Z_POWER @ (ln_power - ln_anchor))
 
     def _uncovered(self, parameters: Mapping[str, Any], settings: Any) -> list[str]:
         others = sorted({*parameters, *self._reference} - _FREE)
@@ -83,7 +91,8 @@ class FastSolver:
     @cached_property
     def _anchor(self) -> tuple[Cosmology, Array]:
         anchor = camb_solver.solve(self._reference)
-        return anchor, _ln_power(camb_solver.settings(self._reference), anchor.k)
+        inputs = _inputs(camb_solver.settings(self._reference))
+        return anchor, emulator.ln_power(inputs, anchor.k, np.expm1(_TIMES))
 
 
 def source(choice: str | CosmologySource, reference: Mapping[str, float]) -> CosmologySource:
@@ -112,10 +121,6 @@ def sigma8(cosmology: Cosmology, z: Array) -> Array:
     window = 3 * (np.sin(x) - x * np.cos(x)) / x**3
     integral = np.trapezoid(k**3 * at_redshifts(cosmology.total_power, z) * window**2, np.log(k))
     return np.sqrt(integral / 2) / np.pi
-
-
-def _ln_power(settings: Any, k: Array) -> Array:
-    return emulator.ln_power(_inputs(settings), k, np.expm1(_TIMES))
 
 
 def _inputs(settings: Any) -> dict[str, float]:
