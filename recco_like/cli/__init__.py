@@ -16,6 +16,7 @@ COMMANDS = {
     "mock": "Draw velocity maps, or their spectra, from the predicted covariance.",
     "simulate": "Simulate maps of the temperature, the galaxies and the true velocity.",
     "reconstruct": "Reconstruct velocity maps from the temperature and the galaxies.",
+    "bandpowers": "Measure the band powers of reconstructed maps, into a SACC file.",
     "plot": "Draw the posterior of a chain and tabulate its marginalised limits.",
     "cache": "Show or clear the tables that are kept between runs.",
 }

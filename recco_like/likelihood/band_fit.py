@@ -165,7 +165,9 @@ def _measured(bands: BandPowers, path: str) -> MapSpectra | None:
 
 def _map_indices(bands: BandPowers, path: str, experiment: Experiment) -> Array:
     """(row, 2) where each row's two tracers are in the theory's matrices."""
-    experiment.check_record(bands.record.experiment, path, measured=bool(bands.arrays))
+    # If we combined the channels, the instrument and the foregrounds shaped the map itself.
+    measured = bool(bands.arrays) and "channels" not in (bands.record.options or {})
+    experiment.check_record(bands.record.experiment, path, measured)
     counts = {"v": experiment.n_bins, "g": experiment.n_samples}
     for kind, index in {tracer for pair in bands.pairs for tracer in pair}:
         if index >= counts[kind]:
