@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PPoly
 
 from recco_like.constants import CRITICAL_DENSITY, SPEED_OF_LIGHT, T_CMB, Z_TOP
 from recco_like.cosmology.primordial import Primordial as Primordial
@@ -32,6 +32,7 @@ _RADIUS_STEP = 0.05
 _TIME = np.log1p(Z_POWER)
 _CARDINAL = CubicSpline(_TIME, np.eye(_TIME.size))
 _D_TIME = _CARDINAL(_TIME, 1)
+_FINE = CubicSpline(np.log1p(Z_BACKGROUND), np.eye(Z_BACKGROUND.size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +102,7 @@ class Cosmology:
 
     def growth_rate(self, k: Array, z: Array) -> Array:
         """f = dln D / dln a of cold matter, with the shapes of `power`."""
-        return _look_up(-0.5 * _D_TIME @ self._ln_cold, k, z)
+        return _look_up(self._growth_rates, k, z)
 
     def sigma(self, radius: Array, z: Array) -> tuple[Array, Array]:
         """The rms of cold matter in spheres of comoving radii (Mpc), and dln σ / dln R: (z, R).
@@ -131,9 +132,12 @@ class Cosmology:
         return (self.hubble(z) / (1 + z)) ** 2 * integral / (6 * np.pi**2)
 
     @cached_property
-    def _background(self) -> CubicSpline:
-        values = np.column_stack([self.distances, np.log(self.hubble_rates)])
-        return CubicSpline(np.log1p(Z_BACKGROUND), values)
+    def _background(self) -> PPoly:
+        return _through(_FINE, np.column_stack([self.distances, np.log(self.hubble_rates)]))
+
+    @cached_property
+    def _growth_rates(self) -> Array:
+        return -0.5 * _D_TIME @ self._ln_cold
 
     @cached_property
     def _ln_cold(self) -> Array:
@@ -150,17 +154,14 @@ class Cosmology:
         & Hu (1998). Above K_MAX it is tilted to match the solver between K_MAX / 2 and K_MAX.
         """
         solved = CubicSpline(np.log(self.k), np.log(power), axis=1)
-        first = np.log(self.k[:1])
-        table = solved(np.clip(_LN_K, first, np.log(K_MAX)))
-        low, high = first > _LN_K, np.log(K_MAX) < _LN_K
-        table[:, low] += self._ln_shape(_LN_K[low]) - self._ln_shape(first)
-        ends = np.log([K_MAX / 2, K_MAX])
-        residual = solved(ends) - self._ln_shape(ends)
-        tilt = np.diff(residual, axis=1) / np.diff(ends)
+        joints = np.log([self.k[0], K_MAX / 2, K_MAX])
+        start, stop = _LN_K.searchsorted(joints[::2])
+        shape = self._ln_shape(np.append(_LN_K, joints))
+        first, half, last = (solved(joints) - shape[-3:]).T[..., None]
         # The tilt is the approach to the asymptotic shape, which dies away as 1/k.
-        approach = -np.expm1(ends[1] - _LN_K[high]) * np.log(2)
-        table[:, high] = self._ln_shape(_LN_K[high]) + residual[:, 1:] + tilt * approach
-        return table
+        approach = -np.expm1(joints[2] - _LN_K[stop:])
+        above = shape[stop:-3] + last + (last - half) * approach
+        return np.hstack([shape[:start] + first, solved(_LN_K[start:stop]), above])
 
     def _ln_shape(self, ln_k: Array) -> Array:
         physical = self.omega_matter * self.h**2
@@ -190,7 +191,13 @@ def _top_hat_windows(first: int, last: int) -> tuple[Array, Array]:
 
 def _look_up(table: Array, k: Array, z: Array) -> Array:
     """A (Z_POWER, internal k) table at (z, k), interpolating first along the cheaper axis."""
-    to_z = _CARDINAL(np.log1p(z))
-    if k.ndim == 1:
-        return to_z @ interpolate_rows(table, _LN_K, np.log(k))
-    return interpolate_rows(to_z @ table, _LN_K, np.log(k))
+    time, ln_k = np.log1p(z), np.log(k)
+    if k.ndim > 1:
+        return interpolate_rows(_CARDINAL(time) @ table, _LN_K, ln_k)
+    at_k = interpolate_rows(table, _LN_K, ln_k)
+    return _through(_CARDINAL, at_k)(time) if k.size == 1 else _CARDINAL(time) @ at_k
+
+
+def _through(cardinal: CubicSpline, values: Array) -> PPoly:
+    """The spline through values (node, n), from the one through the identity matrix."""
+    return PPoly.construct_fast(cardinal.c @ values, cardinal.x)

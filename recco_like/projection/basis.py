@@ -60,8 +60,7 @@ class RadialBasis:
 
     def cell_means(self, edges: Array) -> sparse.csr_array:
         """The mean of each basis function in cells much narrower than it, (cell, basis)."""
-        middle, half = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / np.sqrt(12)
-        return (self._values(middle - half) + self._values(middle + half)) / 2
+        return _cell_means(self, edges.tobytes())
 
     def _values(self, x: Array) -> sparse.csr_array:
         # Every x is inside; saying so spares a slow check.
@@ -98,6 +97,14 @@ class RadialBasis:
         values = self._values(x)
         moments = sparse.csr_array(values.T * (half * weights).ravel())
         return x, moments, np.linalg.inv((moments @ values).toarray())
+
+
+@lru_cache(maxsize=8)
+def _cell_means(basis: RadialBasis, cell_edges: bytes) -> sparse.csr_array:
+    """Kept, because a step in the primordial spectrum leaves the cells where they are."""
+    edges = np.frombuffer(cell_edges)
+    middle, half = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / np.sqrt(12)
+    return (basis._values(middle - half) + basis._values(middle + half)) / 2
 
 
 @lru_cache(maxsize=256)
