@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -126,8 +127,13 @@ class Memo:
         self, name: str, values: Values, stems: tuple[str, ...], compute: Callable[[], _T]
     ) -> _T:
         """`compute()`, which depends only on the values whose names start with `stems`."""
-        key = tuple(value for p, value in values.items() if p.startswith(stems))
+        key = tuple(values[p] for p in _starting_with(tuple(values), stems))
         kept = self._kept.get(name, [])
         entry = next((one for one in kept if one[0] == key), None) or (key, compute())
         self._kept[name] = [entry, *(one for one in kept if one is not entry)][:2]
         return entry[1]
+
+
+@lru_cache(maxsize=256)
+def _starting_with(names: tuple[str, ...], stems: tuple[str, ...]) -> list[str]:
+    return [name for name in names if name.startswith(stems)]

@@ -10,8 +10,8 @@ from recco_like.numerics import Array, trapezoid_weights
 _Z_SHAPE = np.ones(1)
 
 # Wavenumbers in 1/Mpc of the result, and of the integral over the longer of the two modes.
-_K = np.geomspace(1e-4, 30, 45)
-_K_LONG = np.geomspace(1e-4, 10, 140)
+_K = np.geomspace(1e-4, 30, 36)
+_K_LONG = np.geomspace(1e-4, 10, 100)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
@@ -41,7 +41,8 @@ def momentum_power(cosmology: Cosmology, k: Array, z: Array, along: bool) -> Arr
         vertex = (p_along / p**2 + (total - p_along) / q**2) ** 2
     else:
         vertex = (p**2 - p_along**2) / 2 * (1 / p**2 - 1 / q**2) ** 2
-    inner = (vertex * q * half * cosmology.power(q.ravel(), _Z_SHAPE).reshape(q.shape)) @ _WEIGHTS
+    power = cosmology.power(q.reshape(1, -1), _Z_SHAPE).reshape(q.shape)
+    inner = (vertex * q * half * power) @ _WEIGHTS
     outer = _K_LONG**2 * cosmology.power(_K_LONG, _Z_SHAPE)[0] * trapezoid_weights(np.log(_K_LONG))
     shape = CubicSpline(np.log(_K), np.log(inner @ outer / (4 * np.pi**2 * _K)))
     at = np.array([K_GROWTH])

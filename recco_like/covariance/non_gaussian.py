@@ -10,12 +10,13 @@ from recco_like import log
 from recco_like.config.experiment import Experiment
 from recco_like.covariance.galaxies import counts_on_nodes, joint, piece_amplitudes
 from recco_like.covariance.momentum import momentum_power
-from recco_like.covariance.spike_fields import SpikeField
+from recco_like.covariance.spike_fields import Detrended, SpikeField, detrended
 from recco_like.covariance.term import CovarianceTerm, Response
 from recco_like.covariance.velocity import correlated_kernel
 from recco_like.estimator import spikes
 from recco_like.numerics import Array, outer_products, transposed
 from recco_like.parameters import Memo, Parameter, Splines, Values
+from recco_like.projection.grid import multipole_nodes
 from recco_like.spectra.fields import SkyFields, tsz_spectrum
 from recco_like.spectra.halo_model import HaloModel
 
@@ -59,19 +60,17 @@ class MomentumNoise(CovarianceTerm):
         fields, coupling = response.fields, self.fiducial.coupling
         cone, model, values = fields.cone, fields.halo_model, fields.values
         source = coupling.small_scale(fields, np.ones((1, cone.chi.size)))
-        moments = tables.memo.get(
-            self.name,
-            values,
-            ("hod_", *model.gas_stems),
-            lambda: tables.hosts.moments(
-                model.galaxies(values), [(self._filter, source.tracer, None)]
-            ),
-        )
+
+        def compute() -> dict[str, Detrended]:
+            sources = [(self._filter, source.tracer, None)]
+            return detrended(tables.hosts.moments(model.galaxies(values), sources), cone.grid)
+
+        moments = tables.memo.get(self.name, values, ("hod_", *model.gas_stems), compute)
         variance = cone.grid.hats @ tables.power[:, 0]
         weight = source.windows[0] * cone.chi ** (2 * source.potential) * np.sqrt(variance)
         field = SpikeField(fields, moments, weight * model.survey.radial_bias(values))
-        shot = field.of_pairs() + field.of_each(moments.single + moments.scatter)
-        overlap = field.overlap(field.windows, np.ones(cone.chi.size))
+        shot = field.of_pairs() + field.of_each("single") + field.of_each("scatter")
+        overlap = field.overlap(field.windows)
         clustering = np.tensordot((tables.power[:, 1:] / tables.power[:, :1]).T, overlap, 1)
         return (shot + clustering) / coupling.gradient_power(self.layout.nodes)[:, None, None]
 
@@ -125,9 +124,9 @@ class Foregrounds(CovarianceTerm):
         return table | Splines.declare("foreground", experiment.knots, knot)
 
     def for_cosmology(self, halo_model: HaloModel) -> _Tables:
-        """The covariance (basis, L node, 2 basis) of δ with δ and with the velocity."""
+        """The covariance (basis, L of `_few_nodes`, 2 basis) of δ with δ and with the velocity."""
         cone, power = halo_model.cone.coarse, []
-        for L in self.layout.nodes.tolist():
+        for L in self._few_nodes[0].tolist():
             density = cone.basis_transfer(cone.density, L)
             velocity = cone.basis_transfer(self.fiducial.coupling.large_scale(cone), L)
             power.append(np.hstack([density @ density.T, density @ velocity.T]))
@@ -140,21 +139,21 @@ class Foregrounds(CovarianceTerm):
             self.name, fields.values, ("hod_",), lambda: self._moments(fields, tables.hosts)
         )
         field = SpikeField(fields, moments, self.fiducial.survey.splines(fields.values, self.name))
-        cone, n = fields.cone.coarse, len(response.kernel)
+        cone, n = field.cone, len(response.kernel)
         density = cone.moments(cone.density, field.windows)
-        velocity = cone.moments(
-            coupling.large_scale(cone), correlated_kernel(self.layout, response)
-        )
+        kernel = fields.cone.grid.merged(correlated_kernel(self.layout, response))
+        velocity = cone.moments(coupling.large_scale(cone), kernel)
         size = density.shape[1]
         left = (density @ tables.power.reshape(size, -1)).reshape(-1, 2 * size)
-        auto = (left[:, :size] @ density.T).reshape(2 * n, nodes.size, 2 * n)
-        auto += (field.of_pairs() + field.of_each(moments.single))[:, None]
-        auto += field.of_each(moments.scatter)[:, None] / coupling.gradient_power(nodes)[:, None]
-        cross = (left[:, size:] @ velocity.T).reshape(n, 2, nodes.size, n)
+        to_nodes = self._few_nodes[1]
+        auto = to_nodes @ (left[:, :size] @ density.T).reshape(2 * n, -1, 2 * n)
+        auto += (field.of_pairs() + field.of_each("single"))[:, None]
+        auto += field.of_each("scatter")[:, None] * (1 / coupling.gradient_power(nodes))[:, None]
+        cross = to_nodes @ (left[:, size:] @ velocity.T).reshape(n, 2, -1, n)
         return _Foregrounds(
             np.ascontiguousarray(auto.reshape(n, 2, -1, n, 2).transpose(1, 4, 2, 0, 3)),
             np.ascontiguousarray(cross.transpose(1, 2, 0, 3)),
-            self._with_counts(field) if self.layout.galaxies else None,
+            self._with_counts(fields, field) if self.layout.galaxies else None,
         )
 
     def matrices(self, prepared: _Foregrounds, values: Values) -> Array:
@@ -177,18 +176,20 @@ class Foregrounds(CovarianceTerm):
         present = self.fiducial.experiment.foregrounds
         return np.array([values[name] if one in present else 0 for one, name in SCALES.items()])
 
-    def _moments(self, fields: SkyFields, hosts: spikes.Hosts) -> spikes.Moments:
+    def _moments(self, fields: SkyFields, hosts: spikes.Hosts) -> dict[str, Detrended]:
         model, own = fields.halo_model, None
         galaxies = model.galaxies(fields.values)
         if fields.experiment.cib_shot_noise and galaxies.hosts is not None:
             own = model.dusty_galaxies.of_satellites(galaxies.hosts)
         tsz, cib = self._filters
-        return hosts.moments(galaxies, [(tsz, model.compton, None), (cib, model.infrared, own)])
+        sources = [(tsz, model.compton, None), (cib, model.infrared, own)]
+        return detrended(hosts.moments(galaxies, sources), fields.cone.grid)
 
-    def _with_counts(self, field: SpikeField) -> Array:
-        cone, nodes = field.fields.cone, self.layout.nodes.tolist()
-        density, shot = cone.moments(cone.density, field.windows), field.with_galaxies()
-        pieces = counts_on_nodes(self.layout, field.fields)[0]
+    def _with_counts(self, fields: SkyFields, field: SpikeField) -> Array:
+        cone, nodes = fields.cone, self.layout.nodes.tolist()
+        density = cone.moments(cone.density, cone.grid.split(field.windows))
+        shot = field.with_galaxies()
+        pieces = counts_on_nodes(self.layout, fields)[0]
         spectra = [
             [*(counts @ (density @ cone.basis_transfer(cone.density, L)).T), shot]
             for L, counts in zip(nodes, pieces, strict=True)
@@ -196,6 +197,13 @@ class Foregrounds(CovarianceTerm):
         return np.reshape(spectra, (len(nodes), -1, len(shot), shot.shape[1] // 2, 2)).transpose(
             4, 1, 0, 2, 3
         )
+
+    @cached_property
+    def _few_nodes(self) -> tuple[Array, Array]:
+        """Half as many L nodes, and the matrix from those to the layout's."""
+        nodes = self.layout.nodes
+        few, to_every_L = multipole_nodes(nodes[-1], max(0.5, self.fiducial.grid.accuracy / 2))
+        return few, to_every_L[nodes - 1]
 
     @cached_property
     def _filters(self) -> list[spikes.SpikeFilter]:

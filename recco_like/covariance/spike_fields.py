@@ -1,91 +1,93 @@
 """The haloes' spikes, summed along the line of sight."""
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from recco_like.estimator.spikes import Moments
-from recco_like.numerics import Array
+from recco_like.numerics import Array, transposed
+from recco_like.projection.grid import Grid
 from recco_like.spectra.fields import SkyFields
 
 
 @dataclass(frozen=True, eq=False)
+class Detrended:
+    """One of the `Moments`, ready for the cells.
+
+    Its size changes by orders of magnitude, and is interpolated in the logarithm. Straight lines
+    for the rest keep every covariance positive.
+    """
+
+    ratio: Array  #: (z node, ...) the moment over its size
+    size: Array  #: (cell,)
+
+
+def detrended(moments: Moments, grid: Grid) -> dict[str, Detrended]:
+    """Each moment, by its name."""
+    table = {}
+    for name, moment in vars(moments).items():
+        size = np.abs(moment).reshape(len(moment), -1).sum(axis=1) + 1e-200
+        ratio = moment / size.reshape(-1, *[1] * (moment.ndim - 1))
+        table[name] = Detrended(ratio, np.exp(grid.coarse.hats @ np.log(size)))
+    return table
+
+
 class SpikeField:
-    """The spikes as one more tracer of the halo model. Its maps x are those of `Moments`.
+    """The spikes as one more tracer of the halo model, on the coarse light cone.
 
     Sample a has the window W_a and N_a galaxies per steradian. Each galaxy is in one sample, so
 
         ∫ dχ χ² ∫ dn ⟨w_a w_b⟩ = ∫ dχ y² [W_a W_b pairs / χ² + δ_ab W_a (single + scatter) / N_a]
 
-    where y is the `weight` over χ².
+    Args:
+        fields: The sky at one point.
+        moments: From `detrended`. The field's maps are their x.
+        weight: (cell,) y χ², which multiplies the temperature's profile; on the fine cells.
     """
 
-    fields: SkyFields
-    moments: Moments
-    weight: Array  #: (cell,) what multiplies the temperature's profile
-
-    @cached_property
-    def windows(self) -> Array:
-        """(x, cell) F dχ: on large scales the spikes are ∫ F δ dχ, with δ the linear density."""
-        ratio, trend = self._detrended(self.moments.biased)
-        along = (self.fields.cone.grid.hats @ ratio).T * (self._y * trend)
-        return self._per_x(self.fields.samples.windows) * along
+    def __init__(self, fields: SkyFields, moments: dict[str, Detrended], weight: Array) -> None:
+        self.cone, fine = fields.cone.coarse, fields.cone
+        self._moments, self._shot_noise = moments, fields.samples.shot_noise
+        self._galaxies = fine.grid.merged(fields.samples.windows)
+        self._y = fine.grid.merged(weight * fine.dchi) / (self.cone.dchi * self.cone.chi**2)
+        biased, n = moments["biased"], len(self._galaxies)
+        along = (biased.ratio.T @ self.cone.grid.hats.T).reshape(n, -1, self._y.size)
+        along *= (self._galaxies * (self._y * biased.size))[:, None]
+        #: (x, cell) F dχ: on large scales the spikes are ∫ F δ dχ, with δ the linear density.
+        self.windows = along.reshape(-1, self._y.size)
 
     def of_pairs(self) -> Array:
         """(x, x) the shot noise of two galaxies in one halo."""
-        ratio, trend = self._detrended(self.moments.pairs)
-        overlap = self.overlap(self.fields.samples.windows, self._y**2 * trend)
-        n = overlap.shape[-1]
-        ratio = ratio.reshape(len(ratio), n, -1, n, ratio.shape[-1] // n)
-        return np.einsum("zab,zaibj->aibj", overlap, ratio).reshape(self.moments.pairs.shape[1:])
+        pairs = self._moments["pairs"]
+        each = pairs.ratio.shape[1] // len(self._galaxies)
+        overlap = self.overlap(self._galaxies.repeat(each, 0), self._y**2 * pairs.size)
+        return np.einsum("zab,zab->ab", overlap, pairs.ratio)
 
-    def of_each(self, blocks: Array) -> Array:
-        """(x, x) the shot noise of each galaxy with itself, from `single` or `scatter`."""
-        summed = self._of_each(blocks, self._y**2)
-        n, size = summed.shape[:2]
-        return (summed[:, :, None] * np.eye(n)[:, None, :, None]).reshape(n * size, n * size)
+    def of_each(self, name: str) -> Array:
+        """(x, x) the shot noise of each galaxy with itself: "single" or "scatter"."""
+        summed = self._of_each(self._moments[name], self._y**2)
+        n, each = len(summed), math.isqrt(summed.shape[1])
+        blocks = summed.reshape(n, each, 1, each) * np.eye(n)[:, None, :, None]
+        return blocks.reshape(n * each, n * each)
 
     def with_galaxies(self) -> Array:
         """(sample, x) the shot noise between the galaxies and the spikes."""
-        windows, moments = self.fields.samples.windows, self.moments
-        shape = (len(moments.mean), len(windows), -1)
-        ratio, trend = self._detrended(moments.counted.reshape(shape))
-        cross = np.einsum("zab,zbi->abi", self.overlap(windows, self._y * trend), ratio)
-        cross += np.eye(len(windows))[..., None] * self._of_each(
-            moments.mean.reshape(shape), self._y
-        )
-        return cross.reshape(len(windows), -1)
+        counted, n = self._moments["counted"], len(self._galaxies)
+        overlap = self.overlap(self._galaxies, self._y * counted.size)
+        cross = np.einsum("zab,zbi->abi", overlap, counted.ratio.reshape(len(overlap), n, -1))
+        cross += np.eye(n)[..., None] * self._of_each(self._moments["mean"], self._y)
+        return cross.reshape(n, -1)
 
-    def overlap(self, windows: Array, weight: Array) -> Array:
+    def overlap(self, windows: Array, weight: Array | float = 1.0) -> Array:
         """(z node, map, map) each node's share of Limber's ∫ dχ weight W_a W_b / χ²."""
-        cone = self.fields.cone
-        weight = weight / (cone.chi**2 * cone.dchi)
-        return np.array(
-            [
-                (windows[:, cells] * (hat * weight[cells])) @ windows[:, cells].T
-                for cells, hat in self.fields.cone.grid.hat_supports
-            ]
-        )
+        cells, hats = self.cone.grid.hat_supports
+        weight = weight / (self.cone.chi**2 * self.cone.dchi)
+        near = windows.T[cells]
+        return transposed(near * (hats * weight[cells])[..., None]) @ near
 
-    @cached_property
-    def _y(self) -> Array:
-        return self.weight / self.fields.cone.chi**2
-
-    def _per_x(self, of_samples: Array) -> Array:
-        return np.repeat(of_samples, self.moments.mean.shape[1] // len(of_samples), axis=0)
-
-    def _of_each(self, moment: Array, weight: Array) -> Array:
-        samples, (ratio, trend) = self.fields.samples, self._detrended(moment)
-        shares = (samples.windows * (weight * trend)) @ self.fields.cone.grid.hats
-        return np.einsum("az,za...->a...", shares * samples.shot_noise[:, None], ratio)
-
-    def _detrended(self, moment: Array) -> tuple[Array, Array]:
-        """A moment (z node, ...) over its size, and that size on the cells.
-
-        The size changes by orders of magnitude, so it is interpolated in the logarithm. Straight
-        lines for the rest keep every covariance positive.
-        """
-        size = np.abs(moment).reshape(len(moment), -1).sum(axis=1) + 1e-200
-        trend = np.exp(self.fields.cone.grid.hats @ np.log(size))
-        return moment / size.reshape(-1, *[1] * (moment.ndim - 1)), trend
+    def _of_each(self, moment: Detrended, weight: Array) -> Array:
+        """(sample, the rest of the moment's entries for it)."""
+        shares = (self._galaxies * (weight * moment.size)) @ self.cone.grid.hats
+        ratio = moment.ratio.reshape(len(moment.ratio), len(shares), -1)
+        return np.einsum("az,zai->ai", shares * self._shot_noise[:, None], ratio)

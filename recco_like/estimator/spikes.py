@@ -27,7 +27,10 @@ _LIGHTEST_HOST, _LIGHTEST_GROUP = 3e9, 1e12
 
 # The edges of the rings in which satellites sample t, times the estimators' typical ℓ. Beyond the
 # last, t² is under 1% of its central value.
-_RINGS = np.array([0, 0.5, 1, 1.5, 2, 2.6, 3.3, 4.2, 5.3, 6.6, 8.2, 10.5, 14])
+_RINGS = np.array([0, 0.7, 1.4, 2.1, 3, 4.3, 6, 8.3, 12])
+
+# Below this share of the typical ℓ, the primary CMB leaves the estimators no weight.
+_LOWEST_ELL = 0.02
 
 # The radii, over R200m, of the shells that are projected into the rings.
 _SHELLS = np.append(0, np.geomspace(0.01, 1, 17))
@@ -35,7 +38,7 @@ _SHELLS = np.append(0, np.geomspace(0.01, 1, 17))
 
 @dataclass(frozen=True, eq=False)
 class SpikeFilter:
-    """The weights that turn a profile T (channel, ℓ of profiles) into t."""
+    """The weights that turn a profile T (channel, ℓ) into t, at the last of `ell_profiles`."""
 
     centre: Array  #: (estimator, channel, ℓ) of T at a central, and of T u at a mean satellite
     rings: Array  #: (estimator, order, ring, channel, ℓ) of T at a satellite in each ring
@@ -61,7 +64,7 @@ class Moments:
 
 def ring_edges(estimator: Estimator) -> Array:
     """(ring + 1,) in radians."""
-    return _RINGS / np.mean(estimator.ell @ (estimator.response_weights * estimator.target))
+    return _RINGS / _typical_ell(estimator)
 
 
 def signal_filter(estimator: Estimator, grid: Grid, potential: bool) -> SpikeFilter:
@@ -73,7 +76,7 @@ def signal_filter(estimator: Estimator, grid: Grid, potential: bool) -> SpikeFil
     orders = (0, 2) if estimator.coupling.spin else (0,)
     weights = estimator.response_weights
     rings = _in_rings(estimator, grid, profile, orders)
-    return SpikeFilter(_on_profiles(grid, weights, profile), rings, symmetric=True)
+    return SpikeFilter(_on_profiles(estimator, grid, weights, profile), rings, symmetric=True)
 
 
 def foreground_filter(estimator: Estimator, grid: Grid, cleaning: Array) -> SpikeFilter:
@@ -87,15 +90,15 @@ def foreground_filter(estimator: Estimator, grid: Grid, cleaning: Array) -> Spik
     weights, ell = estimator.response_weights, np.maximum(estimator.ell, 1)[:, None]
     if not estimator.coupling.spin:
         rings = _in_rings(estimator, grid, cleaning, (0,))
-        return SpikeFilter(_on_profiles(grid, weights, cleaning), rings, symmetric=True)
+        return SpikeFilter(_on_profiles(estimator, grid, weights, cleaning), rings, symmetric=True)
     used = ell >= estimator.ell_min
     power = np.where(used, estimator.spectra.temperature[:, None], 1)
     derivative = np.gradient(np.pad(weights * power / ell, ((0, 1), (0, 0))), axis=0)[:-1]
     return SpikeFilter(
-        _on_profiles(grid, used * derivative / power, cleaning),
+        _on_profiles(estimator, grid, used * derivative / power, cleaning),
         _in_rings(estimator, grid, np.sqrt(2) * cleaning / ell, (1,)),
         symmetric=False,
-        slope=_on_profiles(grid, weights / ell**2, cleaning),
+        slope=_on_profiles(estimator, grid, weights / ell**2, cleaning),
     )
 
 
@@ -131,29 +134,29 @@ class Hosts:
         """
         used, number, group = self._used, self._number[:, None], slice(self._group, None)
         filtered = zip(*(self._filtered(*source) for source in sources), strict=True)
-        alpha, beta, rings = (np.stack(one, axis=2) for one in filtered)
+        alpha, beta, rings = (np.stack(t, 2) if len(t) > 1 else t[0] for t in filtered)
         alpha, beta = (t.reshape(len(t), -1, t.shape[-1]) for t in (alpha, beta))
         centrals = galaxies.point[0, :, None, used]
         satellites = galaxies.extended[0, :, None, used, 0] / self._nfw[:, None, :, 0]
         hosts = 1 if galaxies.hosts is None else np.maximum(galaxies.hosts[:, None, used], 1e-100)
         central, others = centrals * alpha, satellites * beta
-        total = central + others
-        half = (central + others / 2) * (number / hosts) @ transposed(others)
+        total, paired = central + others, number / hosts
+        half = (central + others / 2) * paired @ transposed(others)
 
         def blocks(t: Array, weight: Array) -> Array:
             """Σ weight t tᵀ within each sample, over the axes that follow x."""
             shape = (len(t), self._n_samples, alpha.shape[1] // self._n_samples, -1)
             return (t * weight).reshape(shape) @ transposed(t.reshape(shape))
 
-        rings = rings.reshape(*alpha.shape[:2], *rings.shape[3:])
+        rings = rings.reshape(*alpha.shape[:2], *rings.shape[-3:])
         in_groups, in_ring = (number * satellites)[..., group], self._in_ring[:, None, None]
         scatter = blocks(rings, in_ring * in_groups[:, :, None, None])
         if sources[0][0].symmetric:
             scatter -= blocks(np.einsum("zxrm,zrm->zxm", rings[:, :, 0], self._in_ring), in_groups)
         return Moments(
-            biased=np.sum(total * (number * self._bias[:, None]), axis=-1),
-            mean=np.sum(total * number, axis=-1),
-            counted=np.sum((total * satellites + others * centrals) * (number / hosts), axis=-1),
+            biased=np.vecdot(total, number * self._bias[:, None]),
+            mean=np.vecdot(total, number),
+            counted=np.vecdot(total, paired * satellites) + np.vecdot(others, paired * centrals),
             pairs=half + transposed(half),
             single=blocks(alpha, number * centrals) + blocks(beta, number * satellites),
             scatter=scatter,
@@ -163,7 +166,11 @@ class Hosts:
         self, weights: SpikeFilter, source: Tracer, own: Array | None
     ) -> tuple[Array, Array, Array]:
         """t (z, estimator, mass) at a central and at a mean satellite, and t in each ring."""
-        extended, point = source.extended[:, :, self._used], source.point[:, :, self._used, None]
+        ell = slice(-weights.centre.shape[-1], None)
+        extended, point = (
+            source.extended[:, :, self._used, ell],
+            source.point[:, :, self._used, None],
+        )
         whole = extended + point if point.any() else extended
 
         def apply(rows: Array, profile: Array) -> Array:
@@ -171,25 +178,31 @@ class Hosts:
             t = rows.reshape(-1, columns.shape[-1]) @ transposed(columns)
             return t.reshape(len(t), *rows.shape[:-2], -1)
 
-        seen = whole * self._nfw
+        seen = whole * self._nfw[..., ell]
         if own is not None:
             seen += own[:, :, self._used, None]
         beta = apply(weights.centre, seen)
         if weights.slope is not None:
-            beta += apply(weights.slope, whole * np.gradient(self._nfw, self._ln_ell, axis=-1))
+            slope = np.gradient(self._nfw, self._ln_ell, axis=-1)[..., ell]
+            beta += apply(weights.slope, whole * slope)
         alpha = apply(weights.centre, extended if own is None else whole)
         return alpha, beta, apply(weights.rings, whole[:, :, self._group :])
 
 
-def _on_profiles(grid: Grid, weights: Array, factors: Array) -> Array:
-    """(estimator, channel, ℓ of profiles) from weights (ℓ, estimator) and factors (ℓ, channel)."""
+def _typical_ell(estimator: Estimator) -> float:
+    return float(np.mean(estimator.ell @ (estimator.response_weights * estimator.target)))
+
+
+def _on_profiles(estimator: Estimator, grid: Grid, weights: Array, factors: Array) -> Array:
+    """(estimator, channel, ℓ) from weights (ℓ, estimator) and factors (ℓ, channel)."""
+    first = np.searchsorted(grid.ell_profiles, _LOWEST_ELL * _typical_ell(estimator))
     on_nodes = [grid.nodes_to_ell.T @ (weights * factor[:, None]) for factor in factors.T]
-    return np.transpose(on_nodes, (2, 0, 1)) @ grid.profiles_to_nodes
+    return np.transpose(on_nodes, (2, 0, 1)) @ grid.profiles_to_nodes[:, first:]
 
 
 def _in_rings(estimator: Estimator, grid: Grid, factors: Array, orders: tuple[int, ...]) -> Array:
     edges, weights = ring_edges(estimator), estimator.response_weights
     x = estimator.ell[:, None] * (edges[1:] + edges[:-1]) / 2
     columns = np.hstack([jv(order, x) for order in orders])[..., None] * factors[:, None]
-    rings = _on_profiles(grid, weights, columns.reshape(len(x), -1))
+    rings = _on_profiles(estimator, grid, weights, columns.reshape(len(x), -1))
     return rings.reshape(len(rings), len(orders), x.shape[1], factors.shape[1], -1)

@@ -14,14 +14,14 @@ _RADIATION = 4.15e-5  # Ω_r h² of the photons and three light neutrinos
 
 # Sudden decoupling holds only outside the sound horizon, and by these k (1/Mpc) the other terms
 # are 0.1% of the local one. So they fade out.
-_FADE = (0.01, 0.02)
+_FADE = (0.01, 0.015)
 
 # ln a in equal steps, from deep in the radiation era. Decoupling is this many steps before today.
-_STEPS = 140
-_LN_A = np.log1p(_Z_DECOUPLING) / _STEPS * np.arange(-360, 1)
+_STEPS = 70
+_LN_A = np.log1p(_Z_DECOUPLING) / _STEPS * np.arange(-180, 1)
 
 # The steps since decoupling at which the dipole is computed; they reach beyond z = 7.
-_ELECTRONS = np.arange(_STEPS - 44, _STEPS + 1, 4)
+_ELECTRONS = np.arange(_STEPS - 22, _STEPS + 1, 2)
 
 
 def dipole_over_doppler(cosmology: Cosmology, k: Array, z: Array) -> Array:

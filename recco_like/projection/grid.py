@@ -78,8 +78,18 @@ class Grid:
 
     @cached_property
     def coarse(self) -> "Grid":
-        """The same with half as many basis functions, for terms that need only a percent."""
-        return replace(self, basis=replace(self.basis, accuracy=max(0.5, self.accuracy / 2)))
+        """The same with a quarter of the basis functions and fewer cells; good to a percent."""
+        basis = replace(self.basis, accuracy=max(0.25, self.accuracy / 4))
+        return replace(self, basis=basis, cell_edges=self.cell_edges[self._coarse_edges])
+
+    def merged(self, windows: Array) -> Array:
+        """Windows (..., cell) on the cells of `coarse`."""
+        return np.add.reduceat(windows, self._coarse_edges[:-1], axis=-1)
+
+    def split(self, windows: Array) -> Array:
+        """The reverse of `merged`, in equal shares."""
+        count = np.diff(self._coarse_edges)
+        return np.repeat(windows / count, count, axis=-1)
 
     @cached_property
     def z(self) -> Array:
@@ -112,11 +122,10 @@ class Grid:
         return np.transpose([np.interp(time, nodes, one, left=0) for one in np.eye(nodes.size)])
 
     @cached_property
-    def hat_supports(self) -> list[tuple[slice, Array]]:
-        """For each node, the cells that its column of `hats` reaches, and its values there."""
-        ends = np.searchsorted(self.z, np.pad(self.z_nodes, 1, mode="edge"))
-        cells = [slice(low, high) for low, high in zip(ends, ends[2:], strict=False)]
-        return [(some, hat[some].copy()) for some, hat in zip(cells, self.hats.T, strict=True)]
+    def hat_supports(self) -> tuple[Array, Array]:
+        """(node, a few cells) the cells of each node's largest `hats`, and those hats."""
+        cells = np.argsort(-self.hats.T)[:, : np.count_nonzero(self.hats, axis=0).max()]
+        return cells, np.take_along_axis(self.hats.T, cells, axis=1)
 
     @cached_property
     def ell(self) -> Array:
@@ -144,6 +153,12 @@ class Grid:
     def nodes_to_ell(self) -> sparse.csr_array:
         """(ℓ, ℓ node) interpolation."""
         return ell_interpolation(self.ell_nodes)
+
+    @cached_property
+    def _coarse_edges(self) -> Array:
+        step = round(6 * min(1, self.accuracy))
+        fixed = np.isin(self.cell_edges, [*self.bin_edges, *_SEGMENTS])
+        return np.flatnonzero(fixed | (np.arange(fixed.size) % step == 0))
 
     @cached_property
     def _segments(self) -> list[Array]:

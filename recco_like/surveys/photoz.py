@@ -3,11 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtr
 
 from recco_like.config.experiment import Experiment
 from recco_like.cosmology.state import Cosmology
-from recco_like.numerics import Array
+from recco_like.numerics import Array, lagrange_matrix
 from recco_like.parameters import Parameter, Splines, Values
 from recco_like.projection.grid import Grid
 from recco_like.surveys.base import GalaxySurvey, bin_edges
@@ -31,6 +32,7 @@ class PhotoZSurvey(GalaxySurvey):
         self._step_edges = bin_edges(experiment, fiducial, _STEPS_PER_BIN)
         self._step_edges[::_STEPS_PER_BIN] = grid.bin_edges
         self._edge_splines = Splines(experiment.knots, grid.cell_edges)
+        self._from_coarse = sparse.csr_array(lagrange_matrix(grid.coarse.z, grid.z, points=2))
         self.mean_redshifts = (grid.bin_edges[1:] + grid.bin_edges[:-1]) / 2
 
     @classmethod
@@ -66,10 +68,11 @@ class PhotoZSurvey(GalaxySurvey):
         offset = values["photoz_bias"] + splines(values, "photoz_bias", 0.0)
         chance = chance_of_bin(edges, cells, scatter, offset)
         if share := values["photoz_outliers"]:
-            # Their errors are far wider than a cell, so its centre will do.
-            centred = (offset[1:] + offset[:-1]) / 2
-            t = (1 + np.insert(edges, 0, 0.0)[:, None]) / (1 + self.grid.z) - 1 - centred
-            chance += share * (_between_edges(ndtr(t / OUTLIER_SCATTER)) - chance)
+            # Their errors are far wider than the coarse cells, whose centres will do.
+            z = self.grid.coarse.z
+            t = (1 + np.insert(edges, 0, 0.0)[:, None]) / (1 + z) - 1 - np.interp(z, cells, offset)
+            chance *= 1 - share
+            chance += (self._from_coarse @ _between_edges(ndtr(t / OUTLIER_SCATTER)).T).T * share
         return chance
 
 
