@@ -6,7 +6,6 @@ Usage: python benchmarks/band_powers.py [SKIES]. The comparison needs pymaster.
 import sys
 from dataclasses import replace
 
-import healpy as hp
 import numpy as np
 import pymaster
 from common import OUTSIDE
@@ -46,7 +45,7 @@ def against_namaster(maps, mask, bands):
     # NaMaster keeps the loss of the mean apart, as a bias that is linear in the spectrum.
     meanless = pymaster.NmtField(mask, [centred[0]], templates=[[np.ones(mask.size)]])
     lost = np.zeros_like(windows)
-    for L in range(1, 31):
+    for L in range(1, 41):
         bias = pymaster.deprojection_bias(meanless, meanless, np.eye(3 * NSIDE)[[L]])
         lost[:, L - 1] = workspace.decouple_cell(bias)[0, :BANDS]
     for name, theirs in (("as they are", windows), ("with the mean removed", windows + lost)):
@@ -77,9 +76,9 @@ def against_skies(model, mask, measured, count):
 if __name__ == "__main__":
     model = Model(Experiment.load("so_lsst", n_bins=2, z_max=1.5, ell_max=3000))
     maps = mock_maps(model, {}, seed=0, nside=NSIDE, galaxies=True)
-    for name in MASKS:
-        mask = load_mask(str(OUTSIDE / "masks" / name), NSIDE, None)
-        print(f"{name}: {np.mean(mask > 0):.0%} of the sky, at nside {hp.get_nside(mask)}")
+    masks = {name: load_mask(str(OUTSIDE / "masks" / name), NSIDE, None) for name in MASKS}
+    for name, mask in ({"the first, as 0 or 1": 1.0 * (masks[MASKS[0]] > 0)} | masks).items():
+        print(f"{name}: {np.mean(mask > 0):.0%} of the sky")
         measured = measure_band_powers(model, maps, name, Binning(width=10), mask=mask)
         against_namaster(maps, mask, measured.bands)
         against_skies(model, mask, measured, int(sys.argv[1]) if sys.argv[1:] else 1000)

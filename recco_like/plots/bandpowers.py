@@ -7,26 +7,26 @@ from recco_like.likelihood.band_fit import SPECTRA
 from recco_like.likelihood.measurement import Measurement
 from recco_like.plots.style import panels
 
-#: At most this many bins are drawn, evenly chosen.
+#: The number of pairs that are drawn for each kind of spectrum.
 _SHOWN = 4
 
 
 def band_power_figure(measured: Measurement) -> Figure:
-    """Same-bin spectra over the model and its noise; and the S/N of all pairs, up to each L."""
+    """The strongest pairs over the model and its noise; and the S/N of all, up to each L."""
     bands, kinds = measured.bands, measured.kinds
     assert bands.covariance is not None
     present = [kind for kind in SPECTRA if kind in kinds]
     figure, axes = panels(*((2, 2) if len(present) == 3 else (1, len(present) + 1)))
     errors, centres = np.sqrt(np.diag(bands.covariance)), np.unique(bands.ell)
-    first, second = np.array([[index for _, index in pair] for pair in bands.pairs]).T
+    names = np.array([" × ".join(f"{kind}_{i}" for kind, i in pair) for pair in bands.pairs])
+    strength = np.abs(measured.model - measured.noise) / errors
     for ax, kind in zip(axes, present, strict=False):
-        # A single galaxy sample is crossed with every estimator.
-        own = (kinds == kind) & ((first == second) | (first[kinds == kind].max() == 0))
-        bins = np.unique(second[own])
-        for place, index in enumerate(bins[:: -(-bins.size // _SHOWN)]):
-            rows, colour = own & (second == index), f"C{place}"
-            L, name = bands.ell[rows], f"{kind[0]}_{first[rows][0]} × {kind[1]}_{index}"
-            shifted = L + 0.01 * place * centres[-1]
+        # The signal of g x v lies between neighbouring bins, and not within one.
+        pairs = dict.fromkeys(names[kinds == kind])
+        shown = sorted(pairs, key=lambda name: -np.linalg.norm(strength[names == name]))[:_SHOWN]
+        for place, name in enumerate(sorted(shown)):
+            rows, colour = names == name, f"C{place}"
+            shifted = bands.ell[rows] + 0.01 * place * centres[-1]
             ax.errorbar(
                 shifted, bands.values[rows], errors[rows], fmt="o", color=colour, label=name
             )
@@ -35,7 +35,7 @@ def band_power_figure(measured: Measurement) -> Figure:
         fit = measured.detection(kind)
         ax.set(xlabel="L", ylabel=f"$C_L^{{{kind}}}$", yscale="linear" if kind == "gv" else "log")
         ax.set_title(f"{kind}: amplitude {fit.amplitude:.2f} ± {fit.error:.2f}", fontsize="medium")
-        ax.legend(title="line: model; dots: its noise", fontsize="small", title_fontsize="small")
+        ax.legend(title="solid: model; dotted: its noise", fontsize="small", title_fontsize="small")
     last = axes[len(present)]
     for place, kind in enumerate([kind for kind in present if kind != "gg"] or present):
         fits = [measured.detection(kind, L) for L in centres]
