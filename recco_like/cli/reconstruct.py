@@ -71,8 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--min-coverage",
         type=float,
-        default=1.0,
-        help="observed share that an output pixel needs; default: 1",
+        help="observed share that an output pixel needs; default: 1, or 0.8 among many holes",
     )
 
     add = parser.add_argument_group("output").add_argument

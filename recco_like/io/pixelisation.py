@@ -25,7 +25,7 @@ from recco_like.sphere import (
 )
 
 #: Pixels that are handled at a time.
-SLAB = 2**20
+SLAB = 2**18
 
 
 @dataclass(frozen=True)
@@ -148,6 +148,11 @@ class Cylinder:
         return np.where(inside, row * self.shape[1] + column, -1).astype(np.int64)
 
     @property
+    def heights(self) -> Array:
+        """sin b at the edges of the rows."""
+        return np.sin(self._latitude(np.arange(self.shape[0] + 1) - 0.5))
+
+    @property
     def full_sky(self) -> str | None:
         """ducc0's name of the grid, if it is a complete Clenshaw-Curtis or Fejér grid."""
         if self.equal_area is not None or self.shape[1] < self._around:
@@ -231,8 +236,7 @@ class Cylinder:
 
     @cached_property
     def _row_areas(self) -> Array:
-        edges = np.sin(self._latitude(np.arange(self.shape[0] + 1) - 0.5))
-        return np.abs(np.diff(edges)) * 2 * np.pi / self._around
+        return np.abs(np.diff(self.heights)) * 2 * np.pi / self._around
 
     @cached_property
     def _rings(self) -> Pixels:
@@ -277,8 +281,12 @@ def looked_up(
     """A map at the centres of other pixels, and zero beyond its edge. `turn` is from own to new."""
     if own == new and not is_turn(turn):
         return values
-    result = np.empty(new.size, values.dtype)
+    result = np.zeros(new.size, values.dtype)
     for part in new.slabs():
+        if isinstance(own, Cylinder) and isinstance(new, Healpix) and not is_turn(turn):
+            north, south = (new.vectors(slice(i, i + 1))[0, 2] for i in (part.start, part.stop - 1))
+            if north < own.heights.min() or south > own.heights.max():
+                continue
         vectors = new.vectors(part)
         pixels = own.locate(vectors @ turn if is_turn(turn) else vectors)
         result[part] = np.where(pixels >= 0, values[pixels], 0)
@@ -297,6 +305,8 @@ def resampled(values: Array, own: Pixelisation, nside: int, turn: Array | None =
         return values
     total = np.zeros(new.size)
     for part in fine.slabs():
+        if not values[part].any():
+            continue
         target = new.locate(fine.vectors(part))
         low, high = target.min(), target.max() + 1
         total[low:high] += np.bincount(target - low, values[part])

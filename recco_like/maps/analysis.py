@@ -47,7 +47,7 @@ class Analysis:
         self.ell_min, self._n_samples = estimator.ell_min, model.experiment.n_samples
         self._meter = measured.Meter(footprint, self.ell_min, model.experiment.ell_max)
         self._counted = samples.shot_noise(region, footprint)
-        sky = model.fiducial.sky
+        self._sky = sky = model.fiducial.sky
         self._shot_noise = (
             np.diag(sky.samples.shot_noise) if self._counted is None else self._counted
         )
@@ -69,14 +69,14 @@ class Analysis:
         tt = self._meter.spectra(cut, [cmb_alm])[:, 0]
         if not cmb.is_difference:
             depth.warn_if_beamed(
-                tt, self.expected.temperature, self.ell_min, cmb.has_beam, cmb.name
+                tt, self._sky, self.ell_min, self._meter.f_sky, cmb.has_beam, cmb.name
             )
         alms: Iterable[Array] = self._galaxy_alms(cmb_alm, cut, tt, measure)
         del cut
         assumed = self.expected
         if measure:
             alms = list(self._bar(alms, "Spectra"))
-            assumed = measured.smoothed(self._matrix, assumed, self.ell_min)
+            assumed = measured.smoothed(self._matrix, assumed, self.ell_min, self._meter.f_sky)
             self._estimator = replace(self._estimator, spectra=assumed)
         self._level, shot_level = self._levels(cmb_alm, assumed)
 

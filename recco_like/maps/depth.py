@@ -10,7 +10,7 @@ from recco_like.io.pixelisation import Healpix, looked_up
 from recco_like.maps.measured import Meter
 from recco_like.maps.region import Footprint, sampled
 from recco_like.numerics import Array
-from recco_like.spectra.sky import MapSpectra
+from recco_like.spectra.sky import MapSpectra, Sky
 from recco_like.sphere import filtered, nside_of
 
 #: A map is uneven if its power varies by more than this rms, and apodised if its rim has less
@@ -95,15 +95,21 @@ def warn_if_apodised(local: Array, footprint: Footprint, modes: float, name: str
     return True
 
 
-def warn_if_beamed(measured: Array, model: Array, ell_min: int, given: bool, name: str) -> None:
-    """From the temperature's spectra (ℓ,). With a beam `given`, only a gross fall is reported."""
-    ell = np.arange(ell_min, measured.size)
-    fifths = np.array_split(np.array([2 * ell + 1, measured[ell] / model[ell]]), 5, axis=1)
-    ratios = [np.average(ratio, weights=modes) for modes, ratio in fifths]
-    if (
-        ratios[-1] < BEAMED ** (1 + 2 * given) * min(max(ratios[:2]), 1.1)
-        and ratios[-1] < ratios[2]
-    ):
+def warn_if_beamed(
+    measured: Array, sky: Sky, ell_min: int, f_sky: float, given: bool, name: str
+) -> None:
+    """From the temperature's spectrum (ℓ,). With a beam `given`, only a gross fall is reported."""
+    ell, model = np.arange(ell_min, measured.size), sky.spectra.temperature
+    parts = np.array([model, measured, sum(sky.blackbody.values())])[:, ell] / model[ell]
+    fifths = [x.sum(axis=1) for x in np.array_split(parts * (2 * ell + 1), 5, axis=1)]
+    modes = np.array(fifths)[:, 0]
+    ratios, signal = np.array(fifths).T[1:] / modes
+    # A map that is only deeper than the model says has the signal, plus less noise.
+    design = np.c_[signal, 1 - signal]
+    misfit = np.abs(design @ nnls(design, ratios)[0] - ratios)
+    deeper = (misfit < ratios * (0.04 + 4 * np.sqrt(2 / (modes * f_sky)))).all()
+    falls = ratios[-1] < BEAMED ** (1 + 2 * given) * min(max(ratios[:2]), 1.1)
+    if falls and ratios[-1] < ratios[2] and not deeper:
         log.warn(
             f"{name}: near ell_max the power is {ratios[-1]:.2g} of the model's, against "
             f"{max(ratios[:2]):.2g} at low ℓ, as if a beam or a pixel window were still in the "

@@ -50,7 +50,7 @@ class Meter:
         """x̃, and the whitened map's `local_power`."""
         if self.footprint.whole:
             return alm, None
-        spectrum = _own_shape(hp.alm2cl(alm.astype(complex)), self._ell_min)
+        spectrum = _own_shape(hp.alm2cl(alm.astype(complex)), self._ell_min, self.f_sky)
         used = np.arange(spectrum.size) >= self._ell_min
         root = np.sqrt(np.where(used, spectrum, 1))
         values = self.map(filtered(alm, used / root))
@@ -90,7 +90,7 @@ def with_shot_noise(sky: Sky, shot_noise: Array) -> MapSpectra:
     return replace(sky.spectra, galaxy=sky.spectra.galaxy + change)
 
 
-def smoothed(measured: Array, model: MapSpectra, ell_min: int) -> MapSpectra:
+def smoothed(measured: Array, model: MapSpectra, ell_min: int, f_sky: float) -> MapSpectra:
     """The model's spectra, corrected band by band to match the measured ones.
 
     `measured` is (ℓ, map, map), with the temperature first and then the samples.
@@ -103,7 +103,8 @@ def smoothed(measured: Array, model: MapSpectra, ell_min: int) -> MapSpectra:
 
     # Overlapping triangular bands, which widen with ℓ and each hold thousands of modes.
     ends = np.sqrt([min(ell_min + 60, (ell_min + ell[-1]) / 2), ell[-1]])
-    centres = np.linspace(ends[0], ends[1], max(2, round(ends[1] / 2))) ** 2
+    count = min(round(ends[1] / 2), int(f_sky * ell[-1] ** 2 / 2000))
+    centres = np.linspace(ends[0], ends[1], max(2, count)) ** 2
     hats = np.array([np.interp(ell, centres, row) for row in np.eye(centres.size)])
     hats *= ell >= ell_min
     weights = (hats * (2 * ell + 1) / (hats @ (2 * ell + 1))[:, None])[:, ell_min:]
@@ -111,7 +112,7 @@ def smoothed(measured: Array, model: MapSpectra, ell_min: int) -> MapSpectra:
     ratios = weights @ (diagonals(measured)[ell_min:] / diagonals(full)[ell_min:])
     for i in np.flatnonzero(((ratios > _FAR_OFF) | (ratios < 1 / _FAR_OFF)).any(axis=0)):
         full[:, i], full[:, :, i] = 0, 0
-        full[:, i, i] = _own_shape(measured[:, i, i], ell_min)
+        full[:, i, i] = _own_shape(measured[:, i, i], ell_min, f_sky)
     scale = outer_products(np.sqrt(np.maximum(diagonals(full), 1e-300)))
     excess = np.tensordot(weights, ((measured - full) / scale)[ell_min:], 1)
     # Loud pixels next to the footprint can scatter a band of few modes below zero.
@@ -128,10 +129,10 @@ def smoothed(measured: Array, model: MapSpectra, ell_min: int) -> MapSpectra:
     return spectra
 
 
-def binned(spectra: Array, ell_min: int) -> tuple[Array, Array]:
-    """The middles of bands of at least 400 modes and 15% in ℓ, and the mean of (ℓ, ...) in each."""
-    edges = [ell_min]
-    while (edge := int(max(1.15 * edges[-1], np.hypot(edges[-1], 20)) + 1)) < len(spectra) / 1.07:
+def binned(spectra: Array, ell_min: int, f_sky: float) -> tuple[Array, Array]:
+    """The middles of bands of 400 observed modes and 15% in ℓ or more, and the means of (ℓ, ...)."""
+    edges, step = [ell_min], min(20 / np.sqrt(f_sky), len(spectra) / 2)
+    while (edge := int(max(1.15 * edges[-1], np.hypot(edges[-1], step)) + 1)) < len(spectra) / 1.07:
         edges.append(edge)
     ell = np.arange(len(spectra))
     modes = np.add.reduceat(2 * ell + 1, edges)
@@ -139,9 +140,9 @@ def binned(spectra: Array, ell_min: int) -> tuple[Array, Array]:
     return np.add.reduceat(ell * (2 * ell + 1), edges) / modes, means.T
 
 
-def _own_shape(spectrum: Array, ell_min: int) -> Array:
+def _own_shape(spectrum: Array, ell_min: int, f_sky: float) -> Array:
     """A smooth spectrum through the means of bands."""
-    middles, means = binned(spectrum, ell_min)
+    middles, means = binned(spectrum, ell_min, f_sky)
     if not (means > 0).any() or means[-1] <= 1e-9 * np.median(means):
         raise InputError("the maps have no power at some multipoles below ell_max; lower ell_max")
     ell = np.maximum(np.arange(spectrum.size), 1)

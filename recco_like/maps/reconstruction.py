@@ -52,7 +52,7 @@ def reconstruct(
     galaxy_mask: OneSource | None = None,
     mask_threshold: float = 0.0,
     mask_widen: int = 1,
-    min_coverage: float = 1.0,
+    min_coverage: float | None = None,
     nside: int = 64,
     measured_weights: bool = False,
     keep_galaxies: bool = False,
@@ -85,7 +85,8 @@ def reconstruct(
         galaxy_mask: Likewise.
         mask_threshold: A mask is observed above this share of its maximum.
         mask_widen: Output pixels to drop at the edge.
-        min_coverage: The observed share that an output pixel needs.
+        min_coverage: The observed share that an output pixel needs. The default is 1, or 0.8 if
+            small holes would leave little.
         nside: Of the output, whose band limit is 2 nside.
         measured_weights: Take the weights and N0 from the maps' own spectra.
         keep_galaxies: Add the galaxy maps, for a joint fit or band powers.
@@ -136,7 +137,7 @@ def reconstruct(
     samples.restrict(region)
     if null == "rotated":
         cmb.turn_by(nulls.half_turn(region), region)
-    if min_coverage != 1 and region.on() is None:
+    if min_coverage not in (None, 1) and region.on() is None:
         raise InputError("min_coverage needs a mask")
     footprint = Footprint.of(region, min_coverage, mask_widen)
 
@@ -192,12 +193,14 @@ def _check_galaxies(
         raise InputError(f"the null test '{null}' needs {needed}")
 
 
-def _check_options(averaged: list[str], nside: int, min_coverage: float, null: str | None) -> None:
+def _check_options(
+    averaged: list[str], nside: int, min_coverage: float | None, null: str | None
+) -> None:
     if not set(averaged) <= {"temperature", "galaxies"}:
         raise InputError(f"pixel_averaged lists 'temperature' or 'galaxies', not {averaged}")
     if not 1 <= nside <= 256:
         raise InputError(f"the nside of the output must be from 1 to 256, not {nside}")
-    if not 0.5 <= min_coverage <= 1:
+    if min_coverage is not None and not 0.5 <= min_coverage <= 1:
         raise InputError(f"min_coverage must be from 0.5 to 1, not {min_coverage}")
     if null not in (None, *nulls.KINDS):
         raise InputError(unknown_name("null test", str(null), nulls.KINDS))

@@ -18,6 +18,9 @@ STRAY_SHARE = 1e-3
 #: A cell that should hold this many galaxies and has none was not observed.
 EMPTY_CELL = 100
 
+#: Where sources are masked all over a survey, an output pixel needs this observed share.
+HOLED_COVERAGE = 0.8
+
 _SAMPLE = 10**6
 
 
@@ -119,17 +122,28 @@ class Footprint:
     whole: bool  #: whether nothing at all was cut
 
     @classmethod
-    def of(cls, region: Region, min_coverage: float, widen: int) -> "Footprint":
-        """The pixels that are observed to `min_coverage`, less `widen` pixels at the edge."""
+    def of(cls, region: Region, min_coverage: float | None, widen: int) -> "Footprint":
+        """The pixels that are observed to `min_coverage`, less `widen` pixels at the edge.
+
+        By default they are wholly observed, unless small holes would leave too few of those.
+        """
         shares = region.shares()
-        kept = widened(1.0 * (shares >= min_coverage - 1e-9), widen)
-        if kept.mean() < 0.4 * shares.mean():
+        for least in (1, HOLED_COVERAGE) if min_coverage is None else (min_coverage,):
+            kept = widened(1.0 * (shares >= least - 1e-9), widen)
+            if kept.mean() >= 0.4 * shares.mean():
+                break
+        else:
             raise InputError(
                 f"only {kept.mean() / shares.mean():.0%} of the mask's area is left at nside "
                 f"{region.output.nside}; if the mask has many small holes, lower min_coverage or "
                 "mask_widen, and if it is small, raise nside"
             )
-        return cls(shares, kept, region.on() is None)
+        if region.names:
+            log.inform(
+                f"{shares.mean():.1%} of the sky is observed; {kept.mean():.1%} is kept, in pixels "
+                f"that are at least {least:.0%} observed"
+            )
+        return cls(shares, kept, not region.names)
 
     def mean(self, values: Array) -> float:
         """Over the kept pixels."""

@@ -59,7 +59,15 @@ def write_sheet(
         "noise level": kept * (1 if result.noise_level is None else result.noise_level),
         "estimator 0": kept * result.maps[0],
     }
-    _draw(path, lines, maps, analysis.powers, analysis.expected, analysis.ell_min)
+    _draw(
+        path,
+        lines,
+        maps,
+        analysis.powers,
+        analysis.expected,
+        analysis.ell_min,
+        footprint.kept.mean(),
+    )
 
 
 def _draw(
@@ -69,6 +77,7 @@ def _draw(
     powers: Sequence[Array],
     model: MapSpectra,
     ell_min: int,
+    f_sky: float,
 ) -> None:
     """Text, titled RING maps, and the spectra (ℓ, 2, 2) of the temperature with each sample."""
     from matplotlib.figure import Figure  # slow to import, and seldom needed
@@ -87,7 +96,7 @@ def _draw(
     for sample, power in enumerate(powers):
         tt, gg, tg = model.temperature, model.galaxy_auto[:, sample], model.cross[:, sample]
         columns = np.c_[power[:, 0, 0], power[:, 1, 1], power[:, 0, 1], tt, gg, tg]
-        ell, bands = binned(columns, ell_min)
+        ell, bands = binned(columns, ell_min, f_sky)
         scale, colour = np.sqrt(bands[:, 3] * bands[:, 4]), f"C{sample % 10}"
         galaxies.semilogx(ell, bands[:, 1] / bands[:, 4], ".-", color=colour, label=f"{sample}")
         cross.semilogx(ell, bands[:, 2] / scale, ".", ell, bands[:, 5] / scale, "-", color=colour)

@@ -73,7 +73,10 @@ class Temperature(inputs.SkyMap):
         if len(beams) != count:
             raise InputError(f"beam: give one for each of the {count} maps, not {len(beams)}")
         self.has_beam = all(beams)
-        self._filters = [_over_beam(*pair) for pair in zip(weights, beams, strict=True)]
+        self._filters = [
+            _over_beam(*pair, model.fiducial.estimator.ell_min)
+            for pair in zip(weights, beams, strict=True)
+        ]
 
         limits = inputs.listed(max_noise)
         if limits and not ivars:
@@ -220,12 +223,12 @@ def _continuation(total: Array, weight: Array, pixels: Pixels, ell_max: int) -> 
     return fill
 
 
-def _over_beam(weights: Array, beam: Beam) -> Array:
+def _over_beam(weights: Array, beam: Beam, ell_min: int) -> Array:
     """w_ℓ / b_ℓ, for a Gaussian's FWHM in arcmin or a table. A channel may fade where unused."""
     ell = np.arange(weights.size)
     used = ell[np.abs(weights) > _SMALLEST_BEAM].max(initial=2)
     if isinstance(beam, str | Path):
-        window = read_beam(beam, int(used))
+        window = read_beam(beam, int(used), ell_min)
     else:
         sigma = (beam or 0) * ARCMIN / np.sqrt(8 * np.log(2))
         window = np.exp(-ell * (ell + 1) * sigma**2 / 2)[: used + 1]

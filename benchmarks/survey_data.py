@@ -1,0 +1,208 @@
+"""Checks of `reconstruct` on survey data, with skies from the Gaussian simulator.
+
+    python benchmarks/survey_data.py forms
+    python benchmarks/survey_data.py depth --pattern so DATA [--skies 100] [--nulls]
+    python benchmarks/survey_data.py templates [--skies 20]
+
+DATA is the folder of outside data in docs/validation.md, with the depth patterns of SO and D56.
+"""
+
+import argparse
+import logging
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+from scipy.stats import kstest
+from survey_skies import Survey, points
+
+from recco_like import reconstruct
+from recco_like.constants import ARCMIN
+from recco_like.io.map_files import open_any
+from recco_like.io.pixelisation import Cylinder, Healpix, looked_up, rotation
+from recco_like.sphere import rotated
+
+PATTERNS = {
+    "so": {"file": "total_hits_LA_classical.fits.gz", "ell_max": 256, "L_max": 25, "b_v": 70},
+    "d56": {"file": "RMSMap_Arnaud_M2e14_z0p4.fits.gz", "ell_max": 512, "L_max": 50, "b_v": 60},
+}
+
+
+def forms():
+    """One sky in several forms. Its galaxies are a catalogue, and that catalogue's counts."""
+    survey, rng = Survey(512, 60, galaxy_density=0.05), np.random.default_rng(1)
+    model, fine = survey.model, Healpix(1024)
+    alm, overdensities = survey.sky(1)
+    alm += Healpix(256).analysis(rng.normal(size=786432) * survey.white / 13.74, 512)
+    density = 4 * np.pi / 786432 / model.fiducial.sky.samples.shot_noise
+    edges = model.fiducial.grid.bin_edges
+    catalogue = points(
+        [n * (1 + x) for n, x in zip(density, overdensities, strict=True)], edges, rng
+    )
+    pixels = hp.ang2pix(fine.nside, catalogue["RA"], catalogue["DEC"], lonlat=True)
+    sample = np.searchsorted(edges, catalogue["Z"]) - 1
+    counts = [np.bincount(pixels[sample == i], minlength=fine.size) for i in range(3)]
+    galaxies = {"galaxies": survey.write("counts", counts, fine)}
+    fejer, clenshaw = (
+        Cylinder.band(1080, -75, 25),
+        Cylinder((601, 2160), (-75, 180), (1 / 6, -1 / 6)),
+    )
+    cases = {
+        "HEALPix maps": (alm, fine, "C", galaxies),
+        "CAR (Fejér) and a catalogue": (alm, fejer, "C", {"catalogue": catalogue}),
+        "CAR (Clenshaw-Curtis) and a catalogue": (alm, clenshaw, "C", {"catalogue": catalogue}),
+        "Galactic temperature": (rotated(alm, rotation("C", "G")), fine, "G", galaxies),
+    }
+    print(f"{pixels.size} galaxies")
+    found, first = [], None
+    for name, (own, grid, frame, given) in cases.items():
+        temperature = survey.write("t", grid.synthesis(own), grid, frame, "uK")
+        maps = reconstruct(model, temperature, **given, mask="so", measured_weights=True, nside=32)
+        found.append(survey.fit(maps, 40, {"b_v": 60, "noise_scale": 1})["b_v"])
+        first = maps.maps if first is None else first
+        print(
+            f"{name}: b_v = {found[-1][0]:.2f} ± {found[-1][1]:.2f}, {found[-1][0] / found[0][0] - 1:+.2%}; "
+            f"the maps differ by {np.nanstd(maps.maps - first) / np.nanstd(first):.1%} of their rms"
+        )
+
+
+def depth(data, pattern, skies, nulls):
+    """Pulls with a real pattern of depth, or else the null tests' p-values."""
+    setup = PATTERNS[pattern]
+    survey, source = (
+        Survey(setup["ell_max"], setup["b_v"]),
+        open_any(data / "masks" / setup["file"]),
+    )
+    pixels, values = Healpix(survey.nside), np.nan_to_num(source.single("a depth"))
+    grid = pixels if pattern == "so" else Cylinder.band(2 * survey.ell_max, -12, 8)
+    if pattern == "d56":
+        values = np.divide(1, values**2, out=0 * values, where=values > 0)
+    hits = looked_up(values, source.grid, grid)
+    ivar = hits / np.median(hits[hits > 0]) * grid.largest_area / (survey.white * ARCMIN) ** 2
+    options = {
+        "ivar": survey.write("ivar", ivar, grid),
+        "nside": 32 if nulls else survey.ell_max // 8,
+        "frame": "C",
+    }
+    seen, edges = looked_up(hits > 0, grid, pixels), survey.model.fiducial.grid.bin_edges
+    results = {}
+    for seed in range(skies):
+        (alm, galaxies), rng = survey.sky(seed), np.random.default_rng([1, seed])
+        signal = grid.synthesis(alm)
+
+        def observed(name, extra=0, signal=signal, rng=rng):
+            noise = rng.normal(size=grid.size) / np.sqrt(np.where(ivar > 0, ivar, np.nan))
+            return survey.write(name, signal + noise + extra, grid, unit="uK")
+
+        temperature = observed("t")
+        if not nulls:
+            maps = reconstruct(
+                survey.model,
+                temperature,
+                galaxies,
+                measured_weights=True,
+                keep_galaxies=True,
+                **options,
+            )
+            truth = {"b_v": survey.b_v, "noise_scale": 1}
+            found = {
+                f"{name} from {spectra}": one
+                for spectra in ("v x v", "all spectra")
+                for name, one in survey.fit(maps, setup["L_max"], truth, spectra != "v x v").items()
+            }
+        else:
+            each = 20000 / seen.sum() * seen
+            tables = {"catalogue": points([each * (1 + x) for x in galaxies], edges, rng)}
+            tables["randoms"] = points([3 * each] * 3, edges, rng)
+            # The tSZ follows the galaxies; here it has 1% of the power of the noise.
+            tsz = grid.synthesis(pixels.analysis(galaxies[0] / galaxies[0].std(), survey.ell_max))
+            tsz *= 0.1 * survey.white * ARCMIN * survey.ell_max / np.sqrt(4 * np.pi)
+            cases = {
+                "difference": ([temperature, observed("other")], {"galaxies": galaxies}),
+                "rotated": (temperature, {"galaxies": galaxies}),
+                "shuffled": (temperature, tables),
+                "randoms": (temperature, tables),
+            }
+            if seed < 5:
+                cases["difference with tSZ"] = (
+                    [temperature, observed("y", tsz)],
+                    {"galaxies": galaxies},
+                )
+            found = {
+                name: reconstruct(survey.model, t, null=name.split()[0], **given, **options).null
+                for name, (t, given) in cases.items()
+            }
+        for name, one in found.items():
+            results.setdefault(name, []).append(one)
+    for name, every in results.items():
+        if nulls:
+            p = np.array([one["p_value"] for one in every])
+            parts = {
+                x: np.mean([one["parts"][x]["chi2"] / one["parts"][x]["dof"] for one in every])
+                for x in every[0]["parts"]
+            }
+            print(
+                f"{name}: {p.size} p-values, mean {p.mean():.2g}, largest {p.max():.2g}, "
+                f"{np.sum(p < 0.05)} below 0.05; Kolmogorov-Smirnov p = {kstest(p, 'uniform').pvalue:.2g}; χ²/ν",
+                *(f"{part} {x:.2f}" for part, x in parts.items()),
+            )
+        else:
+            best, error, pull = np.transpose(every)
+            print(
+                f"{name}: {best.mean():.3f} ± {best.std() / np.sqrt(skies):.3f}, error of one sky "
+                f"{np.median(error):.3f}, pulls {pull.mean():+.2f} with scatter {pull.std():.2f}"
+            )
+
+
+def templates(skies):
+    """Shifts of a joint fit by a 3% pattern, with and without its template."""
+    survey, grid = Survey(256, 70), Healpix(128)
+    x, y, z = grid.vectors(slice(0, grid.size)).T
+    latitude = np.abs(rotation("C", "G")[2] @ np.array([x, y, z]))
+    dust = np.exp(-2 * latitude) * (1 + 0.5 * np.sin(9 * x + 5 * y) * np.cos(14 * z))
+    dust = (dust - dust.mean()) / dust.std()
+    truth, results = {"b_v": 70, "fNL": 0, "b_g": 1, "noise_scale": 1}, []
+    options = {
+        "units": "uK",
+        "mask": "so",
+        "nside": 32,
+        "keep_galaxies": True,
+        "measured_weights": True,
+    }
+    for seed in range(skies):
+        (alm, clean), rng = survey.sky(seed), np.random.default_rng([1, seed])
+        noise = rng.normal(size=grid.size) * survey.white * ARCMIN / grid.largest_area**0.5
+        temperature = grid.synthesis(alm) + noise
+        dirty = [(1 + delta) * (1 + 0.03 * dust) - 1 for delta in clean]
+        fits = [
+            survey.fit(
+                reconstruct(survey.model, temperature, g, templates=t, **options), 25, truth, True
+            )
+            for g, t in ((clean, None), (dirty, None), (dirty, dust))
+        ]
+        results.append([[one[name] for name in ("b_v", "fNL")] for one in fits])
+    best, error, pull = np.moveaxis(results, -1, 0)
+    for i, name in enumerate(("b_v", "fNL")):
+        for case, title in ((1, "without"), (2, "with")):
+            shifts = (best[:, case, i] - best[:, 0, i]) / error[:, 0, i]
+            print(
+                f"{name} {title} the template: shift {shifts.mean():+.2f}σ, rms {np.sqrt(np.mean(shifts**2)):.2f}σ; pulls "
+                f"{pull[:, case, i].mean():+.2f} with scatter {pull[:, case, i].std():.2f}"
+            )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("check", choices=("forms", "depth", "templates"))
+    parser.add_argument("data", type=Path, nargs="?")
+    parser.add_argument("--pattern", choices=PATTERNS, default="so")
+    parser.add_argument("--skies", type=int, default=100)
+    parser.add_argument("--nulls", action="store_true")
+    arguments = parser.parse_intermixed_args()
+    logging.basicConfig()
+    if arguments.check == "forms":
+        forms()
+    elif arguments.check == "templates":
+        templates(arguments.skies)
+    else:
+        depth(arguments.data, arguments.pattern, arguments.skies, arguments.nulls)
