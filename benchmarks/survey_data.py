@@ -61,8 +61,9 @@ def forms():
         found.append(survey.fit(maps, 40, {"b_v": 60, "noise_scale": 1})["b_v"])
         first = maps.maps if first is None else first
         print(
-            f"{name}: b_v = {found[-1][0]:.2f} ± {found[-1][1]:.2f}, {found[-1][0] / found[0][0] - 1:+.2%}; "
-            f"the maps differ by {np.nanstd(maps.maps - first) / np.nanstd(first):.1%} of their rms"
+            f"{name}: b_v = {found[-1][0]:.2f} ± {found[-1][1]:.2f}, "
+            f"{found[-1][0] / found[0][0] - 1:+.2%}; the maps differ "
+            f"by {np.nanstd(maps.maps - first) / np.nanstd(first):.1%} of their rms"
         )
 
 
@@ -143,7 +144,8 @@ def depth(data, pattern, skies, nulls):
             }
             print(
                 f"{name}: {p.size} p-values, mean {p.mean():.2g}, largest {p.max():.2g}, "
-                f"{np.sum(p < 0.05)} below 0.05; Kolmogorov-Smirnov p = {kstest(p, 'uniform').pvalue:.2g}; χ²/ν",
+                f"{np.sum(p < 0.05)} below 0.05; "
+                f"Kolmogorov-Smirnov p = {kstest(p, 'uniform').pvalue:.2g}; χ²/ν",
                 *(f"{part} {x:.2f}" for part, x in parts.items()),
             )
         else:
@@ -186,7 +188,8 @@ def templates(skies):
         for case, title in ((1, "without"), (2, "with")):
             shifts = (best[:, case, i] - best[:, 0, i]) / error[:, 0, i]
             print(
-                f"{name} {title} the template: shift {shifts.mean():+.2f}σ, rms {np.sqrt(np.mean(shifts**2)):.2f}σ; pulls "
+                f"{name} {title} the template: shift {shifts.mean():+.2f}σ, "
+                f"rms {np.sqrt(np.mean(shifts**2)):.2f}σ; pulls "
                 f"{pull[:, case, i].mean():+.2f} with scatter {pull[:, case, i].std():.2f}"
             )
 

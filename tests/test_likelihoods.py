@@ -143,21 +143,86 @@ def test_a_dipole_changes_nothing_once_it_is_removed(small, mock, tmp_path):
     assert tilted == pytest.approx(plain, abs=1e-6)
 
 
-@pytest.mark.parametrize("removed", [0, 1])
-def test_coupling_equals_the_explicit_operator(removed):
+def test_exact_with_uneven_noise_and_a_template_equals_a_dense_gaussian(small, tmp_path):
+    nside, band = 4, 11
+    x, y, z = hp.pix2vec(nside, np.arange(192))
+    level, template, inside = 2 + x, np.exp(2 * y * z), tapered(nside) > 0.93
+    maps = mock_maps(small, {}, seed=1, nside=nside, band_limit=band)
+    replace(maps, footprint=1.0 * inside, noise_level=level, templates=template[None]).write(
+        tmp_path / "v.fits"
+    )
+    vectors, L = np.array([x, y, z])[:, inside], np.arange(1, band + 1)
+    free = null_space(np.array([0 * x + 1, template])[:, inside])
+    legendre = eval_legendre(L[:, None, None], np.clip(vectors.T @ vectors, -1, 1))
+    legendre *= (2 * L + 1)[:, None, None] / (4 * np.pi)
+    uneven = (legendre + (L == 1)[:, None, None] / (4 * np.pi)) * np.outer(
+        *2 * [level[inside] ** 0.5]
+    )
+
+    def dense(**parameters):
+        prediction = small.predict(band, **parameters)
+        parts = (
+            (prediction.total - prediction.noise["n0"], legendre),
+            (prediction.noise["n0"], uneven),
+        )
+        covariance = sum(sum(map(np.kron, C, free.T @ angular @ free)) for C, angular in parts)
+        data = (maps.maps.astype(np.float32)[:, inside] @ free).ravel()
+        return multivariate_normal(cov=1e6 * covariance).logpdf(1e3 * data)
+
+    options = MapOptions(str(tmp_path / "v.fits"), L_max=band)
+    fit = MaskedFit(options, MaskOptions(None, method="exact"))
+    assert change(prepared(fit, small)) == pytest.approx(change(dense), abs=1e-4)
+
+
+@pytest.mark.parametrize("premasked", [False, True])
+def test_joint_transverse_bands_have_the_stated_mean(tmp_path, premasked):
+    """With uneven noise. Masked in the reconstruction, the velocity has spin 1, unlike galaxies."""
+    model = Model(Experiment.load(SMALL, field="transverse", n_bins=1, ell_max=500))
+    maps = mock_maps(model, {}, seed=1, nside=16, band_limit=36, galaxies=True)
+    level = 1.5 + hp.pix2vec(16, np.arange(3072))[0]
+    if premasked:
+        maps = replace(
+            maps, footprint=load_mask("so", 16, None), noise_level=level, shot_level=level
+        )
+    maps.write(tmp_path / "v.fits")
+    fit = masked(tmp_path / "v.fits", L_max=33, galaxies=True)
+    terms = prepared(fit, model).terms(b_v=30)
+    drawn = np.array(list(fit._simulated_powers(terms, 80, np.random.default_rng(0))))
+    expected, error = fit._mixing()(terms), drawn.std(axis=0) / np.sqrt(80)
+    assert np.abs(expected / error)[:, 0, 1].max() > 10
+    assert np.abs((drawn.mean(axis=0) - expected) / error).max() < 4
+
+
+def test_windows_between_spins_equal_the_explicit_operator():
+    plain = CutSky(tapered(8), 20, L_top=20, templates=tapered(8)[None, ::-1] ** 2)
+    spun = replace(plain, spin=1, red_noise=True)
+    expected = spun.mode_windows(np.eye(36)[25:], plain).mean(axis=0)
+    np.testing.assert_allclose(
+        spun.multipole_windows(np.array([5]), plain)[0], expected, atol=1e-12
+    )
+
+
+@pytest.mark.parametrize(("removed", "patterns"), [(0, False), (1, False), (0, True)])
+def test_coupling_equals_the_explicit_operator(removed, patterns):
     nside, band, L = 8, 20, np.arange(2, 11)
-    sky = CutSky(tapered(nside), band, L_top=band, removed=removed)
+    sky, root = CutSky(tapered(nside), band, L_top=band, removed=removed), 1
+    if patterns:
+        root, *templates = np.random.default_rng(0).uniform(0.5, 2, (3, 768))
+        sky = replace(sky, level=root**2, templates=np.array(templates))
     harmonics = np.array([healpix_map(to_complex(row), nside) for row in np.eye((band + 1) ** 2)])
-    operator = sky.pseudo_modes(harmonics, 10).T
-    expected = sum_over_m(sum_over_m(operator**2).T).T[L, 1:] / (2 * L[:, None] + 1)
+    operator = sky.pseudo_modes(root * harmonics, 10).T
+    # The monopole of uneven noise counts with L = 1. That of an even field is projected out.
+    power = np.add.reduceat(sum_over_m(operator**2), [0, *range(2, band + 1)], axis=1)
+    expected = sum_over_m(power.T).T[L] / (2 * L[:, None] + 1)
     np.testing.assert_allclose(sky.multipole_windows(L), expected, atol=1e-12)
     modes = sky.modes(2, 10, 20)
-    np.testing.assert_allclose(
-        sky.mode_windows(modes), sum_over_m((modes @ operator) ** 2)[:, 1:], atol=1e-10
-    )
+    power = np.add.reduceat(sum_over_m((modes @ operator) ** 2), [0, *range(2, band + 1)], axis=1)
+    np.testing.assert_allclose(sky.mode_windows(modes), power, atol=1e-10)
     # With no band limit, unit power at every L is white noise in the pixels.
     white = (
-        sum_over_m(np.sum(sky.pseudo_modes(np.eye(768), 10) ** 2, axis=0))[L] * 768 / (4 * np.pi)
+        sum_over_m(np.sum(sky.pseudo_modes(root * np.eye(768), 10) ** 2, axis=0))[L]
+        * 768
+        / (4 * np.pi)
     )
     np.testing.assert_allclose(
         replace(sky, band_limit=None).multipole_windows(L).sum(axis=1),

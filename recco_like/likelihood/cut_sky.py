@@ -101,6 +101,8 @@ class CutSky:
         )
         root = root[np.minimum(L, self.L_top) - 1] * shape[:, None, None]
         modes = draw_modes(root, rng)
+        if self.level is not None:
+            modes[:, 0] = root[0] @ rng.standard_normal(root.shape[-1])
         if not self.spin:
             return modes_to_maps(modes, self.nside) * np.sqrt(
                 1 if self.level is None else self.level
@@ -123,7 +125,7 @@ class CutSky:
         """(L, L' = 1..L_top) the expected pseudo-C_L for unit power at L'."""
         other = other or self
         L_max, reach, skies = int(L.max()), min(self._reach, other._reach), (self, other)
-        coupling = self._coupling_matrix(L, other, reach)
+        coupling = self.coupling_matrix(L, other, reach)
         norms = np.full(L.size, self.moment(2))
         low = [sky._images(sky.weights, L_max) for sky in skies]
         high = [sky._images(sky._amplitude, reach) for sky in skies]
@@ -237,6 +239,9 @@ class CutSky:
         top, slope = min(self.L_top, L[-1]), (self.red_noise + other.red_noise) / 2
         windows = np.zeros((len(power), self.L_top))
         windows[:, :top] = power[:, 1 : top + 1]
+        if self.level is not None:
+            # Uneven noise has a monopole like its other modes, which no longer is a constant.
+            windows[:, 0] += power[:, 0]
         falling = (top * (top + 1) / (L[top + 1 :] * (L[top + 1 :] + 1.0))) ** slope
         windows[:, top - 1] += power[:, top + 1 :] @ falling
         if self._white_beyond and other is self:
@@ -264,7 +269,7 @@ class CutSky:
         multiply = _Multiplier(weights, L_max, L_max, self.spin)
         return np.array([multiply(row) for row in np.eye((L_max + 1) ** 2)])
 
-    def _coupling_matrix(self, L: Array, other: "CutSky", reach: int) -> Array:
+    def coupling_matrix(self, L: Array, other: "CutSky", reach: int) -> Array:
         """(L, L' = 0..reach) of Hivon et al. 2002, as an integral over the mask's correlation."""
         degree = int(L.max()) + reach
         masks = _pixel_sums(np.array([self._amplitude, other._amplitude]), degree)

@@ -50,7 +50,7 @@ class PseudoSpectra:
         self._decoupling = np.zeros((2, 2, self.ell.size, len(inside)))
         for i, j in ((0, 0), (0, 1), (1, 1)):
             factor = self._gradient(L, i, j)
-            coupling = skies[i]._coupling_matrix(L, skies[j], int(L[-1]))[:, L]
+            coupling = skies[i].coupling_matrix(L, skies[j], int(L[-1]))[:, L]
             binned = self._mean @ (coupling * factor / factor[:, None]) @ inside.T
             self.condition = max(self.condition, float(np.linalg.cond(binned)))
             self._decoupling[i, j] = self._decoupling[j, i] = np.linalg.pinv(binned)[kept]

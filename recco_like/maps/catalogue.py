@@ -143,6 +143,10 @@ class Catalogue(galaxies.Galaxies):
         """Tallies the rows in the final region, once."""
         if not self._tallies:
             self._tallies = {kind: self._tally(kind, region, report=True) for kind in self._sources}
+            if np.array_equal(self._tallies["galaxies"], self._tallies.get("randoms", 0)):
+                raise InputError(
+                    f"{self.name} and its randoms are the same; for a null test use null='randoms'"
+                )
             self._area = 4 * np.pi * region.shares().mean()
 
     def _follow_randoms(self, region: Region) -> None:

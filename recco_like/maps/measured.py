@@ -130,7 +130,7 @@ def smoothed(measured: Array, model: MapSpectra, ell_min: int, f_sky: float) -> 
 
 
 def binned(spectra: Array, ell_min: int, f_sky: float) -> tuple[Array, Array]:
-    """The middles of bands of 400 observed modes and 15% in ℓ or more, and the means of (ℓ, ...)."""
+    """The middles of bands of at least 400 observed modes and 15% in ℓ, and their means."""
     edges, step = [ell_min], min(20 / np.sqrt(f_sky), len(spectra) / 2)
     while (edge := int(max(1.15 * edges[-1], np.hypot(edges[-1], step)) + 1)) < len(spectra) / 1.07:
         edges.append(edge)

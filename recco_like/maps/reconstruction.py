@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from recco_like.config.stored import tables_of
 from recco_like.covariance.pipeline import MAX_COUPLED_L
 from recco_like.covariance.prediction import velocity_and_noise
 from recco_like.errors import InputError, unknown_name
@@ -156,7 +157,7 @@ def reconstruct(
     record = Record(
         "velocity", L_max, first.seed, experiment.record(), first.truth, options, version
     )
-    maps = replace(maps, record=record)
+    maps = replace(maps, record=record, tables=tables_of(experiment))
     if sheet is not None:
         write_sheet(
             sheet, files, {"beam": beam, "catalogue": catalogue, "randoms": randoms}, analysis, maps

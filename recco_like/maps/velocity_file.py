@@ -1,12 +1,13 @@
 """Files of low-resolution velocity maps: what mocks and reconstructions write and fits read."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from recco_like.config.experiment import Experiment
+from recco_like.config.stored import TABLE_KEYS
 from recco_like.errors import InputError
 from recco_like.io.healpix import open_maps, write_maps
 from recco_like.io.record import NEWEST_VERSION, Record
@@ -30,6 +31,7 @@ class VelocityMaps:
     noise_level: Array | None = None  #: (pixel,) the local N0 over that of those spectra
     shot_level: Array | None = None  #: (pixel,) the same for the galaxies' shot noise
     templates: Array | None = None  #: (template, pixel) were fitted out of the galaxies
+    tables: dict[str, Array] = field(default_factory=dict)  #: those in the experiment's files
 
     @property
     def weights(self) -> Array | None:
@@ -68,7 +70,9 @@ class VelocityMaps:
             measured = MapSpectra(**arrays | {"ell_nodes": arrays["ell_nodes"].astype(int)})
         keys = {"footprint": "FOOTPRINT"} | (_PATTERNS if file.record.version > 1 else {})
         stored = {name: file.extension(key) for name, key in keys.items() if key in file.extensions}
-        return cls(file.read().astype(float), file.record, file.frame, measured=measured, **stored)
+        tables = {k: file.extension(k.upper()) for k in TABLE_KEYS if k.upper() in file.extensions}
+        maps = file.read().astype(float)
+        return cls(maps, file.record, file.frame, measured=measured, tables=tables, **stored)
 
     def write(self, path: str | Path, overwrite: bool = False) -> None:
         """Writes a FITS file that the likelihoods and healpy read."""
@@ -84,6 +88,7 @@ class VelocityMaps:
         record = replace(self.record, version=NEWEST_VERSION) if self.has_patterns else self.record
         if self.measured is not None:
             extensions |= {key: getattr(self.measured, name) for name, key in _SPECTRA.items()}
+        extensions |= {key.upper(): table for key, table in self.tables.items()}
         columns = dict(zip(names, self.maps.astype(np.float32), strict=True))
         write_maps(
             path, columns, record, frame=self.frame, extensions=extensions, overwrite=overwrite
