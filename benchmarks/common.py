@@ -3,9 +3,11 @@
 import os
 from pathlib import Path
 
+import numpy as np
 from cobaya import get_model
 
 from recco_like import Experiment
+from recco_like.estimator.wigner import full_sums, map_normalisation
 from recco_like.parts import nuisances
 
 #: Outside data, which is not part of the project; docs/validation.md lists its sources.
@@ -28,3 +30,10 @@ def cobaya_model(experiment, likelihood, free):
             "debug": 30,
         }
     )
+
+
+def full_over_squeezed(model, L_top):
+    """(L = 1..L_top, estimator) the response of our maps by the full 3j sums."""
+    estimator = model.fiducial.estimator
+    sums = {L: full_sums(estimator, L) for L in range(1, L_top + 1)}
+    return np.array([map_normalisation(estimator, s, L) * s.information for L, s in sums.items()])

@@ -4,7 +4,8 @@
 
 Every sky has the primary CMB, foregrounds and noise. Each is made twice, with b_v = +1 and -1 and
 nothing else changed. Half the difference of the two reconstructions is then their response to the
-velocity, and half the sum is their noise. Errors are from the scatter between realisations.
+velocity, and half the sum is their noise. The response is also crossed with the galaxies. Errors
+are from the scatter between realisations.
 
 At this low ell_max the squeezed limit is off by up to several per cent, so the model's response
 is multiplied by the factor that the full 3j sums give.
@@ -13,12 +14,13 @@ is multiplied by the factor that the full 3j sums give.
 import argparse
 
 import numpy as np
+from common import full_over_squeezed
 
 from recco_like import Experiment, Model, reconstruct
 from recco_like.covariance.prediction import velocity_and_noise
-from recco_like.estimator.wigner import full_sums, map_normalisation
 from recco_like.likelihood.cut_sky import CutSky, full_sky_modes
 from recco_like.likelihood.statistics import Coupled, FullSky
+from recco_like.likelihood.wishart import multipole_power
 from recco_like.numerics import diagonals, outer_products
 from recco_like.simulation.gaussian import Simulator
 from recco_like.sphere import mode_degrees, modes_to_maps
@@ -39,6 +41,26 @@ def band_powers(pair, expected, statistic, sky):
     return diagonals(power[:, :n, n : 2 * n]), autos[1], autos[2], autos[0] - autos[3]
 
 
+def with_galaxies(pair, sky):
+    """(L = 1..L_MAX, sample, estimator) the galaxies with the response."""
+    galaxies = [full_sky_modes(x.astype(float), None, L_MAX) for x in sky.galaxies]
+    signal = [full_sky_modes(x, L_TOP, L_MAX) for x in (pair[0].maps - pair[1].maps) / 2]
+    power = multipole_power(np.vstack([galaxies, signal]), np.arange(1, L_MAX + 1))
+    return power[:, : len(galaxies), len(galaxies) :]
+
+
+def cross_check(crosses, prediction, factor):
+    """The fitted amplitude of the predicted C^gv, and the pulls of the mean spectra."""
+    model = (prediction.galaxy_velocity * factor[:, None])[:L_MAX]
+    velocity = velocity_and_noise(prediction)[0]
+    weights = np.linalg.solve(prediction.galaxy[:L_MAX], model) @ np.linalg.inv(velocity[:L_MAX])
+    weights *= (2 * np.arange(1, L_MAX + 1) + 1)[:, None, None]
+    flat = (x.reshape(*x.shape[:-2], -1) for x in (crosses, model, weights))
+    pulls = (crosses.mean(axis=0) - model) / crosses.std(axis=0, ddof=1) * np.sqrt(len(crosses))
+    rms = np.sqrt(np.mean(pulls**2))
+    return f"{ratio(*flat)} of the model; the rms of {pulls.size} pulls is {rms:.2f}"
+
+
 def ratio(measured, predicted, weights):
     """The weighted mean of measured over predicted, with its jackknife error."""
     top, bottom = (
@@ -49,18 +71,11 @@ def ratio(measured, predicted, weights):
     return f"{top.sum() / bottom.sum():.3f} ± {np.std(others) * np.sqrt(top.size - 1):.3f}"
 
 
-def full_over_squeezed(model):
-    """(L = 1..L_TOP, estimator) the response of our maps by the full sums."""
-    estimator = model.fiducial.estimator
-    sums = {L: full_sums(estimator, L, every_ell=True) for L in range(1, L_TOP + 1)}
-    return np.array([map_normalisation(estimator, s, L) * s.information for L, s in sums.items()])
-
-
 def run(field, realisations):
     model = Model(Experiment.load(EXPERIMENT, field=field))
     simulators = [Simulator(model, NSIDE, {"b_v": sign}) for sign in (1, -1)]
-    factor = full_over_squeezed(model)
-    statistics, powers = {}, {None: [], "so": []}
+    factor = full_over_squeezed(model, L_TOP)
+    statistics, powers, crosses = {}, {None: [], "so": []}, []
     for index in range(realisations):
         skies = [simulator.run(seed=5, realisation=index) for simulator in simulators]
         expected = np.array(
@@ -72,6 +87,8 @@ def run(field, realisations):
                 reconstruct(model, s.temperature, s.galaxies, units="uK", mask=mask, nside=32)
                 for s in skies
             ]
+            if mask is None:
+                crosses.append(with_galaxies(pair, skies[0]))
             if mask not in statistics:
                 band, spin = pair[0].record.band_limit, int(field == "transverse")
                 sky = mask and CutSky(
@@ -103,6 +120,7 @@ def run(field, realisations):
                 f"| {field} | {mask or 'none'} | {low} to {high} | {' | '.join(cells)} |",
                 flush=True,
             )
+    return cross_check(np.array(crosses), prediction, factor)
 
 
 if __name__ == "__main__":
@@ -115,5 +133,6 @@ if __name__ == "__main__":
         + "|---" * 7
         + "|"
     )
-    for name in arguments.field:
-        run(name, arguments.realisations)
+    crosses = {name: run(name, arguments.realisations) for name in arguments.field}
+    for name, result in crosses.items():
+        print(f"Galaxies × {name} velocity: {result}")

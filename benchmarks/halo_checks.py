@@ -11,10 +11,12 @@ import json
 from pathlib import Path
 
 import numpy as np
+from common import full_over_squeezed
+from scipy.optimize import minimize
 
 from recco_like import Experiment, Model
-from recco_like.covariance.prediction import velocity_and_noise
-from recco_like.numerics import diagonals
+from recco_like.covariance.prediction import joint_covariance, velocity_and_noise
+from recco_like.numerics import diagonals, outer_products
 from recco_like.sphere import sum_over_m
 
 L_MAX = 60
@@ -74,7 +76,7 @@ def compare(skies):
     predict = skies.model.predict
     clean, whole = predict(L_MAX, **OFF), predict(L_MAX)
     galaxies, truth, ksz = (skies.modes(name) for name in ("galaxies", "expected", "ksz"))
-    n0 = diagonals(clean.noise["n0"])
+    n0, edge = diagonals(clean.noise["n0"]), full_over_squeezed(skies.model, L_MAX)
 
     def cross(name, velocity, model, reference=None):
         """The weights are those of a fit to C^gv, with the noise of the whole temperature."""
@@ -84,6 +86,7 @@ def compare(skies):
     print(f"{len(ksz)} skies\n\n| | " + " | ".join(f"L = {a} to {b}" for a, b in RANGES) + " |")
     print("|---" * 4 + "|")
     row("Response: v̂ × ∫Kv over ∫Kv × ∫Kv", powers(ksz, truth), powers(truth), 1 / n0)
+    row("The same, over the full 3j sums", powers(ksz, truth), powers(truth) * edge, 1 / n0)
     signal = diagonals(velocity_and_noise(clean)[0])
     row("Power of ∫Kv", powers(truth), signal, 1 / n0)
     galaxy = diagonals(clean.galaxy)
@@ -91,8 +94,6 @@ def compare(skies):
     cross("g × ∫Kv", truth, clean.galaxy_velocity)
     cross("g × v̂", ksz, clean.galaxy_velocity)
     cross("g × v̂ over g × ∫Kv", ksz, clean.galaxy_velocity, spectra(galaxies, truth))
-    if "n32" not in clean.noise:
-        return
     row("`n32`", powers(ksz - truth) - skies.n0("ksz"), diagonals(clean.noise["n32"]), 1 / n0)
     for name, label, other in (("tsz", "tSZ", "cib_scale"), ("cib", "CIB", "pressure_scale")):
         alone = predict(L_MAX, b_v=0.0, **{other: 0.0})
@@ -103,7 +104,55 @@ def compare(skies):
         print(f"{name} / N0 at L = 20: {(diagonals(whole.noise[name]) / n0)[19].round(3)}")
 
 
+def fit(model, power):
+    """The best b_v of each sky and its error, from gg, gv and vv with a free `noise_scale`."""
+    zero, plus, minus, noisier = (
+        joint_covariance(model.predict(L_MAX, **point))
+        for point in ({"b_v": 0}, {"b_v": 1}, {"b_v": -1}, {"b_v": 0, "noise_scale": 2})
+    )
+    odd, even, n0, counts = (plus - minus) / 2, (plus + minus) / 2 - zero, noisier - zero, 2 * L + 1
+
+    def cost(x, data):
+        total = zero + x[0] * odd + x[0] ** 2 * even + x[1] * n0
+        trace = np.trace(np.linalg.solve(total, data), axis1=1, axis2=2)
+        return (trace + np.linalg.slogdet(total)[1]) @ counts / 2
+
+    slopes = np.linalg.solve(plus, np.array([odd + 2 * even, n0]))
+    fisher = np.einsum("plab,qlba,l->pq", slopes, slopes, counts / 2)
+    best = [minimize(cost, [1, 0.01], (data,), "Nelder-Mead").x[0] for data in power]
+    return np.array(best), np.sqrt(np.linalg.inv(fisher)[0, 0])
+
+
+def recover(skies):
+    """With the CMB and the noise that each sky has, and with their power replaced by its mean."""
+    parts, galaxies = ("ksz", "tsz", "cib"), skies.modes("galaxies")
+    whole, own = (
+        np.concatenate([skies.modes(*names), galaxies], axis=1)
+        for names in ((*parts, "rest"), parts)
+    )
+    n0 = skies.model.fiducial.n0
+    averaged, n = spectra(own, own), len(n0)
+    averaged[..., :n, :n] += n0 * outer_products(np.sqrt(skies.n0("rest") / np.diag(n0)))
+    print(
+        "\n| Model | σ(b_v) | Bias over σ | The same, averaged over the noise |\n"
+        + "|---" * 4
+        + "|"
+    )
+    for name, model in (
+        ("`non_gaussian`", skies.model),
+        ("Without", Model(Experiment.load(skies.keys))),
+    ):
+        cells = []
+        for power in (spectra(whole, whole), averaged):
+            best, error = fit(model, power)
+            pulls = (best - 1) / error
+            cells.append(f"{pulls.mean():+.2f} ± {pulls.std(ddof=1) / np.sqrt(pulls.size):.2f}")
+        print(f"| {name} | {error:.3f} | {' | '.join(cells)} |")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    compare(Skies(parser.parse_args().folder))
+    skies = Skies(parser.parse_args().folder)
+    compare(skies)
+    recover(skies)

@@ -6,6 +6,9 @@ The experiment is the worked example's, with ell_max cut from 3072 to 512 to mak
 40 times the electrons, which restores the example's error on `photoz_sigma0`. Those multipoles
 hardly see the gas profile, so `b_v` takes the place of `electron_A` as the free amplitude. Both are
 fitted on a grid, with flat priors. The velocity maps go to FOLDER, and those there are reused.
+
+A last line gives the pulls that are expected, from three things that are known: the skew of a
+posterior with a flat prior, the simulator's slices, and the squeezed limit at so low an ell_max.
 """
 
 import argparse
@@ -13,10 +16,17 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from common import full_over_squeezed
 from scipy.interpolate import RectBivariateSpline
 
 from recco_like import Experiment, Model, load_likelihood, reconstruct
-from recco_like.simulation.gaussian import Simulator
+from recco_like.covariance.prediction import velocity_and_noise
+from recco_like.likelihood.wishart import multipole_power
+from recco_like.maps.velocity_file import VelocityMaps
+from recco_like.numerics import matrix_root, outer_products
+from recco_like.simulation.gaussian import SLICE_WIDTH, Simulator
+from recco_like.simulation.slices import slice_membership
+from recco_like.sphere import draw_modes
 
 EXPERIMENT = Path(__file__).parents[1] / "yaml/experiments/small_sky.yaml"
 GAS = {"electron_A": 2.5}
@@ -36,12 +46,54 @@ def posterior(model, path, seed):
         maps = reconstruct(model, sky.temperature, sky.galaxies, units="uK", measured_weights=True)
         maps.write(path)
     likelihood = load_likelihood(model, path, L_max=30)
-    values = [[likelihood(photoz_sigma0=x, b_v=y, **GAS) for y in GRIDS[1]] for x in GRIDS[0]]
-    fine = [np.linspace(grid[0], grid[-1], 200) for grid in GRIDS]
+    return moments(
+        [[likelihood(photoz_sigma0=x, b_v=y, **GAS) for y in GRIDS[1]] for x in GRIDS[0]]
+    )
+
+
+def moments(values):
+    """Of the posterior with these values of ln L on the grids."""
+    fine = [np.linspace(grid[0], grid[-1], 60) for grid in GRIDS]
     weights = np.exp(RectBivariateSpline(*GRIDS, values - np.max(values))(*fine)).ravel()
     offsets = np.reshape(np.meshgrid(*fine, indexing="ij"), (2, -1)).T - list(TRUTH.values())
     mean = np.average(offsets, axis=0, weights=weights)
     return mean, np.sqrt(np.average((offsets - mean) ** 2, axis=0, weights=weights))
+
+
+def expected_pulls(plain, path):
+    """In `photoz_sigma0`, to first order in the change of the covariance, and from 2000 mocks."""
+    model, L = plain.with_weights(VelocityMaps.read(path).measured), np.arange(1, 31)
+    prediction, counts = model.predict(30, **GAS), 2 * L + 1
+    total, velocity = prediction.total, velocity_and_noise(prediction)[0]
+
+    def at(scatter, bias=1.0):
+        return model.predict(30, photoz_sigma0=scatter, b_v=bias, **GAS).total
+
+    slopes = np.linalg.solve(total, np.array([(at(0.051) - at(0.049)) / 0.002, 2 * velocity]))
+    errors = np.linalg.inv(np.einsum("plab,qlba,l->pq", slopes, slopes, counts / 2))
+
+    def linear(change):
+        score = np.einsum("plab,...lba,l->...p", slopes, np.linalg.solve(total, change), counts / 2)
+        return score @ errors[0] / np.sqrt(errors[0, 0])
+
+    fields = simulator(plain).sky.fields
+    cone = fields.cone
+    slices = slice_membership(cone, fields.samples.windows, SLICE_WIDTH)
+    kernel = model.fiducial.kernel(fields) @ slices.T @ cone.averages(slices)
+    transfers = (cone.transfer(cone.radial_velocity, kernel, one) for one in L.tolist())
+    edge = full_over_squeezed(model, 30)
+
+    rng, root = np.random.default_rng(0), matrix_root(total)
+    mocks = np.array([multipole_power(draw_modes(root, rng), L) for _ in range(2000)])
+    grid = np.array([[at(x, y) for y in GRIDS[1]] for x in GRIDS[0]])
+    values = np.einsum("xylab,slab,l->sxy", np.linalg.inv(grid), mocks, counts, optimize=True)
+    values = -(values + np.linalg.slogdet(grid)[1] @ counts) / 2
+    pulls = np.array([np.divide(*moments(one))[0] for one in values])
+    return {
+        "flat prior": np.mean(pulls - linear(mocks - total)),
+        "slices": linear(np.array([x @ x.T for x in transfers]) - velocity),
+        "squeezed limit": linear(velocity * (outer_products(edge) - 1)),
+    }
 
 
 if __name__ == "__main__":
@@ -59,3 +111,5 @@ if __name__ == "__main__":
             f"offset {shares.mean():+.2%} ± {shares.std() / root:.2%}, "
             f"mean pull {pulls.mean():+.2f} ± {pulls.std() / root:.2f}, scatter {pulls.std():.2f}"
         )
+    known = expected_pulls(model, arguments.folder / "1.fits")
+    print("Expected in photoz_sigma0:", ", ".join(f"{k} {x:+.2f}" for k, x in known.items()))
