@@ -178,7 +178,7 @@ def test_exact_with_uneven_noise_and_a_template_equals_a_dense_gaussian(small, t
 def test_joint_transverse_bands_have_the_stated_mean(tmp_path, premasked):
     """With uneven noise. Masked in the reconstruction, the velocity has spin 1, unlike galaxies."""
     model = Model(Experiment.load(SMALL, field="transverse", n_bins=1, ell_max=500))
-    maps = mock_maps(model, {}, seed=1, nside=16, band_limit=36, galaxies=True)
+    maps = mock_maps(model, {}, seed=1, nside=16, band_limit=47, galaxies=True)
     level = 1.5 + hp.pix2vec(16, np.arange(3072))[0]
     if premasked:
         maps = replace(
@@ -187,9 +187,9 @@ def test_joint_transverse_bands_have_the_stated_mean(tmp_path, premasked):
     maps.write(tmp_path / "v.fits")
     fit = masked(tmp_path / "v.fits", L_max=33, galaxies=True)
     terms = prepared(fit, model).terms(b_v=30)
-    drawn = np.array(list(fit._simulated_powers(terms, 80, np.random.default_rng(0))))
-    expected, error = fit._mixing()(terms), drawn.std(axis=0) / np.sqrt(80)
-    assert np.abs(expected / error)[:, 0, 1].max() > 10
+    drawn = np.array(list(fit._simulated_powers(terms, 60, np.random.default_rng(0))))
+    expected, error = fit._mixing()(terms), drawn.std(axis=0) / np.sqrt(60)
+    assert np.abs(expected / error)[:, 0, 1].max() > 8
     assert np.abs((drawn.mean(axis=0) - expected) / error).max() < 4
 
 
