@@ -109,7 +109,6 @@ def test_the_likelihood_has_the_model_of_the_measurement(small, mock, tmp_path):
 
 
 @pytest.mark.parametrize("field", ["radial", "transverse"])
-@pytest.mark.skip(reason="maps do not store their tables yet")
 def test_the_command_needs_only_the_maps(tmp_path, capsys, field):
     z, ell = np.linspace(0, 2, 50), np.arange(2.0, 1100)
     np.savetxt(tmp_path / "nz.txt", np.c_[z, np.exp(-(((z[:, None] - [0.5, 0.8]) / 0.2) ** 2))])

@@ -94,6 +94,8 @@ def test_any_content_gives_a_result_or_our_error(saved, content):
         ("z dndz smooth\n0.1 1 2\n0.2 2 1\n0.3 1 1", r"doubt.*2 \('smooth'\).*nz_columns"),
         ("z all lrg elg\n0.1 3 1 2\n0.2 3 2 1\n0.3 2 1 1", "doubt"),
         ("z nbar\n0.1 1e-4\n0.2 3e-4\n0.3 1e-4", "only a comoving density"),
+        ("z nz_raw nz_smooth\n0.1 1 2\n0.2 2 1\n0.3 1 1", "doubt"),
+        ("z error\n0.1 1\n0.2 2\n0.3 1", "nothing named like a sample"),
         ("edge n\n0.1 1\n0.2 2\n0.3 1", "which edge"),
         ("zlo zhi lrg\n0 0.1 1\n0.1 0.3 2\n0.3 0.7 1", "unequal widths"),
         ("0 1\n10 1\n20 1", "really redshift"),
@@ -147,6 +149,7 @@ RELEASES = [
     | {"shell_vol": "volume", "total weighted gals": "N"},
     {"z": "mid", "nbar": "nbar", "shell_vol": "volume"},
     {"binstart": "low", "density": "n"},
+    {"z": "mid", "W(z)": "n", "stat": "other"},
     {"z_max": "high", "counts": "N"},
     {"z_lo": "low", "z_center": "mid", "LOWZ": "n"},
     {"Z_LOW": "low", "Z_MID": "mid", "Z_HIGH": "high", "BIN1": "n"},
@@ -204,6 +207,11 @@ def test_words_under_the_header_are_units_or_are_reported(saved, caplog):
     assert not warnings(caplog)
     read_nz(saved("z dndz\nlost lost\n0.2 6\n0.6 4\n1.4 1"), None)
     assert "line 2: a row without numbers" in warnings(caplog)[0]
+
+
+def test_a_lone_column_is_read_with_a_warning(saved, caplog):
+    assert read_nz(saved("z weight\n0 0\n0.5 6\n1 0"), None)[1].tolist() == [[0, 2, 0]]
+    assert "('weight') is read as dN/dz" in warnings(caplog)[0]
 
 
 def test_counts_in_unequal_bins(saved):
@@ -294,6 +302,9 @@ def test_forms_of_a_noise_curve(tmp_path):
             Table(form).write(path)
             ell, found = curves.read_noise_curve(path, None, 300)
             np.testing.assert_allclose([ell[:299], found[:299]], [ELL[2:301], noise[2:301]])
+    Table({"ell": ELL, "noise": noise, "total": 2 * noise}).write(tmp_path / "two.csv")
+    with pytest.raises(InputError, match=r"'total'.*cmb_noise_column"):
+        curves.read_noise_curve(tmp_path / "two.csv", None, 300)
     with pytest.raises(InputError, match="line 353: 'nan' is not a number"):
         curves.read_noise_curve(tmp_path / "1.csv", "n_tt", 400)
 

@@ -54,7 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
     mask = None if arguments.mask is None else load_mask(arguments.mask, maps.nside, maps.frame)
     binning = Binning(arguments.L_min, arguments.L_max, arguments.band_width)
     with (
-        recorded_experiment(maps.record.experiment, getattr(maps, "tables", {}), arguments.maps)
+        recorded_experiment(maps.record.experiment, maps.tables, arguments.maps)
         if arguments.experiment is None
         else nullcontext(Experiment.load(arguments.experiment))
     ) as experiment:

@@ -15,10 +15,11 @@ REDSHIFT = r"(photo ?|spec ?)?z|redshifts?"
 MULTIPOLE = r"ells?|ls?|multipoles?( moment| l| ell)?"
 
 #: Columns that stand beside the values. `words` has put blanks between a name's words.
-ERRORS = r"err|unc(ert|\b)|±|\+/-"
+ERRORS = r"\berr|err(ors?|s)?\b|\bunc(ert|\b)|±|\+/-|\b(stat|syst?|scatter|jackknife)\b"
 ASIDES = (
-    rf"{ERRORS}|sigma|σ|\b(sig|std\w*|sd|rms|var|variance|cov|e(?= \w))\b|\b(lower|upper|eigen)"
-    r"|\b(weights?|wt|wgt|w|w?fkp|w ?sys|vol\w*|d?v|dvdz|veff|area|f ?sky|completeness|bias)\b"
+    rf"{ERRORS}|sigma|σ|\b(sig|std\w*|sd|rms|var|variance|cov|e(?= \w))\b"
+    r"|\b(lower|upper|eigen|modes?\b)|\bw\b(?! (\d|z|l|ell))"
+    r"|\b(weights?|wt|wgt|w?fkp|w ?sys|vol\w*|d?v|dvdz|veff|area|f ?sky|completeness|bias)\b"
     r"|\b(notes?|comments?|remarks?|flags?|chi|distance|cdf|cum\w*|width|n ?modes)\b"
     r"|^(d|delta ?)(z|l|ell)$"
 )
@@ -64,7 +65,7 @@ def place(name: str, quantity: str) -> str | None:
     for where, marks in _PLACES.items():
         after = f"({quantity}|bin|edge)(bin)?(edge)?({marks})(edges?)?"
         # One letter before the quantity makes another word of it, such as Cl.
-        before = f"(?!.({quantity})$)({marks})({quantity}|edges?|binedges?)"
+        before = f"(?!.({quantity})$)({marks})({quantity}|(bin)?edges?({quantity})?)"
         if re.fullmatch(f"{after}|{before}", name):
             return where
     return "middle" if re.fullmatch(quantity, name) else None

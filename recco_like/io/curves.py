@@ -42,13 +42,15 @@ def read_noise_curve(
 ) -> tuple[Array, Array]:
     """Increasing ℓ and the de-beamed noise C_ℓ in µK² sr, which must reach `ell_max`."""
     table, axis = _multipoles(source)
-    index = _curve(table, axis, column, "cmb_noise_column")
+    index = _curve(table, axis, column, "cmb_noise_column", r"^(beam|b ?(l|ell))$")
     ell, noise = _unpadded(table, axis, index, ell_max)
     name, how = heads.words(table.names[index] if table.names else ""), ""
     ell, noise = ell[ell >= 2], noise[ell >= 2]
     if re.search(r"^d ?(l|ell)\b", name):
         noise, how = noise * 2 * np.pi / (ell * (ell + 1)), ", converted from D_ℓ"
-    if unit := re.search(r"\b([mn]?k)( ?cmb)? 2\b", name):
+    unit = re.search(r"\b([mn]?k)( ?cmb)? 2\b", name)
+    # A µ is easily lost on the way, so K² must be borne out by the values.
+    if unit and (unit[1] != "k" or noise.min(initial=1) < _PLAUSIBLE_NOISE[0]):
         noise, how = noise * _KELVINS[unit[1]] ** 2, f"{how}, converted to µK²"
     if ell.size < 2 or ell[0] >= ell_max:
         raise InputError(f"{table.label}: the curve has no values below ell_max = {ell_max}")
@@ -185,23 +187,32 @@ def _of_a_curve(name: str) -> bool:
     return bool(heads.place(name, heads.MULTIPOLE) or re.search(_CURVE, heads.stem(name)))
 
 
-def _curve(table: Table, axis: heads.Axis, column: int | str | None, option: str) -> int:
-    """The column that the user chose, or the only one that can be the temperature's curve."""
+def _curve(
+    table: Table, axis: heads.Axis, column: int | str | None, option: str, other: str
+) -> int:
+    """The column that the user chose, or the only one that can be the temperature's curve.
+
+    Names that match `other` are those of the other kind of curve.
+    """
     if table.choice is not None and column is not None:
         raise InputError(f"{table.label}: give either FILE:{table.choice} or {option}")
     if (column := column if table.choice is None else table.choice) is not None:
         if (index := table.find(column, option)) in axis.columns:
             raise InputError(f"{table.label}: {option} asks for {table.title(index)}, which is ℓ")
         return index
-    # W_ℓ is a window here, and not a weight.
-    offered = heads.value_columns(table, axis.columns, heads.ASIDES.replace("|w|", "|w$|"))
+    offered = heads.value_columns(table, axis.columns)
     offered = [i for i in offered if i not in heads.named(table, _POLARISATION, offered)]
-    for pattern in (_TEMPERATURE, _CURVE):
-        offered = heads.named(table, pattern, offered) or offered
-    if len(offered) > 1 and not table.names and option == "FILE:COLUMN":
+    rest = [i for i in range(table.width) if i not in axis.columns]
+    if not offered and len(rest) == 1:
+        log.warn(f"{table.label}: {table.title(*rest)} is read for want of another; check its name")
+        return rest[0]
+    offered = heads.named(table, _TEMPERATURE, offered) or offered
+    offered = [i for i in offered if i not in heads.named(table, other, offered)] or offered
+    if len(offered) > 1 and option == "FILE:COLUMN":
         # ACT's beams are followed by their error modes.
         values = np.abs(np.nan_to_num(table.numbers[:, offered]))
-        if values[:, 1:].max() < 0.05 * values[:, 0].max() or not np.ptp(values, axis=1).any():
+        peaks = values.max(axis=0)
+        if peaks[1:].max() < 0.05 * peaks[0] or not np.ptp(values, axis=1).any():
             return offered[0]
     if len(offered) != 1:
         raise heads.doubt(table, f"{len(offered)} columns could be meant", f"choose with {option}")
@@ -223,7 +234,7 @@ def _unpadded(table: Table, axis: heads.Axis, index: int, ell_max: int) -> tuple
 def _beam(source: str | Path, ell_max: int, ell_min: int) -> tuple[str, Array, Array]:
     """The file's name, ℓ and the normalised beam."""
     table, axis = _multipoles(source)
-    label, index = table.label, _curve(table, axis, None, "FILE:COLUMN")
+    label, index = table.label, _curve(table, axis, None, "FILE:COLUMN", r"^(noise|n ?(l|ell))$")
     ell, beam = _unpadded(table, axis, index, ell_max)
     if ell[-1] < axis.points[-1] and not ell_max:
         ell, beam = np.append(ell, axis.points[axis.points > ell[-1]][0]), np.append(beam, 0)

@@ -20,7 +20,8 @@ Choice = Sequence[int | str] | None
 _COUNTS = r"^(n ?bin|n ?gals?|n ?obj\w*|n ?data|num\w*)\b(?! dens)|counts?\b|\bgal(s|axies)$|^hist"
 _PER_Z = r"d ?n ?d ?z|density|pdf|^[np] ?(of )?z\b"
 _UNQUALIFIED = r"^(d ?n ?d ?z|[np] ?(of )?z|n|density|pdf|counts?|n ?bin|n ?gals?)$"
-_TOTAL = r"\b(all|total|tot|sum)\b"
+# A total, or another version of the same sample.
+_DERIVED = r"\b(all|total|tot|sum|raw|(un)?weighted|smooth(ed)?|fit(ted)?|model|normali[sz]ed)\b"
 _VOLUME = r"\b(vol\w*|d?v)\b"
 _REMEDY = "choose the samples with nz_columns"
 
@@ -63,9 +64,12 @@ def _from_table(source: str | Path, columns: Choice) -> list[tuple[str, Curve]]:
     offered = heads.value_columns(table, axis.columns)
     comoving = _comoving(table, offered)
     chosen = _given(table, columns, axis.columns)
+    if not offered and not chosen:
+        # With nothing else to read, a "weight" is the sum of the galaxies' weights.
+        chosen = heads.value_columns(table, axis.columns, f"{heads.ERRORS}|sigma|{_VOLUME}")
     for i in chosen:
         if i not in offered or i in comoving:
-            kind = "a comoving density" if i in comoving else "an error, a weight or the like"
+            kind = "a comoving density" if i in comoving else "an error or a weight"
             log.warn(
                 f"{table.label}: {table.title(i)} is read as dN/dz, but its name suggests {kind}; "
                 "check nz_columns"
@@ -140,7 +144,7 @@ def _samples(table: Table, offered: list[int], comoving: list[int]) -> list[int]
             return chosen[:1]
     stems = [heads.stem(table.names[i]) for i in chosen if table.names]
     family = len({re.sub(r" ?\d+", "", stem) for stem in stems}) == 1
-    if (unqualified or heads.named(table, _TOTAL, chosen)) and not family:
+    if (unqualified or heads.named(table, _DERIVED, chosen)) and not family:
         raise heads.doubt(table, "the names leave doubt which columns are samples", _REMEDY)
     if family and all(len(re.findall(r"\d+", stem)) == 1 for stem in stems):
         return sorted(chosen, key=lambda i: int(re.sub(r"\D", "", heads.stem(table.names[i]))))
