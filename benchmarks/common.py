@@ -14,7 +14,7 @@ from recco_like.parts import nuisances
 OUTSIDE = Path(os.environ.get("RECCO_LIKE_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
-def cobaya_model(experiment, likelihood, free):
+def cobaya_model(experiment, likelihood, free, solver="camb"):
     """A Cobaya model at the experiment's fiducial point, with flat priors on `free`."""
     loaded = Experiment.load(experiment)
     params = loaded.cosmology | {name: n.fiducial for name, n in nuisances(loaded).items()}
@@ -22,7 +22,7 @@ def cobaya_model(experiment, likelihood, free):
     return get_model(
         {
             "theory": {
-                "camb": None,
+                solver: None,
                 "recco_like.VelocityTheory": {"experiment": experiment},
             },
             "likelihood": {"fit": likelihood},

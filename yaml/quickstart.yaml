@@ -6,6 +6,7 @@ theory:
   camb:
   recco_like.VelocityTheory:
     experiment: yaml/experiments/quickstart.yaml
+    accuracy: 0.7  # quicker, and moves ln L by 0.01 rms over this posterior
 
 likelihood:
   recco_like.PCLikelihood:
@@ -40,7 +41,7 @@ sampler:
     Rminus1_stop: 0.05
     Rminus1_cl_stop: 0.3
     learn_every: 20d
-    oversample_power: 0.4
+    oversample_power: 0.5
     proposal_scale: 1.9  # shorter steps follow the curved tail towards electron_A = 0
     seed: 1
 

@@ -3,11 +3,10 @@
 # The proposal covariance is from
 #   recco-like forecast yaml/experiments/so_lsst_planck.yaml --f-sky 0.45
 theory:
-  camb:
-    # These halve CAMB's time. They move P(k) by 0.03% on average and by 0.2% at most.
-    extra_args: {Transfer.high_precision: false, Accuracy.IntTolBoost: 0.5}
+  recco_like.FastCosmology:  # needs the extra `fast`; or write `camb:`
   recco_like.VelocityTheory:
     experiment: yaml/experiments/so_lsst_planck.yaml
+    accuracy: 0.7  # halves the time, and moves ln L by 0.005 rms over this posterior
 
 likelihood:
   recco_like.MaskedLikelihood:
@@ -66,12 +65,12 @@ sampler:
   mcmc:
     covmat: data/so_lsst.covmat
     proposal_scale: 1.8  # the best for a Gaussian posterior whose covariance is known
-    # Slowest first: CAMB's transfer functions, the haloes, the kernel, the amplitudes.
+    # Slowest first: the background, the primordial spectrum, the kernel, the amplitudes.
     blocking:
       - [1, [ombh2, omch2, H0]]
-      - [2, [logA, ns]]
-      - [8, [electron_A, photoz_sigma0, photoz_bias]]
-      - [10, [noise_scale]]
+      - [1, [logA, ns]]
+      - [4, [electron_A, photoz_sigma0, photoz_bias]]
+      - [8, [noise_scale]]
     Rminus1_stop: 0.03
     Rminus1_cl_stop: 0.3
     learn_every: 20d

@@ -1,0 +1,46 @@
+"""ln L of SO x LSST with the cache off, cold, warm, damaged, and filled by two processes at once.
+
+python benchmarks/cache_states.py
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+PROGRAM = """
+from common import cobaya_model
+fit = {"class": "recco_like.MaskedLikelihood", "data": "asimov", "mask": "so"}
+model = cobaya_model("so_lsst", fit, ["H0", "electron_A"], "recco_like.FastCosmology")
+print(float(model.loglike({"H0": 69, "electron_A": 0.9})[0]))
+"""
+
+
+def ln_likes(cache, processes=1):
+    settings = os.environ | {"OMP_NUM_THREADS": "1", "RECCO_LIKE_CACHE": str(cache)}
+    options = {"cwd": Path(__file__).parent, "env": settings, "stdout": subprocess.PIPE}
+    running = [
+        subprocess.Popen([sys.executable, "-c", PROGRAM], **options) for _ in range(processes)
+    ]
+    return [float(one.communicate()[0].splitlines()[-1]) for one in running]
+
+
+def damage(folder):
+    """Cuts every other entry short, and flips one bit in the rest."""
+    for i, path in enumerate(sorted(Path(folder).iterdir())):
+        content = bytearray(path.read_bytes())
+        content[len(content) // 2] ^= 1
+        path.write_bytes(content[: len(content) // 2] if i % 2 else content)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+        found = {"off": ln_likes("off"), "cold": ln_likes(first), "warm": ln_likes(first)}
+        megabytes = sum(path.stat().st_size for path in Path(first).iterdir()) / 1e6
+        damage(first)
+        found |= {"damaged": ln_likes(first), "shared": ln_likes(second, 2)}
+    for state, values in found.items():
+        print(state, *values)
+    print(f"The tables take {megabytes:.0f} MB.")
+    sys.exit(len({value for values in found.values() for value in values}) != 1)

@@ -1,0 +1,64 @@
+"""ln L on FastCosmology less ln L on CAMB, over draws from the reference posterior, widths tripled.
+
+python benchmarks/fast_accuracy.py [--draws 200] [CASE ...]
+"""
+
+import os
+
+os.environ["OMP_NUM_THREADS"] = "1"
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from common import cobaya_model
+
+from recco_like.cobaya.chains import Chain
+
+ROOT = Path(__file__).parents[1]
+EXPERIMENT = str(ROOT / "yaml/experiments/so_lsst_planck.yaml")
+SAMPLED = ["ombh2", "omch2", "H0", "logA", "ns"]
+SAMPLED += ["electron_A", "photoz_sigma0", "photoz_bias", "noise_scale"]
+
+#: The likelihood's options, and the range of each further parameter, which is drawn uniformly.
+CASES = {
+    "lcdm": ({}, {}),
+    "w_wa_mnu": ({}, {"w": (-1.3, -0.7), "wa": (-0.8, 0.5), "mnu": (0.0, 0.4)}),
+    "joint_fNL": ({"galaxies": True}, {"fNL": (-10, 10)}),
+}
+
+
+def draws(ranges, count, rng):
+    """Points that the model accepts."""
+    samples = Chain(ROOT / "chains/reference/so_lsst", 0).samples
+    mean, covariance = samples.mean(SAMPLED), 9 * samples.cov(SAMPLED)
+    points = []
+    for row in rng.multivariate_normal(mean, covariance, 2 * count):
+        point = dict(zip(SAMPLED, row, strict=True))
+        point["As"] = 1e-10 * np.exp(point.pop("logA"))
+        if point["electron_A"] > 0:
+            points.append(point | {name: rng.uniform(*ends) for name, ends in ranges.items()})
+    return points[:count]
+
+
+def compare(case, count):
+    options, ranges = CASES[case]
+    points = draws(ranges, count, np.random.default_rng(1))
+    fit = {"class": "recco_like.MaskedLikelihood", "data": "asimov", "mask": "so"} | options
+    found = []
+    for solver in ("recco_like.FastCosmology", "camb"):
+        model = cobaya_model(EXPERIMENT, fit, list(points[0]), solver)
+        found.append(np.array([model.loglike(point)[0] for point in points]))
+    error = found[0] - found[1]
+    cells = (np.sqrt(np.mean(error**2)), np.abs(error).max(), found[1].std())
+    print(f"| {case} | {len(points)} |", *(f"{cell:.3g} |" for cell in cells), flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--draws", type=int, default=200)
+    arguments = parser.parse_args()
+    print("| Case | Draws | rms | Largest | rms spread of ln L |\n" + "|---" * 5 + "|")
+    for case in arguments.cases:
+        compare(case, arguments.draws)
