@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from recco_like.config.experiment import COSMOLOGICAL, Experiment
 from recco_like.cosmology import camb_solver, fast
-from recco_like.cosmology.state import CosmologySource
-from recco_like.covariance.pipeline import Pipeline, Prepared, check_multipoles
+from recco_like.cosmology.state import Cosmology, CosmologySource
+from recco_like.covariance.pipeline import Pipeline, Prepared, Structure, check_multipoles
 from recco_like.covariance.prediction import Prediction, assemble
 from recco_like.errors import InputError, UnphysicalError, unknown_name
 from recco_like.estimator.fiducial import Fiducial
@@ -118,6 +118,19 @@ class Model:
         model._freeze(Fiducial(old.sky, old.nuisances, estimator, coverage))
         return model
 
+    @serial_blas()
+    def with_sky(self, experiment: Experiment) -> "Model":
+        """The model of this one's cleaning and weights, applied to another experiment's sky."""
+        old, model = self.fiducial, copy(self)
+        if experiment.n_samples != self.experiment.n_samples:
+            raise InputError("the other sky must have as many galaxy samples")
+        model.experiment, model._parts = experiment, Parts.of(experiment, self._vary_noise)
+        left_out = set(self._parts.checked(None)) - set(self._noise_terms)
+        model._noise_terms = tuple(t for t in model._parts.checked(None) if t not in left_out)
+        sky = Sky(model._fiducial_fields(old.cosmology, old.grid), old.sky.primary, old.sky)
+        model._freeze(Fiducial(sky, model._parts.parameters, old.estimator, old.coverage))
+        return model
+
     def pipeline(self, L_top: int, galaxies: bool = False) -> Pipeline:
         """The staged calculation of L = 1 to L_top."""
         return self._pipeline(L_top, galaxies)
@@ -126,7 +139,10 @@ class Model:
         """The first two stages at a point, and the complete nuisances for the third."""
         cosmological, values = self.complete(given)
         structure = self._structure(self._source(cosmological), L_top)
-        return self.pipeline(L_top, galaxies).response(structure, values), values
+        reshaping = tuple(
+            values[p] for p, one in self._parts.parameters.items() if one.reshapes_kernel
+        )
+        return self._response(structure, L_top, galaxies, reshaping), values
 
     def prediction(self, L_top: int, parameters: Values) -> Prediction:
         """`predict` without the users' limit on L."""
@@ -168,7 +184,12 @@ class Model:
             terms = parts.terms(chosen, galaxies)
             return Pipeline(fiducial, terms, chosen, vary_noise, L_top, galaxies)
 
-        self.fiducial, self._pipeline = fiducial, pipeline
+        @lru_cache(maxsize=2)
+        def response(slow: Structure, L_top: int, galaxies: bool, values: tuple[float]) -> Prepared:
+            names = [name for name, one in parts.parameters.items() if one.reshapes_kernel]
+            return pipeline(L_top, galaxies).response(slow, dict(zip(names, values, strict=True)))
+
+        self.fiducial, self._pipeline, self._response = fiducial, pipeline, response
         self._halo_model = lru_cache(2)(fiducial.halo_model)
         self._structure = lru_cache(2)(lambda point, L_top: pipeline(L_top, False).structure(point))
 
@@ -178,11 +199,15 @@ class Model:
             cosmology = camb_solver.solve(experiment.cosmology)
             edges = bin_edges(experiment, cosmology)
             grid = Grid.build(cosmology, edges, experiment.ell_max, accuracy, parts.survey.narrow)
-            haloes = HaloModel(parts.gas, parts.survey(experiment, cosmology, grid), cosmology)
-            fields = SkyFields(haloes, {name: p.fiducial for name, p in parts.parameters.items()})
+            fields = self._fiducial_fields(cosmology, grid)
         except UnphysicalError as error:
             raise InputError(
                 f"the experiment's fiducial point is unphysical: {error}; check the cosmology, "
                 "and that z_min and z_max lie within dN/dz"
             ) from None
         return Sky(fields, camb_solver.primary_cmb(experiment.cosmology, experiment.ell_max))
+
+    def _fiducial_fields(self, cosmology: Cosmology, grid: Grid) -> SkyFields:
+        parts = self._parts
+        haloes = HaloModel(parts.gas, parts.survey(self.experiment, cosmology, grid), cosmology)
+        return SkyFields(haloes, {name: p.fiducial for name, p in parts.parameters.items()})

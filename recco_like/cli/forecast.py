@@ -6,7 +6,7 @@ from pathlib import Path
 
 from recco_like.cli import options
 from recco_like.covariance.pipeline import check_multipoles
-from recco_like.forecast import report
+from recco_like.forecast import report, shifts
 from recco_like.forecast.forecast import Forecast
 from recco_like.io.files import check_free, write_text
 from recco_like.model import Model
@@ -14,6 +14,7 @@ from recco_like.plots.forecast import FIGURES
 from recco_like.plots.style import save
 
 _TEXTS = ("summary.txt", "signal_to_noise.txt", "proposal.covmat")
+_SHIFTS = "shifts.txt"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,14 +37,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="what gives the linear power; default: camb",
     )
     parser.add_argument(
-        "--no-planck", action="store_true", help="leave Planck out of the proposal covariance"
+        "--truth",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="KEY=VALUE",
+        help="keys or parameters of a sky that the fit does not know; shows how far it moves",
+    )
+    parser.add_argument(
+        "--no-planck",
+        action="store_true",
+        help="leave Planck out of the proposal covariance and --truth",
     )
 
 
 def run(arguments: argparse.Namespace) -> None:
     experiment, folder = options.experiment(arguments), arguments.output
     check_multipoles(arguments.L_min, arguments.L_max)
-    for name in (*_TEXTS, *(f"{name}.png" for name in FIGURES)):
+    changes = options.assignments(arguments.truth)
+    for name in (*_TEXTS, *([_SHIFTS] if changes else []), *(f"{name}.png" for name in FIGURES)):
         check_free(folder / name, arguments.overwrite)
     print("Computing the fiducial sky and the estimator ...", file=sys.stderr)
     forecast = Forecast(
@@ -54,6 +66,7 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.free,
         arguments.galaxies,
     )
+    truth = shifts.true_sky(forecast.model, changes)
     print(f"Varying {len(forecast.parameters)} parameters ...", file=sys.stderr)
     texts = (
         report.summary(forecast),
@@ -63,6 +76,14 @@ def run(arguments: argparse.Namespace) -> None:
     for name, text in zip(_TEXTS, texts, strict=True):
         write_text(folder / name, text, arguments.overwrite)
     print(texts[0].partition("\n")[2])
+    if changes:
+        print("Fitting the other sky ...", file=sys.stderr)
+        fits = {"Alone": shifts.fit_sky(forecast, *truth)}
+        if forecast.takes_planck and not arguments.no_planck:
+            fits["With Planck"] = shifts.fit_sky(forecast, *truth, with_planck=True)
+        table = report.shift_table(arguments.truth, fits)
+        write_text(folder / _SHIFTS, table, arguments.overwrite)
+        print(table.partition("\n")[2])
     for name, draw in FIGURES.items():
         save(draw(forecast), folder / f"{name}.png", arguments.overwrite)
     print(f"Wrote tables, plots and proposal.covmat to {folder}")

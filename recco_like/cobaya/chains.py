@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from cobaya.log import LoggedError
 from cobaya.model import get_model
-from cobaya.tools import get_scipy_random_pdf
+from cobaya.tools import get_scipy_1d_pdf
 from cobaya.yaml import yaml_load_file
 from getdist import MCSamples, loadMCSamples
 
@@ -145,7 +145,7 @@ class Chain:
             )
             posterior.append(values)
             if "prior" in spec:
-                prior.append(get_scipy_random_pdf(spec["prior"]).rvs(4000, random_state=rng))
+                prior.append(get_scipy_1d_pdf(spec["prior"]).rvs(4000, random_state=rng))
             else:
                 prior.append(rng.choice(values, 4000))
         z = np.expm1(np.linspace(np.log1p(knots[0]), np.log1p(knots[-1]), 80))

@@ -1,5 +1,6 @@
 """The likelihood components; docs/options.md describes their options."""
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields
@@ -21,7 +22,7 @@ from recco_like.errors import InputError, UnphysicalError
 from recco_like.io.fits_maps import split_column
 from recco_like.likelihood.band_fit import BandFit
 from recco_like.likelihood.fit import Fit
-from recco_like.likelihood.full_sky_fit import FullSkyFit, MapOptions
+from recco_like.likelihood.full_sky_fit import ASIMOV, FullSkyFit, MapOptions
 from recco_like.likelihood.masked_fit import MaskedFit, MaskOptions
 from recco_like.numerics import serial_blas
 
@@ -65,7 +66,12 @@ class FitLikelihood(Likelihood, Documented):
         with stopping(self.log):
             pipeline = provider.requirement_providers[self.prefix + PRODUCT].pipeline
             self.fit.prepare(pipeline)
-        ell_max = pipeline.fiducial.experiment.ell_max
+        experiment, parameters = pipeline.fiducial.experiment, provider.model.parameterization
+        free = parameters.input_params().keys() - parameters.constant_params().keys()
+        free_bias = any(re.fullmatch(rf"{re.escape(self.prefix)}b_v(_\d+)?", p) for p in free)
+        if self.data != ASIMOV and (caution := self.fit.caution(experiment, free_bias)):
+            self.mpi_warning("%s: %s", self.data, caution)
+        ell_max = experiment.ell_max
         if self.fit.request.L_max > ell_max / 10:
             self.log.warning("The model needs L_max far below ell_max, which is only %d", ell_max)
 

@@ -13,6 +13,13 @@ LATER_KEYS = (
     *("cluster_mass_cut", "non_gaussian", "remote_dipole", "knots", "covariance_terms"),
 )
 
+#: The keys that the observer chooses. Two skies can be compared only if these agree.
+ANALYSIS_KEYS = (
+    *("field", "n_bins", "z_min", "z_max", "ell_min", "ell_max", "survey", "instrument"),
+    *("instrument_file", "channel", "cmb_noise_file", "cmb_noise_column", "deproject"),
+    "cluster_mass_cut",
+)
+
 _PHOTOZ = ("photoz_sigma0", "photoz_bias", "photoz_outliers", "weighted_windows")
 _CIB = ("cib_model", "cib_flux_cut", "cib_shot_noise", "cib_scale")
 _CLEANING = ("instrument", "foregrounds", "pressure_scale", "deproject", *_CIB)

@@ -1,5 +1,6 @@
 """The velocity that the estimators measure."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +13,9 @@ from recco_like.projection.projectors import Projector
 from recco_like.spectra.halo_model import HaloModel
 from recco_like.surveys import SURVEYS
 
-# Published b_v span a factor of five about any choice of gas; see docs/nuisances.md.
-_BIAS_KNOT = Parameter(1.0, 0.1, "b_v", gaussian=1.0)
+# Published b_v are as low as 0.2; see docs/nuisances.md. Velocities alone cannot tell the sign,
+# and the mirror image would stall a chain.
+_BIAS_KNOT = Parameter(1.0, 0.1, "b_v", gaussian=1.0, physical=(0, math.inf))
 
 
 @dataclass(frozen=True, eq=False)

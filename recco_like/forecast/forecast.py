@@ -9,13 +9,14 @@ from scipy.linalg import block_diag
 from tqdm import tqdm
 
 from recco_like.covariance.pipeline import MAX_L, check_multipoles
-from recco_like.covariance.prediction import Prediction, joint_covariance, velocity_and_noise
+from recco_like.covariance.prediction import velocity_and_noise
 from recco_like.errors import InputError, unknown_name
 from recco_like.estimator import diagnostics
 from recco_like.estimator.principal import principal_components
 from recco_like.forecast import fisher, planck
 from recco_like.model import Model
 from recco_like.numerics import Array, diagonals, sandwich
+from recco_like.parameters import Values
 from recco_like.parts import galaxy_parameters
 
 #: Steps of the numerical derivatives.
@@ -58,13 +59,13 @@ class Forecast:
         self.L = np.arange(L_min, L_max + 1)
         self.counts = (2 * self.L + 1) * f_sky
         nuisances = self.fiducial.nuisances
-        self._steps = COSMOLOGICAL_STEPS | _OTHER_STEPS | {p: n.step for p, n in nuisances.items()}
+        self.steps = COSMOLOGICAL_STEPS | _OTHER_STEPS | {p: n.step for p, n in nuisances.items()}
         default = [*COSMOLOGICAL_STEPS, *(p for p, n in nuisances.items() if n.sampled)]
         default += ["noise_scale", *["b_v", "b_g", "fNL"] * galaxies]
         self.parameters = list(dict.fromkeys(parameters or default))
         for name in self.parameters:
-            if name not in self._steps:
-                raise InputError(unknown_name("forecast parameter", name, self._steps))
+            if name not in self.steps:
+                raise InputError(unknown_name("forecast parameter", name, self.steps))
             if name in galaxy_parameters(model.experiment) and not galaxies:
                 raise InputError(f"{name} enters only the galaxy spectra; add --galaxies")
         experiment = model.experiment
@@ -109,10 +110,29 @@ class Forecast:
             matrix = fisher.fisher_matrix(
                 covariance[:, keep, keep], derivatives[..., keep, keep], self.counts
             )
-        matrix = matrix + np.diag([self._prior_width(name) ** -2 for name in self.parameters])
-        if with_planck and self.takes_planck:
-            matrix = matrix + planck.precision(self.parameters)
+        matrix = matrix + self.prior_precision(with_planck)
         return Constraints(self.parameters, fisher.parameter_covariance(matrix))
+
+    def prior_precision(self, with_planck: bool) -> Array:
+        """The priors' inverse covariance; a flat one counts with its variance."""
+        matrix = np.diag([self._prior_width(name) ** -2 for name in self.parameters])
+        if with_planck and self.takes_planck:
+            return matrix + planck.precision(self.parameters)
+        return matrix
+
+    def covariance(self, parameters: Values, model: Model | None = None) -> Array:
+        """(L, direction, direction) at a point, of this model or of one with the same weights."""
+        model, L_top = model or self.model, int(self.L[-1])
+        point = model.evaluate(L_top, self.galaxies, parameters)
+        return self.reduced(model.pipeline(L_top, self.galaxies).covariance(*point))
+
+    def reduced(self, covariance: Array) -> Array:
+        """The fitted L of a covariance from L = 1, without the null directions."""
+        directions = self.fiducial.directions
+        if self.galaxies:
+            galaxies = np.diag(self.fiducial.sky.samples.shot_noise**-0.5)
+            directions = block_diag(directions, galaxies)
+        return sandwich(directions, covariance[self.L - 1])
 
     def cleaning_gain(self) -> Array:
         """(estimator,) N0 from cleaning after the reconstruction, over that from cleaning first."""
@@ -129,7 +149,7 @@ class Forecast:
         nuisance = self.fiducial.nuisances.get(name)
         if nuisance is not None and nuisance.uniform is not None:
             return float(np.ptp(nuisance.uniform) / np.sqrt(12))
-        return (nuisance and nuisance.gaussian) or 1e4 * self._steps[name]
+        return (nuisance and nuisance.gaussian) or 1e4 * self.steps[name]
 
     @cached_property
     def _whitened(self) -> tuple[Array, Array]:
@@ -137,19 +157,8 @@ class Forecast:
         derivatives = []
         for name in tqdm(self.parameters, desc="Derivatives", disable=None, leave=False):
             nuisance = self.fiducial.nuisances.get(name)
-            lowest = nuisance.physical[0] if nuisance else 0 if name == "mnu" else -np.inf
-            ends = (
-                max(self.values[name] - self._steps[name], lowest),
-                self.values[name] + self._steps[name],
-            )
-            low, high = (self._reduced(self.model.predict(self.L[-1], **{name: x})) for x in ends)
+            allowed = nuisance.physical if nuisance else (0 if name == "mnu" else -np.inf, np.inf)
+            ends = np.clip(self.values[name] + self.steps[name] * np.array([-1, 1]), *allowed)
+            low, high = (self.covariance({name: x}) for x in ends)
             derivatives.append((high - low) / (ends[1] - ends[0]))
-        return self._reduced(self.prediction), np.array(derivatives)
-
-    def _reduced(self, prediction: Prediction) -> Array:
-        if not self.galaxies:
-            return sandwich(self.fiducial.directions, prediction.total[self.L - 1])
-        galaxies = np.diag(self.fiducial.sky.samples.shot_noise**-0.5)
-        return sandwich(
-            block_diag(self.fiducial.directions, galaxies), joint_covariance(prediction)[self.L - 1]
-        )
+        return self.covariance({}), np.array(derivatives)

@@ -1,8 +1,12 @@
 """The text files of a forecast."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
+from recco_like.forecast import remedies
 from recco_like.forecast.forecast import Constraints, Forecast
+from recco_like.forecast.shifts import BestFit
 from recco_like.io.record import FORMAT_LINE
 
 
@@ -29,6 +33,8 @@ def summary(forecast: Forecast) -> str:
         lines.append(
             f"N1 over N0 (largest bin; not in the model): {forecast.n1_over_n0().max():.2g}"
         )
+    if remedies.wants_remedies(experiment):
+        lines += ["", *_remedies(forecast)]
 
     columns = {"alone": forecast.constraints(False)}
     if forecast.takes_planck:
@@ -39,10 +45,25 @@ def summary(forecast: Forecast) -> str:
         suffix = " + Planck" * forecast.takes_planck
         columns |= {s + suffix: forecast.constraints(True, s) for s in ("vv", "gv", "gg")}
     lines += ["", "Marginalised errors, with the default nuisance priors"]
-    lines.append(f"{'parameter':<16}{'fiducial':>12}" + "".join(f"{c:>14}" for c in columns))
+    lines.append(f"{'parameter':<22}{'fiducial':>12}" + "".join(f"{c:>14}" for c in columns))
     for name in forecast.parameters:
         errors = "".join(f"{column.errors[name]:>14.3g}" for column in columns.values())
-        lines.append(f"{name:<16}{forecast.values[name]:>12.5g}{errors}")
+        lines.append(f"{name:<22}{forecast.values[name]:>12.5g}{errors}")
+    return "\n".join(lines) + "\n"
+
+
+def shift_table(truth: list[str], fits: Mapping[str, BestFit]) -> str:
+    """How far each parameter moves on another sky, for each choice of priors."""
+    lines = [FORMAT_LINE, f"The best fit if the sky has {', '.join(truth)}"]
+    for title, fit in fits.items():
+        heads = "".join(f"{head:>12}" for head in ("true", "best fit", "error", "shift in σ"))
+        lines += ["", f"{title}: χ² left {fit.chi_squared:.4g}", f"{'parameter':<22}{heads}"]
+        for name, shift in fit.shifts.items():
+            cells = f"{fit.truth[name]:>12.5g}{fit.values[name]:>12.5g}"
+            cells += f"{fit.constraints.errors[name]:>12.3g}{shift:>+12.2f}"
+            lines.append(f"{name:<22}{cells}" + ("  at its bound" if name in fit.at_bounds else ""))
+        if not fit.converged:
+            lines.append("The fit did not converge; free fewer parameters.")
     return "\n".join(lines) + "\n"
 
 
@@ -65,3 +86,16 @@ def covmat(constraints: Constraints) -> str:
         for row in (constraints.covariance + constraints.covariance.T) / 2
     ]
     return "\n".join(["# " + " ".join(constraints.names), FORMAT_LINE, *rows]) + "\n"
+
+
+def _remedies(forecast: Forecast) -> list[str]:
+    lines = [
+        f"Remedies: the foreground's own power at L = {remedies.L_SHOWN} in the worst bin, and N0 "
+        "in the median bin",
+        f"{'':<44}{'foreground / N0':>16}{'N0 / none':>12}{'total S/N':>12}",
+    ]
+    for one in remedies.remedies(forecast):
+        lines.append(
+            f"{one.label:<44}{one.foreground:>16.3g}{one.n0:>12.3g}{one.signal_to_noise:>12.4g}"
+        )
+    return lines

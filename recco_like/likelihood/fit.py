@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from recco_like import log
+from recco_like.config.experiment import Experiment
 from recco_like.covariance.pipeline import Pipeline, check_multipoles
 from recco_like.errors import InputError
 from recco_like.io.record import Record
@@ -46,6 +47,22 @@ class Fit(ABC):
         if "null" in options:
             log.warn(f"the data are the null test '{options['null']['kind']}', with no signal")
         self._prepare(pipeline)
+
+    def caution(self, experiment: Experiment, free_bias: bool) -> str | None:
+        """What would bias this fit, if its data are not our own simulation."""
+        if self.record.truth is not None:
+            return None
+        causes = []
+        if experiment.knots is None and not free_bias:
+            causes.append("neither `knots` nor a free b_v allows for the unknown gas and HOD")
+        if experiment.foregrounds and not experiment.non_gaussian:
+            causes.append("the foregrounds of the galaxies' own haloes need `non_gaussian: true`")
+        if not causes:
+            return None
+        return (
+            f"if these data are real, the fit can be several σ off: {'; and '.join(causes)}. "
+            "Start from the preset so_lsst_realistic or act_desi_lrg_realistic"
+        )
 
     def log_likelihood(self, terms: Array) -> float:
         """ln L, up to a constant, from `Pipeline.terms`."""

@@ -5,6 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from recco_like import log
 from recco_like.errors import InputError, unknown_name
 from recco_like.io import sacc_files
 from recco_like.likelihood.band_fit import BandFit
@@ -34,6 +35,8 @@ def load_likelihood(model: Model, data: str | Path, **options: Any) -> Callable[
     model = model.with_weights(request.measured, request.coverage)
     pipeline = model.pipeline(request.L_top, request.galaxies)
     fit.prepare(pipeline)
+    if str(data) != ASIMOV and (caution := fit.caution(model.experiment, free_bias=True)):
+        log.warn(f"{data}: {caution}")
 
     @serial_blas()
     def log_likelihood(**parameters: float) -> float:
