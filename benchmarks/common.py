@@ -22,7 +22,7 @@ def cobaya_model(experiment, likelihood, free, solver="camb"):
     return get_model(
         {
             "theory": {
-                solver: None,
+                solver: {"extra_args": {"dark_energy_model": "ppf"}} if "wa" in free else None,
                 "recco_like.VelocityTheory": {"experiment": experiment},
             },
             "likelihood": {"fit": likelihood},
