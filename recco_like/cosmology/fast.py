@@ -25,7 +25,7 @@ _FREE = {
 
 # The network is asked at these redshifts, and the logarithm of its ratio is splined in ln(1 + z).
 # Above the last, deep in the matter era, that goes on as a straight line.
-_TIMES = np.linspace(0, np.log1p(emulator.Z_MAX), 10)
+_TIMES = np.linspace(0, np.log1p(emulator.Z_MAX), 20)
 _WITHIN = np.minimum(np.log1p(Z_POWER), _TIMES[-1])
 _TO_Z_POWER = spline_matrix(_TIMES, _WITHIN)
 _TO_Z_POWER += (np.log1p(Z_POWER) - _WITHIN)[:, None] * spline_matrix(_TIMES, _WITHIN, 1)
