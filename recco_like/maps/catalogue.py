@@ -82,6 +82,7 @@ class Catalogue(galaxies.Galaxies):
             raise InputError("the null test 'shuffled' needs more than one sample")
         self._local: Array | None = None
         self._followed: Maps | None = None
+        self.rows: dict[str, dict[str, int]] = {}  #: how many were read, and left out
         self._tallies: dict[str, Array] = {}
 
     def restrict(self, region: Region) -> None:
@@ -242,10 +243,11 @@ class Catalogue(galaxies.Galaxies):
                 yield _Rows(vectors, pixel, sample, weight)
                 bar.update(binned.size)
         if report:
+            total, unbinned, masked = counts.tolist()
+            self.rows[kind] = {"total": total, "outside_bins": unbinned, "outside_mask": masked}
             log.inform(
-                "{}: of {} rows, {} are outside the bins and {} more outside the mask".format(
-                    catalogue_name(self._sources[kind], f"the {kind}"), *counts
-                )
+                f"{catalogue_name(self._sources[kind], f'the {kind}')}: of {total} rows, "
+                f"{unbinned} are outside the bins and {masked} more outside the mask"
             )
 
     def _chunks(self, kind: str) -> Iterator[Chunk]:

@@ -150,6 +150,8 @@ def reconstruct(
     options = dict(maps.record.options or {})
     if null is not None:
         options["null"] = {"kind": null} | analysis.null_statistic()
+    if isinstance(samples, Catalogue):
+        options["rows"] = samples.rows
     if len(cmb.maps) > 1:
         options["channels"] = len(cmb.maps)
     later = len(options) > 1 or maps.has_patterns or experiment.extended

@@ -50,6 +50,9 @@ def write_sheet(
         f"{footprint.kept.mean():.1%} is kept; the weights are "
         + ("the model's" if result.measured is None else "measured")
     )
+    for kind, rows in (result.record.options or {}).get("rows", {}).items():
+        counts = (f"{count} {name.replace('_', ' ')}" for name, count in rows.items())
+        lines.append(f"rows of {kind}: {', '.join(counts)}")
     if shot_noise:
         lines.append(f"shot noise in sr: {', '.join(f'{x:.3g}' for x in np.diag(shot_noise))}")
     lines += [null_summary(result.null)] if result.null else []
