@@ -71,7 +71,7 @@ def depth(data, pattern, skies, nulls):
     """Pulls with a real pattern of depth, or else the null tests' p-values."""
     setup = PATTERNS[pattern]
     survey, source = (
-        Survey(setup["ell_max"], setup["b_v"]),
+        Survey(setup["ell_max"], setup["b_v"], 55 if pattern == "so" and not nulls else 250),
         open_any(data / "masks" / setup["file"]),
     )
     pixels, values = Healpix(survey.nside), np.nan_to_num(source.single("a depth"))
@@ -158,7 +158,7 @@ def depth(data, pattern, skies, nulls):
 
 def templates(skies):
     """Shifts of a joint fit by a 3% pattern, with and without its template."""
-    survey, grid = Survey(256, 70), Healpix(128)
+    survey, grid = Survey(256, 70, 55), Healpix(128)
     x, y, z = grid.vectors(slice(0, grid.size)).T
     latitude = np.abs(rotation("C", "G")[2] @ np.array([x, y, z]))
     dust = np.exp(-2 * latitude) * (1 + 0.5 * np.sin(9 * x + 5 * y) * np.cos(14 * z))

@@ -20,9 +20,11 @@ from recco_like.simulation.gaussian import Simulator
 
 class Survey:
     """One channel whose white noise equals the CMB at 0.6 ell_max, so the depth matters as it does
-    near ℓ = 4000. The true b_v is raised until so few multipoles can measure it."""
+    near ℓ = 4000. The true b_v is raised until so few multipoles can measure it.
 
-    def __init__(self, ell_max, b_v, **keys):
+    Slices of 250 Mpc are cheap, but lose 5% of the velocity's power."""
+
+    def __init__(self, ell_max, b_v, slice_width=250, **keys):
         self._scratch = tempfile.TemporaryDirectory()
         self.folder, self.ell_max, self.b_v = Path(self._scratch.name), ell_max, b_v
         keys = {"n_bins": 3, "z_max": 1.2, "ell_min": ell_max // 6, "foregrounds": []} | keys
@@ -30,7 +32,7 @@ class Survey:
         cmb = quiet.fiducial.sky.spectra.temperature[round(0.6 * ell_max)]
         self.white = np.sqrt(cmb) / MICROKELVIN / ARCMIN
         self.model, self.nside = self._model(self.white, keys), ell_max // 2
-        self._simulator = Simulator(quiet, self.nside, {"b_v": b_v}, slice_width=250)
+        self._simulator = Simulator(quiet, self.nside, {"b_v": b_v}, slice_width=slice_width)
 
     def sky(self, seed):
         """The temperature's coefficients in µK with no noise, and the galaxies' overdensities."""

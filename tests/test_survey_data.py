@@ -272,6 +272,17 @@ def test_every_way_of_saying_no_data_gives_one_footprint(run, sky, filler, which
     assert difference(found, expected) < 1e-3
 
 
+@pytest.mark.parametrize("mean", [0.05, 3, 3.1])
+def test_fillers_among_few_distinct_values(run, mean, caplog):
+    """An overdensity made from counts is often -1, and may be exactly zero by chance."""
+    deltas = np.random.default_rng(0).poisson(mean, (2, GRID.size)) / mean - 1
+    assert run(galaxies=deltas, measured_weights=True).footprint is None and not warnings(caplog)
+    outside = (np.abs(RA - 180) < 60) & (np.abs(DEC) < 50)
+    expected = run(galaxies=deltas, mask=~outside).footprint
+    assert np.mean(run(galaxies=deltas * ~outside).footprint != expected) < 0.02
+    np.testing.assert_array_equal(run(noise(1) * ~outside - 7).footprint, expected)
+
+
 def test_counts_lose_their_coverage_but_not_the_cmbs_hits(run, sky):
     pattern = 0.75 + 0.25 * np.cos(np.radians(2 * RA))
     counts = [1e4 * (1 + x) for x in sky.galaxies]
@@ -297,6 +308,10 @@ def test_doubtful_maps_are_named(run, sky, caplog):
         "sources": {"temperature": sources},
         "not uniform": {"temperature": noise(1) * np.where(DEC > 0, 1.5, 0.7)},
         "apodised": {"galaxies": [x * taper for x in sky.galaxies], "mask": taper},
+        "follows the coverage": {
+            "galaxies": [(1 + x) * (1 + taper) / 1.3 - 1 for x in sky.galaxies],
+            "mask": 1 + taper,
+        },
         "states no frame": {"temperature": saved("t.fits", sky.temperature, coord="G")},
     }.items():
         caplog.clear()

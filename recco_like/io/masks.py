@@ -78,7 +78,8 @@ def widened(weights: Array, pixels: int) -> Array:
     if pixels < 0:
         raise InputError(f"the mask cannot be widened by a negative number of pixels, {pixels}")
     weights = weights.copy()
-    for _ in range(pixels):
+    # No two pixels are more steps apart than this.
+    for _ in range(min(pixels, 8 * hp.npix2nside(weights.size))):
         masked = np.flatnonzero(weights == 0)
         for start in range(0, masked.size, SLAB):
             near = hp.get_all_neighbours(hp.npix2nside(weights.size), masked[start : start + SLAB])

@@ -16,7 +16,8 @@ from recco_like.maps.region import (
     Footprint,
     Region,
     empty_patches,
-    filler_zeros,
+    filler,
+    runs_of_zeros,
     sampled,
     warn_of_zeros,
 )
@@ -85,7 +86,7 @@ class GalaxyMaps(Galaxies):
                 if not seen.size or seen.min() == seen.max():
                     raise InputError(f"{maps.name}: a galaxy map is empty or constant")
                 counts = _holds_counts(values, inside)
-                empty = None if counts else filler_zeros(values, inside)
+                empty = None if counts else _filler_of_overdensity(values, inside)
                 if empty is None and seen.min() in (0, -1):
                     empty = empty_patches(values - seen.min(), maps.grid, inside)
                 if empty is not None:
@@ -93,7 +94,9 @@ class GalaxyMaps(Galaxies):
                     unexplained = empty & (weights[0] > 0.1) if weights else empty
                     warn_of_zeros(maps.name, unexplained, inside)
                 region.add_own_footprint(maps, values, empty)
-                if counts and weights:
+                if weights and not counts:
+                    self._warn_of_coverage(values, weights, region.on(maps))
+                elif weights:
                     inside, density = region.on(maps), _per_area(values, maps.grid)
                     found, seen_weights = (
                         sampled(density, inside),
@@ -134,6 +137,15 @@ class GalaxyMaps(Galaxies):
                     )
                 yield rotated(
                     maps.grid.analysis(values, self._ell_max, counts or self._averaged), turn
+                )
+
+    def _warn_of_coverage(self, delta: Array, weights: list[Array], inside: Array | None) -> None:
+        for mask, pattern in zip(self._masks, weights, strict=True):
+            found, rms = slope(1 + sampled(delta, inside), sampled(pattern, inside))
+            if found > 0.5 and found * rms > 0.02:
+                log.warn(
+                    f"{self.name}: the overdensity follows the coverage {mask.name}; give counts, "
+                    "which are corrected for it, or give it as a template"
                 )
 
     def _overdensity(self, density: Array, maps: Maps, region: Region) -> Array:
@@ -234,6 +246,13 @@ def mean_coverage(mask: Maps, region: Region) -> Array:
 
 def _weights_on(mask: Maps, maps: Maps, region: Region) -> Array:
     return mask_weights(mask, maps.grid, region.turn(maps).T @ region.turn(mask))
+
+
+def _filler_of_overdensity(values: Array, inside: Array | None) -> Array | None:
+    """A sparse sample is -1 in most pixels, and that is no filler."""
+    lowest = sampled(values, inside).min()
+    found = filler(values, inside, lowest if -2 < lowest < -0.5 else -np.inf)
+    return runs_of_zeros(values, inside) if found is None else found
 
 
 def _holds_counts(values: Array, inside: Array | None) -> bool:

@@ -40,12 +40,14 @@ def listed(value: Any) -> list[Any]:
     """One thing or several as a list; nothing as an empty one."""
     if value is None:
         return []
-    return list(value) if isinstance(value, list | tuple) else [value]
+    numbers = isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.names is None
+    return list(value) if numbers or isinstance(value, list | tuple) else [value]
 
 
 def open_all(source: MapSource | None, label: str) -> list[Maps]:
     """Each file or array of an input."""
-    return [open_any(part, label) for part in listed(source)]
+    parts = [source] if isinstance(source, np.ndarray) else listed(source)
+    return [open_any(part, label) for part in parts]
 
 
 def intensities(files: list[Maps]) -> list[Maps]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from recco_like import log
 from recco_like.errors import InputError
@@ -163,11 +164,28 @@ def sampled(values: Array, inside: Array | None) -> Array:
     return values[~np.isnan(values)]
 
 
-def filler_zeros(values: Array, inside: Array | None) -> Array | None:
-    """The zeros of a continuous field, if they are too many to be measurements."""
+def filler(values: Array, inside: Array | None, floor: float = -np.inf) -> Array | None:
+    """The pixels that share one value, if they are too many for a continuous field.
+
+    That is usually zero, but less the mean if that was taken out. Any up to `floor` is data.
+    """
     distinct, counts = np.unique(sampled(values, inside), return_counts=True)
-    zeros = counts[distinct == 0].sum()
-    return values == 0 if zeros > 10 * counts[distinct != 0].max(initial=0) else None
+    top = np.argmax(counts)
+    if counts[top] <= 10 * np.delete(counts, top).max(initial=0) or distinct[top] <= floor:
+        return None
+    return values == distinct[top]
+
+
+def runs_of_zeros(values: Array, inside: Array | None) -> Array | None:
+    """The filler of a field with few distinct values: more zeros in a row than chance allows."""
+    zero, other = values == 0, (values != 0) & (True if inside is None else inside)
+    between = other[:-2] & other[2:]
+    chance = (np.count_nonzero(between & zero[1:-1]) + 1) / (np.count_nonzero(between) + 2)
+    length = int(min(2 * np.log(1e-3 / values.size) / np.log(chance), 1e3)) | 1
+    runs = maximum_filter1d(minimum_filter1d(zero, length), length)
+    if not np.any(runs, where=True if inside is None else inside):
+        return None
+    return zero if chance < 1e-3 else runs
 
 
 def empty_patches(counts: Array, grid: Pixelisation, inside: Array | None) -> Array | None:
@@ -204,6 +222,6 @@ def warn_of_zeros(name: str, empty: Array, inside: Array | None) -> None:
     share = empty.mean() if inside is None else np.count_nonzero(empty & inside) / inside.sum()
     if share:
         log.warn(
-            f"{name}: {share:.2%} of the footprint is exactly zero or empty, and is left out as "
-            "unobserved; give a mask that excludes it"
+            f"{name}: {share:.2%} of the footprint is exactly zero, constant or empty, and is left "
+            "out as unobserved; give a mask that excludes it"
         )

@@ -15,7 +15,7 @@ from recco_like.io.map_files import Maps
 from recco_like.io.masks import checked_weights
 from recco_like.io.pixelisation import Healpix, looked_up, resampled
 from recco_like.maps import inputs
-from recco_like.maps.region import Region, filler_zeros, sampled, warn_of_zeros
+from recco_like.maps.region import Region, filler, sampled, warn_of_zeros
 from recco_like.model import Model
 from recco_like.numerics import Array
 from recco_like.sphere import Pixels, filtered, rotated, truncated
@@ -54,7 +54,18 @@ class Temperature(inputs.SkyMap):
         difference: bool,
         progress: bool,
     ) -> None:
-        self.maps, self._ivars = inputs.intensities(files), inputs.intensities(ivars)
+        # Three maps in one file or array are I, Q and U, unless each has a beam.
+        channels = len(files) == 1 and len(files[0]) == len(inputs.listed(beam)) == 3
+        self.maps = [files[0].only(i) for i in range(3)] if channels else inputs.intensities(files)
+        self._ivars = inputs.intensities(ivars)
+        if (
+            len(self.maps) == 1
+            and files[0].in_memory
+            and len(files[0]) == 3 == model.experiment.bands.frequency.size
+        ):
+            log.warn(
+                "temperature: an array of three maps is taken for IQU; give channels as a list"
+            )
         self.name = ", ".join(maps.name for maps in files)
         if not files:
             raise InputError("temperature: give at least one map")
@@ -98,7 +109,7 @@ class Temperature(inputs.SkyMap):
             values, inside = maps.single("a temperature"), region.on(maps)
             if not sampled(values, inside).any():
                 raise InputError(f"{maps.name}: the map is zero or has no data in the footprint")
-            if (zeros := filler_zeros(values, inside)) is not None:
+            if (zeros := filler(values, inside)) is not None:
                 warn_of_zeros(maps.name, zeros, inside)
             region.add_own_footprint(maps, values, zeros)
             del values, zeros
