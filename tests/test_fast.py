@@ -62,7 +62,7 @@ def test_a_model_takes_it_or_a_users_function(small):
 @pytest.mark.parametrize(("change", "cause"), [({"H0": 90.0}, "H0 outside"), ({"nnu": 3.5}, "nnu")])
 def test_points_that_it_does_not_cover_go_to_camb(change, cause, caplog):
     found = FastSolver(FIDUCIAL)(FIDUCIAL | change)
-    assert found is camb_solver.solve(FIDUCIAL | change)
+    np.testing.assert_allclose(found.cold_power, camb_solver.solve(FIDUCIAL | change).cold_power)
     assert cause in caplog.text
 
 
@@ -83,6 +83,14 @@ def test_products_and_derived_parameters_are_cambs():
         found.append((np.hstack([values, *products]), power))
     np.testing.assert_allclose(found[0][0], found[1][0], rtol=5e-4)
     np.testing.assert_allclose(found[0][1], found[1][1], rtol=3e-3)
+
+
+def test_the_pivot_is_a_parameter_and_others_get_cambs_whole_background():
+    model = alone(FAST, FIDUCIAL | {"pivot_scalar": 0.002}, {"CAMBdata": None})
+    model.loglike({})
+    results = model.provider.get_CAMBdata()
+    assert results.Params.scalar_power(0.002) == pytest.approx(FIDUCIAL["As"])
+    assert results.get_derived_params()["zstar"] == pytest.approx(1090, abs=2)
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,8 @@ def _offers(solver: Theory, product: str) -> bool:
 
 def _state_densities(solver: Theory) -> _Reader:
     if _offers(solver, "CAMBdata"):
-        solver.must_provide(CAMBdata=None)
+        if not getattr(solver, "_keeps_state", False):
+            solver.must_provide(CAMBdata=None)
         return lambda: _camb_densities(solver.get_CAMBdata().Params)
     solver.must_provide(CLASS_background=None, Omega_m=None, T_cmb=None)
     return lambda: _class_densities(solver)

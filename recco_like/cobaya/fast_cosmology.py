@@ -39,6 +39,8 @@ class FastCosmology(CAMB):
 
     #: Unlike `camb`, it lets w cross -1 without being told to.
     _default_dark_energy = "ppf"
+    #: Its `CAMBdata` is there without being asked for.
+    _keeps_state = True
 
     @classmethod
     def get_bibtex(cls) -> str:
@@ -65,8 +67,9 @@ class FastCosmology(CAMB):
 
     def get_can_support_params(self) -> list[str]:
         """CAMB's own."""
-        model = self.extra_args.get("dark_energy_model")
-        names = {"sigma8", *self.camb.get_valid_numerical_params(dark_energy_model=model)}
+        models = {p: self.extra_args.get(p) for p in ("dark_energy_model", "recombination_model")}
+        names = self.camb.get_valid_numerical_params(transfer_only=True, **models)
+        names |= set(super().get_can_support_params())
         return [*names, *(name for name, ours in self.renames.items() if ours in names)]
 
     def must_provide(self, **requirements: Any) -> None:
@@ -101,7 +104,8 @@ class FastCosmology(CAMB):
         point = {self.translate_param(name): value for name, value in params.items()}
         target = point.pop("sigma8", None)
         wanted = {*map(self.translate_param, self.output_params), *self.derived_extra}
-        thermal = not wanted.isdisjoint(self.camb.model.derived_names)
+        # Recombination is slow, so it is solved only for those who may read it.
+        thermal = "CAMBdata" in self.collectors or bool(wanted & {*self.camb.model.derived_names})
         try:
             cosmology, results = self._solver.solve(self._fixed | point, thermal)
             if target is not None:
@@ -112,7 +116,7 @@ class FastCosmology(CAMB):
                 raise
             self.log.debug("Rejected: %s", error)
             return False
-        for product, collector in self.collectors.items():
+        for product, collector in (self.collectors | {"CAMBdata": None}).items():
             if product == "CAMBdata":
                 state[product] = results
             elif product in _BACKGROUND:

@@ -57,20 +57,16 @@ class FastSolver:
         settings = camb_solver.settings(parameters)
         with camb_solver.running_camb() as camb:
             results = camb.get_background(settings, no_thermo=not thermal)
-        if causes := self._uncovered(parameters, settings):
-            for cause in causes:
-                log.warn(
-                    f"The fast cosmology does not cover {cause}: such points go to CAMB, slowly"
-                )
-            return camb_solver.solve(parameters), results
-        anchor = self._anchor[0]
-        cold, total = self._ratios(**_inputs(settings))
-        moved = replace(
-            anchor,
-            cold_power=anchor.cold_power * cold,
-            total_power=anchor.total_power * total,
-            **camb_solver.background(results),
-        )
+        causes = self._uncovered(parameters, settings)
+        for cause in causes:
+            log.warn(f"The fast cosmology does not cover {cause}: such points go to CAMB, slowly")
+        if causes:
+            moved = camb_solver.solve(parameters)
+        else:
+            anchor, (cold, total) = self._anchor[0], self._ratios(**_inputs(settings))
+            powers = {"cold_power": anchor.cold_power * cold}
+            powers["total_power"] = anchor.total_power * total
+            moved = replace(anchor, **(powers | camb_solver.background(results)))
         return moved.with_primordial(camb_solver.primordial(settings)), results
 
     def _emulated_ratios(self, **inputs: float) -> Array:
