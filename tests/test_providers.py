@@ -181,9 +181,11 @@ def test_importing_us_leaves_cobaya_to_choose_the_camb():
 class Own(Theory):
     """A user's theory, with its own names and grids. It looks its tables up in ours."""
 
-    params: ClassVar = dict.fromkeys(["H0", "n_s", "A_s"])
     gives: ClassVar = ["Omega_b", "Omega_m", "Omega_nu"]
     in_km: ClassVar = False
+
+    def get_can_support_params(self):
+        return ["H0", "n_s", "A_s", "fNL"]
 
     def get_can_provide_params(self):
         return self.gives
@@ -226,6 +228,18 @@ def test_a_users_own_theory_gives_cambs_likelihood():
         name: x for name, x in info["theory"].items() if name != "camb"
     }
     assert get_model(info).loglike([40])[0] == pytest.approx(expected, abs=2e-3)
+
+
+@pytest.mark.parametrize("tilt", [0.85, 1.05])
+def test_a_tilt_that_is_not_told_is_read_off_the_power(tilt):
+    class Silent(Own):
+        def calculate(self, state, want_derived=True, **params):
+            super().calculate(state, n_s=tilt, A_s=2e-9, **params)
+
+    found = read({"own": Silent}, {"H0": 68.0})
+    assert found.primordial.ns == pytest.approx(tilt, abs=0.003)
+    with pytest.raises(InputError, match="fNL needs"):
+        read({"own": Silent}, {"H0": 68.0, "fNL": 5})
 
 
 def test_a_subclass_of_camb_is_read_through_its_own_methods():

@@ -12,6 +12,7 @@ from recco_like.cobaya import solver_checks
 from recco_like.cobaya.base import stopping
 from recco_like.cobaya.contents import contents
 from recco_like.constants import Z_TOP
+from recco_like.cosmology.primordial import ANY_SPECTRUM
 from recco_like.cosmology.state import K_MAX, Z_BACKGROUND, Z_POWER, Cosmology
 from recco_like.errors import InputError
 from recco_like.numerics import Array
@@ -69,7 +70,11 @@ class Boltzmann:
             if not np.array_equal(k, k_cold):
                 raise InputError(f"{self._solver.get_name()}: P(k) comes on two grids of k")
             fields |= self._background()
-        return Cosmology(k=k, cold_power=cold, total_power=total, **fields)
+        primordial = fields.pop("primordial")
+        found = Cosmology(
+            k=k, cold_power=cold, total_power=total, primordial=primordial or ANY_SPECTRUM, **fields
+        )
+        return found if primordial else found.with_apparent_tilt()
 
     def _background(self) -> dict[str, Array]:
         """dχ/dz = 1/H shows up the wrong units."""

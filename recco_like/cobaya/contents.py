@@ -12,10 +12,16 @@ import numpy as np
 from cobaya.theories.cosmo import BoltzmannBase
 from cobaya.theory import Provider, Theory
 
+from recco_like import log
 from recco_like.cobaya import solver_checks
 from recco_like.constants import SPEED_OF_LIGHT, T_CMB, Z_TOP
 from recco_like.cosmology import camb_solver
-from recco_like.cosmology.primordial import Primordial, PrimordialSpectrum, TabulatedPrimordial
+from recco_like.cosmology.primordial import (
+    ANY_SPECTRUM,
+    Primordial,
+    PrimordialSpectrum,
+    TabulatedPrimordial,
+)
 from recco_like.errors import InputError
 
 _Reader = Callable[[], Any]
@@ -28,7 +34,10 @@ _WARM_PRESSURE = 1e-9
 
 
 def contents(provider: Provider) -> Callable[[], dict[str, Any]]:
-    """A function that gives those fields of a `Cosmology` at the current point."""
+    """A function that gives those fields of a `Cosmology` at the current point.
+
+    Its "primordial" is None if the provider does not tell.
+    """
     solvers = solver_checks.solvers(provider)
     names = _Parameters(provider, solvers)
     with_state = [s for s in solvers if _offers(s, "CAMBdata") or _offers(s, "CLASS_background")]
@@ -191,20 +200,23 @@ def _named_primordial(names: _Parameters) -> _Reader:
         "running": names.find("nrun", "alpha_s"),
         "running_of_running": names.find("nrunrun", "beta_s"),
     }
-    if readers["ns"] is None:
-        raise names.missing("the primordial tilt: ns or n_s")
     amplitude = names.find("As", "A_s")
     if amplitude is None and (logarithm := names.find("logA", "ln10^{10}A_s", "ln_A_s_1e10")):
         amplitude = lambda: 1e-10 * np.exp(logarithm())  # noqa: E731
-    if amplitude is None:
-        # P(k) carries its own amplitude, so only the bias from fNL needs the primordial one.
-        parameters = names.provider.model.parameterization
-        constants = parameters.constant_params()
-        if any(p.endswith("fNL") and constants.get(p) != 0 for p in parameters.input_params()):
+    # P(k) carries the primordial spectrum, so only the bias from fNL needs it by itself.
+    parameters = names.provider.model.parameterization
+    constants = parameters.constant_params()
+    if any(p.endswith("fNL") and constants.get(p) != 0 for p in parameters.input_params()):
+        if amplitude is None:
             raise names.missing("the primordial amplitude that fNL needs: As, A_s or logA")
+        if readers["ns"] is None:
+            raise names.missing("the primordial tilt that fNL needs: ns or n_s")
+    if readers["ns"] is None:
+        log.inform(f"{names.solvers[0].get_name()} gives no ns, so the tilt is read off its P(k)")
+        return lambda: None
 
     def read() -> PrimordialSpectrum:
         shape = {name: reader() for name, reader in readers.items() if reader}
-        return Primordial(amplitude() if amplitude else 2e-9, **shape)
+        return Primordial(amplitude() if amplitude else ANY_SPECTRUM.As, **shape)
 
     return read

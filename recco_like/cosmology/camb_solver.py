@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from recco_like import cache
-from recco_like.cosmology.primordial import Primordial, PrimordialSpectrum, TabulatedPrimordial
+from recco_like.cosmology.primordial import ANY_SPECTRUM, PrimordialSpectrum, TabulatedPrimordial
 from recco_like.cosmology.state import K_MAX, K_TABLE, Z_BACKGROUND, Z_POWER, Cosmology
 from recco_like.errors import UnphysicalError
 from recco_like.numerics import Array
@@ -30,9 +30,6 @@ PRIMORDIAL_NAMES = frozenset(
 
 #: The summed mass of neutrinos, in eV, for Ων h² = 1 and CAMB's N_eff of 3.044.
 EV_PER_OMNUH2 = 94.0641 / (3.044 / 3) ** 0.75
-
-# The stored power spectra are for this one.
-_PRIMORDIAL = Primordial(As=2e-9, ns=0.96)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +103,7 @@ def _run_camb(key: _Key) -> Cosmology:
     else:
         tables = _linear_tables(key)
     fields: dict[str, Any] = {name: x if x.ndim else float(x) for name, x in tables.items()}
-    return Cosmology(primordial=_PRIMORDIAL, **fields)
+    return Cosmology(primordial=ANY_SPECTRUM, **fields)
 
 
 def _linear_tables(key: _Key) -> dict[str, Array]:
@@ -118,7 +115,7 @@ def _linear_tables(key: _Key) -> dict[str, Array]:
         for name in ("delta_nonu", "delta_tot")
     )
     # A modified CAMB may have other defaults, or features of its own.
-    ratio = _PRIMORDIAL.curvature(k) / results.Params.scalar_power(k)
+    ratio = ANY_SPECTRUM.curvature(k) / results.Params.scalar_power(k)
     tables = background(results) | {
         "k": k,
         "cold_power": cold * ratio,

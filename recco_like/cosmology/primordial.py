@@ -44,6 +44,10 @@ class Primordial(PrimordialSpectrum):
         return self.As * np.exp(x * slope)
 
 
+#: For tables whose own primordial spectrum is yet to be put in, or is not known.
+ANY_SPECTRUM = Primordial(As=2e-9, ns=0.96)
+
+
 class TabulatedPrimordial(PrimordialSpectrum):
     """Any Δ², splined through increasing k and continued beyond them with its slopes at the ends.
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 
 from recco_like.constants import CRITICAL_DENSITY, SPEED_OF_LIGHT, T_CMB, Z_TOP
+from recco_like.cosmology.primordial import ANY_SPECTRUM, PrimordialSpectrum
 from recco_like.cosmology.primordial import Primordial as Primordial
-from recco_like.cosmology.primordial import PrimordialSpectrum
 from recco_like.errors import UnphysicalError
 from recco_like.numerics import Array, interpolate_rows
 
@@ -79,6 +79,14 @@ class Cosmology:
         ratio = primordial.curvature(self.k) / self.primordial.curvature(self.k)
         cold, total = self.cold_power * ratio, self.total_power * ratio
         return replace(self, primordial=primordial, cold_power=cold, total_power=total)
+
+    def with_apparent_tilt(self) -> "Cosmology":
+        """The same power, continued with the tilt that its two ends show."""
+        ends = self.k.searchsorted([0, 0.99 * K_MAX])
+        k, ln_k = self.k[ends], np.log(self.k[ends])
+        ln_primordial = np.log(self.cold_power[-1, ends] * self.primordial.curvature(k))
+        slope = np.diff(ln_primordial - self._ln_shape(ln_k)) / np.diff(ln_k)
+        return replace(self, primordial=replace(ANY_SPECTRUM, ns=1 + slope.item()))
 
     def chi(self, z: Array) -> Array:
         """Comoving distance."""
