@@ -47,9 +47,10 @@ def test_velocities_against_brute_force(options, parameters):
             )
 
 
-def test_galaxy_velocity_against_brute_force():
+@pytest.mark.parametrize("field", ["radial", "transverse"])
+def test_galaxy_velocity_against_brute_force(field):
     experiment = Experiment.load(
-        SMALL, linear_bias=(1.3, 0.6), magnification_slope=0.4, cal_variance=0
+        SMALL, linear_bias=(1.3, 0.6), magnification_slope=0.4, cal_variance=0, field=field
     )
     model = Model(experiment)
     prediction = model.predict(40, fNL=80.0, b_g=1.1, b_v=0.4)
@@ -67,7 +68,7 @@ def test_galaxy_velocity_against_brute_force():
         slope = brute.bessel(L - 1, brute.chi) - (L + 1) / x * value
         curvature = (L * (L + 1) / x**2 - 1) * value - 2 * slope / x
         counts = windows @ (brute.density * (bias * value - brute.rate * curvature))
-        velocity = prediction.kernel @ brute.radial_velocity(L)
+        velocity = prediction.kernel @ getattr(brute, f"{field}_velocity")(L)
         scale = np.sqrt(
             np.outer(
                 np.diag(brute.spectrum(counts, counts)), np.diag(brute.spectrum(velocity, velocity))
@@ -81,7 +82,8 @@ def test_galaxy_velocity_against_brute_force():
         )
     # Matter falls towards an overdensity: it recedes in front of it and approaches behind it.
     cross = model.predict(10).galaxy_velocity[9]
-    assert cross[1, 0] > 0 > cross[1, 2]
+    # Across the line of sight it flows up the gradient of Υ, so Υ peaks on the galaxies.
+    assert cross[1, 0] > 0 > cross[1, 2] if field == "radial" else cross[1, 1] > 0
 
 
 def camb_counts(experiment, fiducial, sample, terms, **options):

@@ -51,8 +51,9 @@ params:
 
 sampler:
   mcmc:
-    Rminus1_stop: 0.005
-    Rminus1_cl_stop: 0.15
+    proposal_scale: 1.2  # the posterior is a bent ridge
+    Rminus1_stop: 0.02
+    Rminus1_cl_stop: 0.3
     seed: 1
 
 output: chains/act_desi_gas

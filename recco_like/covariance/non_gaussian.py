@@ -19,6 +19,7 @@ from recco_like.parameters import Memo, Parameter, Splines, Values
 from recco_like.projection.grid import multipole_nodes
 from recco_like.spectra.fields import SkyFields, tsz_spectrum
 from recco_like.spectra.halo_model import HaloModel
+from recco_like.surveys.base import WINDOW_STEMS
 
 #: Each foreground, and the parameter that scales it.
 SCALES = {"tsz": "pressure_scale", "cib": "cib_scale"}
@@ -58,12 +59,14 @@ class MomentumNoise(CovarianceTerm):
     def for_response(self, response: Response, tables: _Tables) -> Array:
         """(L node, estimator, estimator) before the estimators' bias."""
         fields, coupling = response.fields, self.fiducial.coupling
-        cone, model, values = fields.cone, fields.halo_model, fields.values
+        cone, model, values, hosts = fields.cone, fields.halo_model, fields.values, tables.hosts
         source = coupling.small_scale(fields, np.ones((1, cone.chi.size)))
 
         def compute() -> dict[str, Detrended]:
-            sources = [(self._filter, source.tracer, None)]
-            return detrended(tables.hosts.moments(model.galaxies(values), sources), cone.grid)
+            t = tables.memo.get(
+                "t", values, model.gas_stems, lambda: hosts.filtered(self._filter, source.tracer)
+            )
+            return detrended(hosts.moments(model.galaxies(values), [t]), cone.grid)
 
         moments = tables.memo.get(self.name, values, ("hod_", *model.gas_stems), compute)
         variance = cone.grid.hats @ tables.power[:, 0]
@@ -134,27 +137,20 @@ class Foregrounds(CovarianceTerm):
 
     def for_response(self, response: Response, tables: _Tables) -> _Foregrounds:
         """See `CovarianceTerm`."""
-        fields, coupling, nodes = response.fields, self.fiducial.coupling, self.layout.nodes
-        moments = tables.memo.get(
-            self.name, fields.values, ("hod_",), lambda: self._moments(fields, tables.hosts)
+        fields, cone = response.fields, response.fields.cone.coarse
+        stems = ("hod_", *WINDOW_STEMS, self.name, "magnification_")
+        auto, with_basis, with_counts = tables.memo.get(
+            f"spectra {self.layout.galaxies}",
+            fields.values,
+            stems,
+            lambda: self._spectra(fields, tables),
         )
-        field = SpikeField(fields, moments, self.fiducial.survey.splines(fields.values, self.name))
-        cone, n = field.cone, len(response.kernel)
-        density = cone.moments(cone.density, field.windows)
         kernel = fields.cone.grid.merged(correlated_kernel(self.layout, response))
-        velocity = cone.moments(coupling.large_scale(cone), kernel)
-        size = density.shape[1]
-        left = (density @ tables.power.reshape(size, -1)).reshape(-1, 2 * size)
-        to_nodes = self._few_nodes[1]
-        auto = to_nodes @ (left[:, :size] @ density.T).reshape(2 * n, -1, 2 * n)
-        auto += (field.of_pairs() + field.of_each("single"))[:, None]
-        auto += field.of_each("scatter")[:, None] * (1 / coupling.gradient_power(nodes))[:, None]
-        cross = to_nodes @ (left[:, size:] @ velocity.T).reshape(n, 2, -1, n)
-        return _Foregrounds(
-            np.ascontiguousarray(auto.reshape(n, 2, -1, n, 2).transpose(1, 4, 2, 0, 3)),
-            np.ascontiguousarray(cross.transpose(1, 2, 0, 3)),
-            self._with_counts(fields, field) if self.layout.galaxies else None,
+        velocity = cone.moments(self.fiducial.coupling.large_scale(cone), kernel)
+        cross = self._few_nodes[1] @ (with_basis @ velocity.T).reshape(
+            len(kernel), 2, -1, len(kernel)
         )
+        return _Foregrounds(auto, np.ascontiguousarray(cross.transpose(1, 2, 0, 3)), with_counts)
 
     def matrices(self, prepared: _Foregrounds, values: Values) -> Array:
         """See `CovarianceTerm`."""
@@ -176,14 +172,46 @@ class Foregrounds(CovarianceTerm):
         present = self.fiducial.experiment.foregrounds
         return np.array([values[name] if one in present else 0 for one, name in SCALES.items()])
 
-    def _moments(self, fields: SkyFields, hosts: spikes.Hosts) -> dict[str, Detrended]:
-        model, own = fields.halo_model, None
+    def _spectra(self, fields: SkyFields, tables: _Tables) -> tuple[Array, Array, Array | None]:
+        """What the gas leaves alone: the spikes with themselves, with each basis function of the
+        velocity, and with the galaxies."""
+        values, n = fields.values, fields.experiment.n_bins
+        moments = tables.memo.get(
+            self.name, values, ("hod_",), lambda: self._moments(fields, tables)
+        )
+        field = SpikeField(fields, moments, self.fiducial.survey.splines(values, self.name))
+        density = field.cone.moments(field.cone.density, field.windows)
+        size = density.shape[1]
+        left = (density @ tables.power.reshape(size, -1)).reshape(-1, 2 * size)
+        auto = self._few_nodes[1] @ (left[:, :size] @ density.T).reshape(2 * n, -1, 2 * n)
+        auto += (field.of_pairs() + field.of_each("single"))[:, None]
+        vector = 1 / self.fiducial.coupling.gradient_power(self.layout.nodes)
+        auto += field.of_each("scatter")[:, None] * vector[:, None]
+        auto = np.ascontiguousarray(auto.reshape(n, 2, -1, n, 2).transpose(1, 4, 2, 0, 3))
+        return (
+            auto,
+            left[:, size:],
+            self._with_counts(fields, field) if self.layout.galaxies else None,
+        )
+
+    def _moments(self, fields: SkyFields, tables: _Tables) -> dict[str, Detrended]:
+        model, hosts, (for_tsz, for_cib) = fields.halo_model, tables.hosts, self._filters
         galaxies = model.galaxies(fields.values)
-        if fields.experiment.cib_shot_noise and galaxies.hosts is not None:
-            own = model.dusty_galaxies.of_satellites(galaxies.hosts)
-        tsz, cib = self._filters
-        sources = [(tsz, model.compton, None), (cib, model.infrared, own)]
-        return detrended(hosts.moments(galaxies, sources), fields.cone.grid)
+        shining = fields.experiment.cib_shot_noise and galaxies.hosts is not None
+        tsz, cib = tables.memo.get(
+            "t",
+            {},
+            (),
+            lambda: (
+                hosts.filtered(for_tsz, model.compton),
+                hosts.filtered(for_cib, model.infrared, shining),
+            ),
+        )
+        if shining and galaxies.hosts is not None:
+            cib = hosts.with_own_light(
+                cib, for_cib, model.dusty_galaxies.of_satellites(galaxies.hosts)
+            )
+        return detrended(hosts.moments(galaxies, [tsz, cib]), fields.cone.grid)
 
     def _with_counts(self, fields: SkyFields, field: SpikeField) -> Array:
         cone, nodes = fields.cone, self.layout.nodes.tolist()

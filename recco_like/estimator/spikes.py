@@ -11,6 +11,7 @@ halo's filtered temperature at each of them. docs/model.md derives the moments o
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import jv
@@ -44,6 +45,15 @@ class SpikeFilter:
     rings: Array  #: (estimator, order, ring, channel, ℓ) of T at a satellite in each ring
     symmetric: bool  #: whether the first order is the part of t that does not average away
     slope: Array | None = None  #: like `centre`, of T du/dlnℓ
+
+
+class Filtered(NamedTuple):
+    """The filtered temperature t of each halo, times χ²."""
+
+    central: Array  #: (z, estimator, mass) at the centre
+    satellite: Array  #: (z, estimator, mass) the mean over the satellites
+    rings: Array  #: (z, estimator, order and ring, group) times the root of the ring's share
+    ring_mean: Array  #: (z, estimator, group) the mean over the rings
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,52 +130,10 @@ class Hosts:
         shells = np.diff(inside) / inside[..., -1:]
         radii = angle[..., None, None] * (_SHELLS[1:] + _SHELLS[:-1]) / 2
         outside = np.sqrt(np.maximum(1 - (edges[:, None] / radii) ** 2, 0)) @ shells[..., None]
-        self._in_ring = transposed(-np.diff(outside[..., 0]))  # (z, ring, group)
+        self._in_ring = transposed(np.abs(np.diff(outside[..., 0])))  # (z, ring, group)
 
-    def moments(
-        self, galaxies: Tracer, sources: Sequence[tuple[SpikeFilter, Tracer, Array | None]]
-    ) -> Moments:
-        """Averages over a central with the chance N_c, and then Poisson satellites on NFW.
-
-        Args:
-            galaxies: The survey's tracer.
-            sources: For each, its filter and its profile; and if galaxies shine, the mean
-                emission (channel, z, mass) of a satellite itself.
-        """
-        used, number, group = self._used, self._number[:, None], slice(self._group, None)
-        filtered = zip(*(self._filtered(*source) for source in sources), strict=True)
-        alpha, beta, rings = (np.stack(t, 2) if len(t) > 1 else t[0] for t in filtered)
-        alpha, beta = (t.reshape(len(t), -1, t.shape[-1]) for t in (alpha, beta))
-        centrals = galaxies.point[0, :, None, used]
-        satellites = galaxies.extended[0, :, None, used, 0] / self._nfw[:, None, :, 0]
-        hosts = 1 if galaxies.hosts is None else np.maximum(galaxies.hosts[:, None, used], 1e-100)
-        central, others = centrals * alpha, satellites * beta
-        total, paired = central + others, number / hosts
-        half = (central + others / 2) * paired @ transposed(others)
-
-        def blocks(t: Array, weight: Array) -> Array:
-            """Σ weight t tᵀ within each sample, over the axes that follow x."""
-            shape = (len(t), self._n_samples, alpha.shape[1] // self._n_samples, -1)
-            return (t * weight).reshape(shape) @ transposed(t.reshape(shape))
-
-        rings = rings.reshape(*alpha.shape[:2], *rings.shape[-3:])
-        in_groups, in_ring = (number * satellites)[..., group], self._in_ring[:, None, None]
-        scatter = blocks(rings, in_ring * in_groups[:, :, None, None])
-        if sources[0][0].symmetric:
-            scatter -= blocks(np.einsum("zxrm,zrm->zxm", rings[:, :, 0], self._in_ring), in_groups)
-        return Moments(
-            biased=np.vecdot(total, number * self._bias[:, None]),
-            mean=np.vecdot(total, number),
-            counted=np.vecdot(total, paired * satellites) + np.vecdot(others, paired * centrals),
-            pairs=half + transposed(half),
-            single=blocks(alpha, number * centrals) + blocks(beta, number * satellites),
-            scatter=scatter,
-        )
-
-    def _filtered(
-        self, weights: SpikeFilter, source: Tracer, own: Array | None
-    ) -> tuple[Array, Array, Array]:
-        """t (z, estimator, mass) at a central and at a mean satellite, and t in each ring."""
+    def filtered(self, weights: SpikeFilter, source: Tracer, shining: bool = False) -> Filtered:
+        """t for one source. If galaxies are `shining`, a central sees its own point source."""
         ell = slice(-weights.centre.shape[-1], None)
         extended, point = (
             source.extended[:, :, self._used, ell],
@@ -178,15 +146,51 @@ class Hosts:
             t = rows.reshape(-1, columns.shape[-1]) @ transposed(columns)
             return t.reshape(len(t), *rows.shape[:-2], -1)
 
-        seen = whole * self._nfw[..., ell]
-        if own is not None:
-            seen += own[:, :, self._used, None]
-        beta = apply(weights.centre, seen)
+        satellite = apply(weights.centre, whole * self._nfw[..., ell])
         if weights.slope is not None:
             slope = np.gradient(self._nfw, self._ln_ell, axis=-1)[..., ell]
-            beta += apply(weights.slope, whole * slope)
-        alpha = apply(weights.centre, extended if own is None else whole)
-        return alpha, beta, apply(weights.rings, whole[:, :, self._group :])
+            satellite += apply(weights.slope, whole * slope)
+        rings = apply(weights.rings, whole[:, :, self._group :])
+        mean = np.zeros((*satellite.shape[:2], rings.shape[-1]))
+        if weights.symmetric:
+            mean = np.einsum("zarm,zrm->zam", rings[:, :, 0], self._in_ring)
+        rings *= np.sqrt(self._in_ring)[:, None, None]
+        central = apply(weights.centre, whole if shining else extended)
+        return Filtered(central, satellite, rings.reshape(*mean.shape[:2], -1, mean.shape[2]), mean)
+
+    def with_own_light(self, t: Filtered, weights: SpikeFilter, own: Array) -> Filtered:
+        """Adds what a satellite itself emits, (channel, z, mass)."""
+        added = weights.centre.sum(axis=-1) @ own[:, :, self._used].swapaxes(0, 1)
+        return t._replace(satellite=t.satellite + added)
+
+    def moments(self, galaxies: Tracer, sources: Sequence[Filtered]) -> Moments:
+        """Averages over a central with the chance N_c, and then Poisson satellites on NFW."""
+        used, number = self._used, self._number[:, None]
+        alpha, beta, rings, ring_mean = sources[0]
+        if len(sources) > 1:
+            stacked = (np.stack(t, axis=2) for t in zip(*sources, strict=True))
+            alpha, beta, rings, ring_mean = (t.reshape(len(t), -1, *t.shape[3:]) for t in stacked)
+        centrals = galaxies.point[0, :, None, used]
+        satellites = galaxies.extended[0, :, None, used, 0] / self._nfw[:, None, :, 0]
+        hosts = 1 if galaxies.hosts is None else np.maximum(galaxies.hosts[:, None, used], 1e-100)
+        central, others = centrals * alpha, satellites * beta
+        total, paired = central + others, number / hosts
+        half = (central + others / 2) * paired @ transposed(others)
+
+        def blocks(t: Array, weight: Array) -> Array:
+            """Σ weight t tᵀ within each sample, over the axes that follow x."""
+            shape = (len(t), self._n_samples, alpha.shape[1] // self._n_samples, -1)
+            return (t * weight).reshape(shape) @ transposed(t.reshape(shape))
+
+        in_groups = (number * satellites)[..., self._group :]
+        return Moments(
+            biased=np.vecdot(total, number * self._bias[:, None]),
+            mean=np.vecdot(total, number),
+            counted=np.vecdot(total, paired * satellites) + np.vecdot(others, paired * centrals),
+            pairs=half + transposed(half),
+            single=blocks(alpha, number * centrals) + blocks(beta, number * satellites),
+            scatter=blocks(rings, in_groups[:, :, None]) - blocks(ring_mean, in_groups),
+        )
 
 
 def _typical_ell(estimator: Estimator) -> float:

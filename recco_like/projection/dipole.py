@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.integrate import cumulative_simpson
 from scipy.interpolate import CubicSpline
-from scipy.special import spherical_jn
 
 from recco_like.constants import SPEED_OF_LIGHT, Z_TOP
 from recco_like.cosmology.state import Cosmology
@@ -48,11 +47,14 @@ def dipole_over_doppler(cosmology: Cosmology, k: Array, z: Array) -> Array:
     time, potential, velocity = (x[-_STEPS - 1 :] for x in _growth(cosmology))
     ratio, low = np.ones((z.size, k.size)), k < _FADE[1]
     k = k[low]
-    j0, j1, j2 = (spherical_jn(n, (time[_ELECTRONS, None] - time[0]) * k) for n in range(3))
+    x = (time[_ELECTRONS, None] - time[0]) * k
+    j0, j1 = np.sin(x) / x, _j1(x)
+    j2 = 3 * j1 / x - j0
     others = 3 * (2 * potential[0] - 1.5) * j1 + k * velocity[0] * (j0 - 2 * j2)
     middle, change = (time[1:] + time[:-1]) / 2, np.diff(potential)
     for row, end in zip(others, _ELECTRONS, strict=True):
-        row += 6 * change[:end] @ _j1((time[end] - middle[:end, None]) * k)
+        # Single precision is ample here, and its sines are ten times as fast.
+        row += 6 * change[:end] @ _j1(np.outer(time[end] - middle[:end], k).astype(np.float32))
     share = others / (k * velocity[_ELECTRONS, None]) * fade(k, *_FADE)
     ratio[:, low] -= CubicSpline(_LN_A[_ELECTRONS - _STEPS - 1], share)(-np.log1p(z))
     return ratio
@@ -75,4 +77,6 @@ def _growth(cosmology: Cosmology) -> tuple[Array, Array, Array]:
 
 def _j1(x: Array) -> Array:
     """Several times faster than SciPy's."""
-    return np.where(x < 1e-2, x / 3 * (1 - x**2 / 10), (np.sin(x) / x - np.cos(x)) / x)
+    return np.where(
+        x < 0.3, x / 3 * (1 - x**2 / 10 * (1 - x**2 / 28)), (np.sin(x) / x - np.cos(x)) / x
+    )
