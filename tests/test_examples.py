@@ -97,6 +97,7 @@ def test_commands_in_the_manual_parse():
         "mock",
         "simulate",
         "reconstruct",
+        "bandpowers",
         "plot",
     }
 

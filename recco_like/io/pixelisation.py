@@ -210,9 +210,7 @@ class Cylinder:
             )[0]
         else:
             alm = rings.integrate(image.reshape(1, -1), lmax)
-        alm = self._mirrored(alm)
-        if known is not None:
-            alm += hp.resize_alm(known, *2 * [band_limit(known)], lmax, lmax)
+        alm = self._mirrored(alm) + (0 if known is None else known)
         if averaged:
             m = np.arange(band_limit(alm) + 1)
             alm /= np.repeat(

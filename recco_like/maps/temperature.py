@@ -202,15 +202,16 @@ class Temperature(inputs.SkyMap):
             if isinstance(grid, Healpix):
                 return grid.analysis(values, lmax, self._averaged, ITERATIONS)
             return grid.analysis(values, lmax, self._averaged)
-        sums = [grid.analysis(x, lmax // 4) for x in (values, inside.astype(values.dtype))]
+        sums = [grid.analysis(x, lmax) for x in (values, inside.astype(values.dtype))]
         if isinstance(grid, Healpix):
             values = np.where(
                 inside, values, _continuation(sums[0], sums[1], Pixels.healpix(grid.nside), lmax)
             )
             return grid.analysis(values, lmax, self._averaged, ITERATIONS)
         # An image ends, so the continuation beyond it is held as coefficients.
-        sphere = Pixels.gauss_legendre(lmax)
-        smooth = sphere.integrate(_continuation(sums[0], sums[1], sphere, lmax)[None], lmax // 2)
+        sphere = Pixels.gauss_legendre(2 * lmax)
+        smooth = sphere.integrate(_continuation(sums[0], sums[1], sphere, lmax)[None], lmax)
+        del sums
         values[~inside] = np.nan
         return grid.analysis(values, lmax, self._averaged, known=smooth)
 
