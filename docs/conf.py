@@ -23,8 +23,7 @@ default_role = "code"
 highlight_language = "none"
 smartquotes = False
 autodoc_member_order = "bysource"
-autodoc_typehints = "description"
-autodoc_typehints_description_target = "documented"
+autodoc_typehints = "none"
 autodoc_default_options = {"members": True, "exclude-members": "model_config"}
 
 # A script follows a symbol, and not a name such as cal_variance.

@@ -13,16 +13,18 @@ import zipfile
 from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import sacc
 
 from recco_like import log
 from recco_like.errors import InputError
 from recco_like.io import files
 from recco_like.io.record import Record
 from recco_like.numerics import Array
+
+if TYPE_CHECKING:
+    import sacc
 
 #: A tracer: "v" or "g", and its index.
 Tracer = tuple[str, int]
@@ -116,6 +118,8 @@ def read_distributions(path: str | Path) -> tuple[dict[str, tuple[Array, Array]]
 
 def write_band_powers(path: str | Path, bands: BandPowers, overwrite: bool) -> None:
     """Writes a file that the plain `sacc` package opens."""
+    import sacc
+
     data = sacc.Sacc()
     data.metadata.update(bands.record.to_cards())
     if bands.arrays:
@@ -142,7 +146,9 @@ def write_band_powers(path: str | Path, bands: BandPowers, overwrite: bool) -> N
         data.save_fits(str(scratch))
 
 
-def _load(path: str | Path) -> sacc.Sacc:
+def _load(path: str | Path) -> "sacc.Sacc":
+    import sacc
+
     if not is_sacc(path):
         raise InputError(f"{path}: not a SACC file in FITS or HDF5 format")
     form = files.format_of(path)
@@ -178,7 +184,7 @@ def _other_probe(tracer: Any) -> bool:
     return quantity != "galaxy_density" and bool(_OTHER_PROBE.search(f"{quantity} {tracer.name}"))
 
 
-def _places(data: sacc.Sacc) -> dict[str, Tracer]:
+def _places(data: "sacc.Sacc") -> dict[str, Tracer]:
     """The tracers that are ours. A survey's own clustering samples count in their order."""
     matches = {name: _TRACER_NAME.fullmatch(name) for name in data.tracers}
     places = {name: (match[1].lower(), int(match[2])) for name, match in matches.items() if match}
@@ -191,7 +197,7 @@ def _places(data: sacc.Sacc) -> dict[str, Tracer]:
     return places
 
 
-def _signal_rows(path: str | Path, data: sacc.Sacc, places: dict[str, Tracer]) -> list[int]:
+def _signal_rows(path: str | Path, data: "sacc.Sacc", places: dict[str, Tracer]) -> list[int]:
     """Leaves out B modes, null tests, other statistics and other probes."""
     kinds: dict[tuple[str, ...], dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
     passed = set()
@@ -232,7 +238,7 @@ def _signal_rows(path: str | Path, data: sacc.Sacc, places: dict[str, Tracer]) -
 
 
 def _distributions(
-    path: str | Path, data: sacc.Sacc, names: list[str]
+    path: str | Path, data: "sacc.Sacc", names: list[str]
 ) -> dict[str, tuple[Array, Array]]:
     found = {}
     for name in names:
@@ -261,6 +267,8 @@ def _windows(path: str | Path, points: list[Any]) -> Array | None:
 
 def _window(path: str | Path, point: Any) -> tuple[Array, Array]:
     """A row's multipoles and weights, from a matrix of bands, a curve of its own or a top-hat."""
+    import sacc
+
     window, where = point.get_tag("window"), f"{path}: the window at ℓ = {point.get_tag('ell'):g}"
     if isinstance(window, sacc.TopHatWindow):
         logarithmic = isinstance(window, sacc.LogTopHatWindow)
