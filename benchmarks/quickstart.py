@@ -1,11 +1,12 @@
 """The quickstart's chain and plot, from an empty cache, over five seeds.
 
-python benchmarks/quickstart.py
+python benchmarks/quickstart.py [SEED ...]
 """
 
 import os
 import re
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -21,7 +22,7 @@ def seconds(folder, *command):
 
 if __name__ == "__main__":
     print("| Seed | Chain, CPU s | Plot, CPU s | Both, wall s |\n" + "|---" * 4 + "|")
-    for seed in range(1, 6):
+    for seed in sys.argv[1:] or range(1, 6):
         with tempfile.TemporaryDirectory() as folder:
             seconds(folder, "recco-like", "init", ".")
             path = Path(folder, "yaml/quickstart.yaml")
