@@ -41,7 +41,9 @@ sampler:
     Rminus1_stop: 0.05
     Rminus1_cl_stop: 0.3
     learn_every: 20d
-    oversample_power: 0.5
+    # Cobaya times the gas in a new cosmology, where it is slower than in the steps that follow.
+    measure_speeds: false
+    oversample_power: 0.22  # three steps in each nuisance for one in logA or ns
     proposal_scale: 1.9  # shorter steps follow the curved tail towards electron_A = 0
     seed: 1
 
