@@ -50,7 +50,10 @@ def with_galaxies(pair, sky):
 
 
 def cross_check(crosses, prediction, factor):
-    """The fitted amplitude of the predicted C^gv, and the pulls of the mean spectra."""
+    """The fitted amplitude of the predicted C^gv, and the pulls of the mean spectra.
+
+    The calibration error's part does not change sign with b_v, so the prediction must lack it.
+    """
     model = (prediction.galaxy_velocity * factor[:, None])[:L_MAX]
     velocity = velocity_and_noise(prediction)[0]
     weights = np.linalg.solve(prediction.galaxy[:L_MAX], model) @ np.linalg.inv(velocity[:L_MAX])
@@ -120,7 +123,7 @@ def run(field, realisations):
                 f"| {field} | {mask or 'none'} | {low} to {high} | {' | '.join(cells)} |",
                 flush=True,
             )
-    return cross_check(np.array(crosses), prediction, factor)
+    return cross_check(np.array(crosses), model.predict(L_TOP, cal_variance=0), factor)
 
 
 if __name__ == "__main__":

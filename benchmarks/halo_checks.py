@@ -58,6 +58,11 @@ def powers(first, second=None):
     return diagonals(spectra(first, first if second is None else second))
 
 
+def header(title):
+    print(f"| {title} | " + " | ".join(f"L = {a} to {b}" for a, b in RANGES) + " |")
+    print("|---" * 4 + "|")
+
+
 def row(name, measured, model, weights):
     """Prints Σ (2L + 1) w measured over the same of the model, with its jackknife error."""
     top, bottom = (
@@ -83,8 +88,7 @@ def compare(skies):
         weights = np.linalg.solve(clean.galaxy, model) @ np.linalg.inv(clean.total)
         row(name, spectra(galaxies, velocity), model if reference is None else reference, weights)
 
-    print(f"{len(ksz)} skies\n\n| | " + " | ".join(f"L = {a} to {b}" for a, b in RANGES) + " |")
-    print("|---" * 4 + "|")
+    header(f"{len(ksz)} skies")
     row("Response: v̂ × ∫Kv over ∫Kv × ∫Kv", powers(ksz, truth), powers(truth), 1 / n0)
     row("The same, over the full 3j sums", powers(ksz, truth), powers(truth) * edge, 1 / n0)
     signal = diagonals(velocity_and_noise(clean)[0])
@@ -94,7 +98,10 @@ def compare(skies):
     cross("g × ∫Kv", truth, clean.galaxy_velocity)
     cross("g × v̂", ksz, clean.galaxy_velocity)
     cross("g × v̂ over g × ∫Kv", ksz, clean.galaxy_velocity, spectra(galaxies, truth))
-    row("`n32`", powers(ksz - truth) - skies.n0("ksz"), diagonals(clean.noise["n32"]), 1 / n0)
+    # What follows the true velocity is an error of the response, and no noise.
+    error = powers(ksz - truth, truth).mean(axis=0) ** 2 / powers(truth).mean(axis=0)
+    residual = powers(ksz - truth) - error - skies.n0("ksz")
+    row("`n32`", residual, diagonals(clean.noise["n32"]), 1 / n0)
     for name, label, other in (("tsz", "tSZ", "cib_scale"), ("cib", "CIB", "pressure_scale")):
         alone = predict(L_MAX, b_v=0.0, **{other: 0.0})
         cross(f"{label} in g × v̂", skies.modes(name), alone.galaxy_velocity)
@@ -104,22 +111,35 @@ def compare(skies):
         print(f"{name} / N0 at L = 20: {(diagonals(whole.noise[name]) / n0)[19].round(3)}")
 
 
-def fit(model, power):
-    """The best b_v of each sky and its error, from gg, gv and vv with a free `noise_scale`."""
-    zero, plus, minus, noisier = (
-        joint_covariance(model.predict(L_MAX, **point))
-        for point in ({"b_v": 0}, {"b_v": 1}, {"b_v": -1}, {"b_v": 0, "noise_scale": 2})
-    )
-    odd, even, n0, counts = (plus - minus) / 2, (plus + minus) / 2 - zero, noisier - zero, 2 * L + 1
+def fit(model, power, free):
+    """The best b_v of each sky from gg, gv and vv, and its error. The parameters `free` are fitted
+    with it, with their default priors if those are normal."""
+    names, counts = ["b_v", *free], 2 * L + 1
+    table = [model.fiducial.nuisances[name] for name in names]
+    start = np.array([one.fiducial for one in table])
+    priors = np.array([one.gaussian**-2 if one.gaussian else 0 for one in table])
+
+    def monomials(x):
+        return outer_products(np.append(1, x))[np.triu_indices(len(names) + 1)]
+
+    # The covariance is a quadratic in these parameters.
+    points = start * np.random.default_rng(0).uniform(0.5, 1.5, (monomials(start).size, len(names)))
+    values = [
+        joint_covariance(model.predict(L_MAX, **dict(zip(names, x, strict=True)))) for x in points
+    ]
+    terms = np.tensordot(np.linalg.inv([monomials(x) for x in points]), values, 1)
+
+    def total(x):
+        return np.tensordot(monomials(x), terms, 1)
 
     def cost(x, data):
-        total = zero + x[0] * odd + x[0] ** 2 * even + x[1] * n0
-        trace = np.trace(np.linalg.solve(total, data), axis1=1, axis2=2)
-        return (trace + np.linalg.slogdet(total)[1]) @ counts / 2
+        trace = np.trace(np.linalg.solve(total(x), data), axis1=1, axis2=2)
+        return ((trace + np.linalg.slogdet(total(x))[1]) @ counts + priors @ (x - start) ** 2) / 2
 
-    slopes = np.linalg.solve(plus, np.array([odd + 2 * even, n0]))
-    fisher = np.einsum("plab,qlba,l->pq", slopes, slopes, counts / 2)
-    best = [minimize(cost, [1, 0.01], (data,), "Nelder-Mead").x[0] for data in power]
+    slopes = [total(start + step) - total(start - step) for step in np.eye(len(names)) / 2]
+    slopes = np.linalg.solve(total(start), np.array(slopes))
+    fisher = np.einsum("plab,qlba,l->pq", slopes, slopes, counts / 2) + np.diag(priors)
+    best = [minimize(cost, start, (data,), "Nelder-Mead").x[0] for data in power]
     return np.array(best), np.sqrt(np.linalg.inv(fisher)[0, 0])
 
 
@@ -138,13 +158,16 @@ def recover(skies):
         + "|---" * 4
         + "|"
     )
-    for name, model in (
-        ("`non_gaussian`", skies.model),
-        ("Without", Model(Experiment.load(skies.keys))),
+    gaussian = Model(Experiment.load(skies.keys))
+    for name, model, free in (
+        ("`non_gaussian`", skies.model, ["noise_scale", "pressure_scale"]),
+        ("The same, with `pressure_scale` fixed", skies.model, ["noise_scale"]),
+        ("Without it", gaussian, ["noise_scale"]),
+        ("The same, with `noise_scale` fixed", gaussian, []),
     ):
         cells = []
         for power in (spectra(whole, whole), averaged):
-            best, error = fit(model, power)
+            best, error = fit(model, power, free)
             pulls = (best - 1) / error
             cells.append(f"{pulls.mean():+.2f} ± {pulls.std(ddof=1) / np.sqrt(pulls.size):.2f}")
         print(f"| {name} | {error:.3f} | {' | '.join(cells)} |")

@@ -26,7 +26,7 @@ _PADDING = 1.08
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The cells of one spherical layer, by increasing density."""
+    """The cells of one spherical layer."""
 
     position: Array  #: (cell, 3) comoving Mpc
     density: Array  #: (cell,) δ
@@ -74,24 +74,28 @@ class Box:
         # Tracers are spread evenly over their cell, which would otherwise smooth the fields.
         for along in k:
             modes /= np.sinc(along * np.float32(self.cell / (2 * np.pi)))
-        fields = []
-        for limit in (self.k_max, _LINEAR_SHARE * self.k_max):
+
+        def field(values: Array, limit: float) -> Array:
             padded = np.zeros(shape, np.complex64)
-            padded[np.ix_(kept, kept, kept)] = modes * (_length(k) < limit)
-            fields.append(fft.ifftn(padded, overwrite_x=True).ravel())
+            padded[np.ix_(kept, kept, kept)] = values * (_length(k) < limit)
+            return fft.ifftn(padded, overwrite_x=True).ravel()
+
+        linear = field(modes[0], _LINEAR_SHARE * self.k_max).real.copy()
+        both = field(modes[0], self.k_max)
+        # The particles' volumes fill space only to second order. Left in the velocity, the error
+        # would slow haloes with a bias of 3 by 3%.
+        both.imag *= self.cell * self._cosmology.hubble_constant / field(modes[1], self.k_max).real
         layer = np.searchsorted(edges, _length(np.ix_(*[self._axis] * 3)).ravel()).astype(np.int16)
         layers = []
         for i in range(1, edges.size):
             index = np.flatnonzero(layer == i)
-            index = index[np.argsort(fields[0].real[index])]
             position = self._axis[np.column_stack(np.unravel_index(index, shape))]
-            both = fields[0][index]
-            velocity = both.imag * np.float32(self.cell * self._cosmology.hubble_constant)
-            layers.append(Cells(position, both.real, fields[1].real[index], velocity, self.cell))
+            own = both[index]
+            layers.append(Cells(position, own.real, linear[index], own.imag, self.cell))
         return layers
 
     def _evolved_modes(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The transform of δ + i v_r / (H0 cell), and the indices of its wavenumbers."""
+        """The transforms of δ + i v_r / (H0 cell) and of the volume; their wavenumbers' indices."""
         n, shape = self._n, (self._n,) * 3
         k = np.ix_(self._k, self._k, np.abs(self._k[: n // 2 + 1]))
         length = _length(k)
@@ -125,16 +129,18 @@ class Box:
         position -= self._axis[0]
         position *= 2 * np.pi / (n * self.cell)
         half = int(self.k_max / self._k[1]) + 1
-        modes = ducc0.nufft.nu2u(
-            points=(1 + 1j * radial).ravel(),
-            coord=position.reshape(-1, 3),
-            forward=True,
-            epsilon=1e-3,
-            nthreads=0,
-            out=np.empty((2 * half,) * 3, np.complex64),
-            fft_order=True,
-        )
-        modes[0, 0, 0] -= n**3
+        modes = np.empty((2, *(2 * half,) * 3), np.complex64)
+        for out, weights in zip(modes, (1 + 1j * radial, volume), strict=True):
+            ducc0.nufft.nu2u(
+                points=weights.astype(np.complex64, copy=False).ravel(),
+                coord=position.reshape(-1, 3),
+                forward=True,
+                epsilon=1e-3,
+                nthreads=0,
+                out=out,
+                fft_order=True,
+            )
+        modes[0, 0, 0, 0] -= n**3
         return modes, np.r_[:half, n - half : n]
 
     def _growth(self, distance: Array) -> tuple[Array, Array]:

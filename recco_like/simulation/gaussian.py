@@ -12,8 +12,9 @@ from recco_like.estimator.coupling import COUPLINGS
 from recco_like.model import Model
 from recco_like.numerics import Array
 from recco_like.simulation import slices
+from recco_like.simulation.biasing import AngularField
 from recco_like.simulation.observing import Observing
-from recco_like.simulation.points import AngularField, Galaxies, gaussian_alm, point_alm
+from recco_like.simulation.points import Galaxies, gaussian_alm, point_alm
 from recco_like.simulation.selection import selection_of
 from recco_like.simulation.simulator import Harmonics, SkySimulator
 from recco_like.sphere import Pixels, draw_modes, modes_of, to_complex
@@ -85,7 +86,9 @@ class Simulator(SkySimulator):
         for a, shot in enumerate(
             tqdm(self.sky.samples.shot_noise, "Catalogue", disable=not progress)
         ):
-            angles = AngularField(galaxies[a]).sample(self.share * 4 * np.pi / shot, rng)
+            angles = AngularField(galaxies[a], filling=0.05).sample(
+                self.share * 4 * np.pi / shot, rng
+            )
             count, others = len(angles), np.float32(1 - self.share)
             galaxies[a] *= others
             galaxies[a] += gaussian_alm(np.full(self.ell_max + 1, others * shot), rng)

@@ -7,10 +7,9 @@ import numpy as np
 from recco_like.halos.mass_function import nfw_mass
 from recco_like.io.pixelisation import Healpix
 from recco_like.numerics import Array, fade
+from recco_like.simulation.biasing import AngularField, Columns
 from recco_like.simulation.box import Cells
 from recco_like.simulation.points import (
-    AngularField,
-    Biasing,
     Galaxies,
     Rows,
     angles_of,
@@ -81,8 +80,8 @@ class Layer:
         self._distance = np.linalg.norm(cells.position, axis=1)
         self._pixels = sums.wide_grid.locate(cells.position)
         self._small = gaussian_alm(population.small_scale_power(i), rng)
-        self._angular = AngularField(self._small)
-        self._biasing = Biasing(cells.density, cells.linear)
+        self._angular = AngularField(self._small, filling=0.5)
+        self._biasing = Columns(cells, population.chi[i])
 
     def add_diffuse(self) -> None:
         """Adds the haloes that are not resolved. They follow the density δ, and their own noise η:
@@ -157,7 +156,7 @@ class Layer:
         population, cells, rng = self._population, self._cells, self._rng
         index = np.zeros(0, int)
         if number * cells.volume * cells.density.size > _NEGLIGIBLE:
-            weights = self._biasing(cells.density, bias) * factor
+            weights = self._biasing(bias) * factor
             mean = number * cells.volume * weights.sum(dtype=float) * self._angular.excess(bias)
             index = poisson_indices(weights, mean, rng)
         position = (rng.random((index.size, 3), np.float32) - 0.5) * cells.side

@@ -1,8 +1,7 @@
-"""Points that sample a density field, and the harmonics of the profiles that they carry."""
+"""Tables of points, random fields, and the harmonics of the profiles that points carry."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Self
 
 import ducc0
@@ -10,18 +9,10 @@ import numpy as np
 
 from recco_like.io.pixelisation import Healpix
 from recco_like.numerics import Array, matrix_root
-from recco_like.sphere import Pixels, band_limit, filtered, pixel_window, point_sum
+from recco_like.sphere import Pixels, band_limit, filtered, point_sum
 
 # The share of the power at a typical ℓ that painted profiles may get wrong.
 _PAINT_TOLERANCE = 1e-4
-
-# A Gaussian field is capped at this many σ, to bound the candidates that are drawn and rejected.
-_CAP = 3.5
-
-# A tracer fills at least this share of space, which limits its bias to 2.6 / σ in a Gaussian field.
-_LEAST_FILLING = 0.03
-
-_BATCH = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,75 +41,6 @@ class Galaxies(Rows):
     listed: Array | None = None  #: whether it is in the catalogue, if some are not
 
 
-class Biasing:
-    """The density of a tracer with linear bias b. It is never negative, and has a mean of one.
-
-        λ = max(δ - t, 0) / ⟨max(δ - t, 0)⟩,  with t such that  ⟨λ δ_lin⟩ = b ⟨δ δ_lin⟩
-
-    That is 1 + b δ wherever this is positive throughout. Merely clipping 1 + b δ would lower the
-    bias and raise the number. `density` (n,) holds increasing values of δ, and `linear` (n,) the
-    large scales δ_lin at the same places.
-    """
-
-    def __init__(self, density: Array, linear: Array) -> None:
-        density, linear = density.astype(float), linear - np.mean(linear, dtype=float)
-        count, mass, weight, moment = (
-            np.cumsum(x[::-1])[::-1]
-            for x in (np.ones(density.size), density, linear, density * linear)
-        )
-        # Thresholds at these ranks resolve the tail, which is all that clusters see.
-        ranks = (
-            density.size
-            - np.unique(
-                np.geomspace(_LEAST_FILLING * density.size + 2, density.size, 200)
-                .round()
-                .astype(int)
-            )[::-1]
-        )
-        self._thresholds = t = density[ranks]
-        self._means = (mass[ranks] - t * count[ranks]) / density.size
-        bias = (moment[ranks] - t * weight[ranks]) / moment[0] / np.maximum(self._means, 1e-30)
-        self._biases = np.maximum.accumulate(bias)
-        self._density, self._mass = density, mass
-
-    def __call__(self, density: Array, bias: float) -> Array:
-        """λ at these values of δ."""
-        if bias <= self._biases[0]:
-            return 1 + np.float32(bias) * (density - np.float32(self._mass[0] / self._mass.size))
-        t = np.interp(bias, self._biases, self._thresholds)
-        first = np.searchsorted(self._density, t)
-        mean = (self._mass[first] - t * (self._mass.size - first)) / self._mass.size
-        return np.maximum(density - np.float32(t), 0) / np.float32(mean)
-
-
-class AngularField:
-    """A Gaussian overdensity on the sphere, from its a_ℓm, that decides which points are kept."""
-
-    def __init__(self, alm: Array) -> None:
-        lmax = band_limit(alm)
-        self.grid = working_grid(lmax)
-        # Points are even within a pixel, so the map is raised by the inverse of this window.
-        self.values = working_map(filtered(alm, 1 / _window(lmax)), self.grid)
-        sample = np.sort(self.values[:: 1 + self.values.size // 300_000])
-        self._cap = np.array([sample.mean() + _CAP * sample.std()])
-        self._biasing = Biasing(np.minimum(sample, self._cap), sample)
-
-    def excess(self, bias: float) -> float:
-        """The candidates that must be drawn for each point that is wanted."""
-        return self._biasing(self._cap, bias).item()
-
-    def keeps(self, position: Array, bias: float, rng: np.random.Generator) -> Array:
-        """(point,) which of the candidates at these vectors (point, 3) make a biased tracer."""
-        density = self._biasing(self.values[self.grid.locate(position)], bias)
-        return rng.random(len(position), np.float32) * self.excess(bias) < density
-
-    def sample(self, mean: float, rng: np.random.Generator) -> Array:
-        """(point, 2) the angles of a Poisson sample of `mean` points with a bias of one."""
-        count = rng.poisson(mean * self.excess(1))
-        batches = (directions(min(_BATCH, count - i), rng) for i in range(0, count + 1, _BATCH))
-        return np.concatenate([angles_of(one[self.keeps(one, 1, rng)]) for one in batches])
-
-
 def working_grid(lmax: int) -> Healpix:
     """Pixels whose plain sum gives the a_ℓm of a nearly white map, with an error power of 1e-7."""
     return Healpix(ducc0.fft.good_size((lmax + 1) // 2, True))
@@ -127,11 +49,6 @@ def working_grid(lmax: int) -> Healpix:
 def working_map(alm: Array, grid: Healpix) -> Array:
     """`grid.synthesis`, by way of fewer rings."""
     return Pixels.healpix(grid.nside, resample=True).synthesis(alm)[0]
-
-
-@lru_cache(maxsize=1)
-def _window(lmax: int) -> Array:
-    return pixel_window(working_grid(lmax).nside, np.arange(lmax + 1))
 
 
 def gaussian_alm(power: Array, rng: np.random.Generator) -> Array:
