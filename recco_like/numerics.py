@@ -1,7 +1,7 @@
 """Array helpers. Interpolations are matrices, so that fixed grids are paid for once."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -20,7 +20,9 @@ def serial_blas() -> Iterator[None]:
     Our matrices are too small to gain from more, and on a busy machine threads that wait for each
     other cost a factor of ten. CAMB and the harmonic transforms keep theirs.
     """
-    with _blas_libraries().limit(limits=1):
+    libraries = _blas_libraries()
+    threaded = any(one.num_threads > 1 for one in libraries.lib_controllers)
+    with libraries.limit(limits=1) if threaded else nullcontext():
         yield
 
 

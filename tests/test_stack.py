@@ -238,3 +238,13 @@ def test_the_realistic_preset_fits_act_and_desi(outside, tmp_path, monkeypatch):
     cobaya = get_model({key: info[key] for key in ("theory", "likelihood", "params")})
     gas = {name: getattr(model.experiment, name) for name in ("gas_log_Mc", "gas_theta")}
     assert 36 < -2 * cobaya.loglike(gas)[0] < 50
+
+
+def test_a_table_is_read_by_its_header(tmp_path):
+    (tmp_path / "p.csv").write_text("cov_1;Signal;note;cov_0;R\n0.1;3;a;1;1.5\n2;4;b;0.1;2.5\n")
+    stack = read_stack(tmp_path / "p.csv")
+    assert (stack.radii.tolist(), stack.signal.tolist()) == ([1.5, 2.5], [3, 4])
+    assert stack.covariance.tolist() == [[1, 0.1], [0.1, 2]]
+    (tmp_path / "d.csv").write_text("theta_deg,signal,cov\n0.02,3,1\n")
+    with pytest.raises(InputError, match="arcmin"):
+        read_stack(tmp_path / "d.csv")

@@ -1,4 +1,4 @@
-"""Write the example Cobaya inputs and their data into a folder."""
+"""Write the example Cobaya inputs, their data and the tutorial into a folder."""
 
 import argparse
 import shutil
@@ -15,7 +15,8 @@ def run(arguments: argparse.Namespace) -> None:
     package = Path(__file__).parents[1]
     # A wheel carries the examples inside the package; a checkout has them at its top.
     root = package / "examples" if (package / "examples").is_dir() else package.parent
-    sources = [path for name in ("yaml", "data") for path in sorted((root / name).rglob("*.*"))]
+    patterns = ("yaml/**/*.yaml", "data/*.*", "tutorial/*.py")
+    sources = [path for pattern in patterns for path in sorted(root.glob(pattern))]
     targets = [
         check_free(arguments.folder / s.relative_to(root), arguments.overwrite) for s in sources
     ]

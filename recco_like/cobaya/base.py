@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -39,6 +39,27 @@ class Documented(HasDefaults):
         return super().get_bibtex() if own else Documented.get_text_file_content("paper.bibtex")
 
 
+class ReadsFiles(Documented):
+    """Records the contents of its files, so that a resumed chain can notice a change."""
+
+    @classmethod
+    def get_modified_defaults(
+        cls, defaults: dict[str, Any], input_options: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """Fills in the option `checksum`."""
+        return defaults | {"checksum": cls._digest(defaults | dict(input_options or {}))}
+
+    @classmethod
+    def _digest(cls, options: Mapping[str, Any]) -> str:
+        digests = "".join(map(checksum, cls._files(options)))
+        return "sha256:" + hashlib.sha256(digests.encode()).hexdigest()[:16]
+
+    @staticmethod
+    def _files(options: Mapping[str, Any]) -> list[Path]:
+        """Those that exist; `initialize` reports any other."""
+        raise NotImplementedError
+
+
 @contextmanager
 def stopping(log: logging.Logger) -> Iterator[None]:
     """Turns bad input into the error that stops Cobaya without a traceback."""
@@ -63,11 +84,6 @@ def check_types(component: object) -> None:
                     kind = getattr(annotation, "__name__", annotation)
                     raise InputError(f"the option {name} must be of type {kind}, not {value!r}")
                 setattr(component, name, value)
-
-
-def digest(paths: Iterable[Path]) -> str:
-    """The option `checksum` of a component that reads these files."""
-    return "sha256:" + hashlib.sha256("".join(map(checksum, paths)).encode()).hexdigest()[:16]
 
 
 def check_unchanged(stored: str | None, current: str, what: str) -> None:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,9 @@ from cobaya.theory import Provider
 
 from recco_like.cobaya.base import (
     PRODUCT,
-    Documented,
+    ReadsFiles,
     check_types,
     check_unchanged,
-    digest,
     stopping,
 )
 from recco_like.errors import InputError, UnphysicalError
@@ -27,7 +27,7 @@ from recco_like.likelihood.masked_fit import MaskedFit, MaskOptions
 from recco_like.numerics import serial_blas
 
 
-class FitLikelihood(Likelihood, Documented):
+class FitLikelihood(ReadsFiles, Likelihood):
     """Wraps a `Fit`."""
 
     file_base_name = "FitLikelihood"
@@ -38,13 +38,6 @@ class FitLikelihood(Likelihood, Documented):
     prefix: str
     checksum: str | None
 
-    @classmethod
-    def get_modified_defaults(
-        cls, defaults: dict[str, Any], input_options: Mapping[str, Any] | None = None
-    ) -> dict[str, Any]:
-        """Records the contents of the files, so that a resumed chain can notice a change."""
-        return defaults | {"checksum": _checksum(defaults | dict(input_options or {}))}
-
     def initialize(self) -> None:
         """Reads and checks the data."""
         with stopping(self.log):
@@ -53,7 +46,7 @@ class FitLikelihood(Likelihood, Documented):
                 raise InputError("the option data is required")
             self.data = str(self.data)
             self.fit = self._make_fit()
-            check_unchanged(self.checksum, _checksum(vars(self)), f"{self.data}, or its mask,")
+            check_unchanged(self.checksum, self._digest(vars(self)), f"{self.data}, or its mask,")
 
     def get_requirements(self) -> dict[str, Any]:
         """Tells the theory which multipoles and maps are needed."""
@@ -82,6 +75,15 @@ class FitLikelihood(Likelihood, Documented):
             return self.fit.log_likelihood(self.provider.get_result(self.prefix + PRODUCT))
         except UnphysicalError:
             return -np.inf
+
+    @staticmethod
+    def _files(options: Mapping[str, Any]) -> list[Path]:
+        paths = []
+        for name in ("data", "mask"):
+            # "asimov" and "so" are no files.
+            with suppress(InputError):
+                paths.append(split_column(str(options.get(name)))[0])
+        return paths
 
     def _make_fit(self) -> Fit:
         raise NotImplementedError
@@ -138,12 +140,3 @@ class BandpowerLikelihood(FitLikelihood):
     def _make_fit(self) -> Fit:
         spectra = [self.spectra] if isinstance(self.spectra, str) else self.spectra
         return BandFit(str(self.data), spectra, self.L_min, self.L_max, self.n_simulations)
-
-
-def _checksum(options: Mapping[str, Any]) -> str:
-    paths = []
-    for name in ("data", "mask"):
-        # "asimov" and "so" are no files, and `initialize` reports any that is missing.
-        with suppress(InputError):
-            paths.append(split_column(str(options.get(name)))[0])
-    return digest(paths)

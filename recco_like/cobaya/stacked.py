@@ -8,14 +8,15 @@ from typing import Any
 from cobaya.likelihood import Likelihood
 from cobaya.theory import Provider
 
-from recco_like.cobaya.base import Documented, check_types, check_unchanged, digest, stopping
+from recco_like.cobaya.base import ReadsFiles, check_types, check_unchanged, stopping
 from recco_like.errors import InputError
+from recco_like.io.files import split_choices
 from recco_like.io.stacks import read_stack
 from recco_like.likelihood.stack_fit import StackFit
 from recco_like.numerics import Array, serial_blas
 
 
-class StackedKSZLikelihood(Likelihood, Documented):
+class StackedKSZLikelihood(ReadsFiles, Likelihood):
     """The Gaussian likelihood of the kSZ signal stacked on each galaxy sample.
 
     It measures the gas. A stack and a reconstruction from the same maps share their signal, so
@@ -29,13 +30,6 @@ class StackedKSZLikelihood(Likelihood, Documented):
     prefix: str
     checksum: str | None
 
-    @classmethod
-    def get_modified_defaults(
-        cls, defaults: dict[str, Any], input_options: Mapping[str, Any] | None = None
-    ) -> dict[str, Any]:
-        """Records the contents of the files, so that a resumed chain can notice a change."""
-        return defaults | {"checksum": _checksum(defaults | dict(input_options or {}))}
-
     def initialize(self) -> None:
         """Reads and checks the data."""
         with stopping(self.log):
@@ -43,7 +37,7 @@ class StackedKSZLikelihood(Likelihood, Documented):
             if not self.data:
                 raise InputError("the option data is required: one file for each galaxy sample")
             self.fit = StackFit(_listed(self.data), self.beam)
-            check_unchanged(self.checksum, _checksum(vars(self)), "a stack, or its beam,")
+            check_unchanged(self.checksum, self._digest(vars(self)), "a stack, or its beam,")
 
     def get_requirements(self) -> dict[str, Any]:
         """The gas stage, so that a step in an amplitude does not repeat the stack."""
@@ -67,16 +61,16 @@ class StackedKSZLikelihood(Likelihood, Documented):
         """-χ² / 2."""
         return -0.5 * float(self.fit.chi_squared(self.profiles()).sum())
 
+    @staticmethod
+    def _files(options: Mapping[str, Any]) -> list[Path]:
+        paths = []
+        with suppress(InputError, TypeError):
+            paths += [path for one in _listed(options["data"]) for path in read_stack(one).files]
+        if isinstance(beam := options["beam"], str | Path):
+            with suppress(InputError):
+                paths.append(split_choices(beam)[0])
+        return paths
+
 
 def _listed(data: Any) -> list[Any]:
     return list(data) if isinstance(data, list | tuple) else [data]
-
-
-def _checksum(options: Mapping[str, Any]) -> str:
-    paths = []
-    # `initialize` reports any file that is wrong.
-    with suppress(InputError, TypeError):
-        paths += [path for one in _listed(options["data"]) for path in read_stack(one).files]
-    if isinstance(beam := options["beam"], str | Path) and Path(beam).expanduser().is_file():
-        paths.append(Path(beam))
-    return digest(paths)

@@ -230,7 +230,7 @@ class Foregrounds(CovarianceTerm):
     def _few_nodes(self) -> tuple[Array, Array]:
         """Half as many L nodes, and the matrix from those to the layout's."""
         nodes = self.layout.nodes
-        few, to_every_L = multipole_nodes(nodes[-1], max(0.5, self.fiducial.grid.accuracy / 2))
+        few, to_every_L = multipole_nodes(nodes[-1], max(0.35, self.fiducial.grid.accuracy / 2))
         return few, to_every_L[nodes - 1]
 
     @cached_property

@@ -39,11 +39,11 @@ class Coupling:
         return (ell * (ell + 1.0)) ** self.spin
 
     def mode_weight(self, ell: Array) -> Array:
-        """The weight of each ℓ in squeezed sums, without the factor `gradient_power(L)`."""
+        """w = (2ℓ+1)/4π, times ℓ(ℓ+1)/2 for spin 1; without the factor `gradient_power(L)`."""
         return (2 * ell + 1) / (4 * np.pi) * self.gradient_power(ell) / (1 + self.spin)
 
     def vertex(self, ell_T: Array, L: int, ell_g: Array) -> Array:
-        """The factor of the coupling beside the 3j symbol and the spectrum at ell_g."""
+        """The factor beside the 3j symbol and the spectrum at ell_g: one, or L·ℓ_g for spin 1."""
         return ((L * (L + 1) + ell_g * (ell_g + 1) - ell_T * (ell_T + 1)) / 2) ** self.spin
 
 

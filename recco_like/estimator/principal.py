@@ -20,6 +20,8 @@ def independent_directions(noise: Array) -> Array:
 def principal_components(signal: Array, noise: Array, directions: Array) -> tuple[Array, Array]:
     """Solves signal c = λ noise c within `directions`, for stacks (L, estimator, estimator).
 
+    λ is the signal-to-noise ratio per mode (arXiv:2111.11526, section II E).
+
     Returns λ (L, component), largest first, and the coefficients (L, component, estimator).
     """
     whitening = np.linalg.inv(np.linalg.cholesky(sandwich(directions, noise))) @ directions

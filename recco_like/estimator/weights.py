@@ -15,7 +15,10 @@ from recco_like.spectra.sky import MapSpectra, Sky
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    """Weights that are frozen at the fiducial point. Arrays over ℓ start at ℓ = 0."""
+    """Weights that are frozen at the fiducial point (arXiv:2111.11526, section II E).
+
+    Arrays over ℓ start at ℓ = 0. Below, w is `Coupling.mode_weight` and s is `Coupling.sign`.
+    """
 
     coupling: Coupling
     sample: Array  #: (estimator,) the galaxy map that each estimator uses
@@ -30,7 +33,7 @@ class Estimator:
 
     @cached_property
     def filter(self) -> Array:
-        """(ℓ, estimator) G, zero below ell_min."""
+        """(ℓ, estimator) G = f / [C^TT C^gg + s (C^Tg)²], and zero below ell_min."""
         spectra, used = self.spectra, slice(self.ell_min, None)
         variance = spectra.temperature[used, None] * spectra.galaxy_auto[used]
         variance = variance + self.coupling.sign * spectra.cross[used] ** 2
@@ -38,7 +41,7 @@ class Estimator:
 
     @cached_property
     def norm(self) -> Array:
-        """(estimator,) A times `coupling.gradient_power(L)`."""
+        """(estimator,) 1 / Σ w G f, which is A times `coupling.gradient_power(L)`."""
         return 1 / (self.coupling.mode_weight(self.ell) @ (self.filter * self.target))
 
     @cached_property
@@ -47,7 +50,13 @@ class Estimator:
         return self.norm * self.coupling.mode_weight(self.ell)[:, None] * self.filter
 
     def noise(self, spectra: MapSpectra) -> Array:
-        """(estimator, estimator) N0 times `gradient_power(L)`, for maps with these spectra."""
+        """The Gaussian noise of these weights, for maps with any spectra:
+
+            N0_ab = A_a A_b Σ_ℓ w G_a G_b [C^TT C^(g_a g_b) + s C^(T g_a) C^(T g_b)]
+
+        Returns:
+            (estimator, estimator) in sr with c = 1, times `gradient_power(L)`.
+        """
         weights, filters = self.response_weights, self.norm * self.filter
         cross = spectra.cross[:, self.sample]
         noise = self.coupling.sign * (weights * cross).T @ (filters * cross)
@@ -86,8 +95,15 @@ def line_of_sight_kernel(
 ) -> Array:
     """K dχ (estimator, cell): how much of the large-scale field in each cell an estimator sees.
 
-    `weights` (estimator, ℓ node) multiply the cross spectrum of `field`, whose one window covers
-    the line of sight, with `galaxies`, which has a window for each estimator.
+        K_a(χ) = A_a Σ_ℓ w G_a W_a(χ) P_Bg((ℓ + 1/2) / χ, χ) / χ²
+
+    Summed over each bin, it is the ΓR of arXiv:2111.11526, section II E.
+
+    Args:
+        limber: The light cone at this point.
+        weights: (estimator, ℓ node) A w G.
+        field: B, with one window that covers the line of sight.
+        galaxies: With a window W_a for each estimator.
     """
     power = limber.power(field.tracer, galaxies.tracer)[0, 0]
     at_nodes, at_cells = limber.trend(power)

@@ -1,4 +1,4 @@
-"""The full sums over 3j symbols: the check of the squeezed limit, and the leaks that it misses."""
+"""The full sums over 3j symbols: the check of the squeezed limit, and the terms that it misses."""
 
 from dataclasses import dataclass
 
@@ -25,7 +25,14 @@ class FullSums:
 
 
 def full_sums(estimator: Estimator, L: int, every_ell: bool = False) -> FullSums:
-    """The sums with the exact minimum-variance weights; the outer one is sampled, or not."""
+    """The sums with the exact minimum-variance weights (arXiv:2111.11526, appendix B):
+
+        G_ℓℓ' = [C^TT_ℓ' C^gg_ℓ f_ℓℓ' - C^Tg_ℓ C^Tg_ℓ' f_ℓ'ℓ] / D
+        D = C^TT_ℓ C^TT_ℓ' C^gg_ℓ C^gg_ℓ' - (C^Tg_ℓ C^Tg_ℓ')²
+
+    ℓ belongs to the temperature and ℓ' to the galaxies. The sum over ℓ' is sampled, unless
+    `every_ell` is set.
+    """
     ell_max, spectra = estimator.ell[-1], estimator.spectra
     ell, step = _outer_multipoles(estimator.ell_min, ell_max, L, every_ell)
     ell_g = ell[:, None]

@@ -26,6 +26,10 @@ WIDE_PRIORS = {
 _DERIVATIVE_STEP = 0.02
 _MOST_EVALUATIONS = 100
 
+# The fit stops when a step gains less than this share of χ² + _FLOOR. Without the floor, it would
+# creep along degenerate valleys for gains of a millionth.
+_TOLERANCE, _FLOOR = 1e-4, 100.0
+
 # The solver's first trust region is as large as its starting point, which is so many steps.
 _START = 5.0
 
@@ -101,11 +105,11 @@ def best_fit(
         np.full(len(names), _START),
         misfit.jacobian,
         (low, high),
-        ftol=1e-4,
+        ftol=_TOLERANCE,
         xtol=1e-6,
         max_nfev=_MOST_EVALUATIONS,
     )
-    data = found.jac[: -2 * len(names)] / misfit.steps
+    data = found.jac[: -2 * len(names) - 1] / misfit.steps
     precision = data.T @ data + forecast.prior_precision(with_planck)
     gaps = np.minimum(found.x - low, high - found.x)
     return BestFit(
@@ -119,7 +123,7 @@ def best_fit(
 
 
 class _Misfit:
-    """Residuals whose squares sum to χ² and then to the priors' part. x counts steps."""
+    """Residuals whose squares sum to χ², the priors' part and _FLOOR. x counts steps."""
 
     def __init__(
         self, forecast: Forecast, true: Array, truth: Mapping[str, float], with_planck: bool
@@ -154,7 +158,7 @@ class _Misfit:
         data = root[:, rows, columns] * np.where(rows == columns, 1, np.sqrt(2))
         values = np.array(list(point.values()))
         priors = ((values - self._fiducial) / self._widths, self._planck @ (values - self._truth))
-        return np.concatenate([data.ravel(), *priors])
+        return np.concatenate([data.ravel(), *priors, [_FLOOR**0.5]])
 
     def or_infinite(self, x: Array) -> Array:
         """The solver then tries a shorter step."""

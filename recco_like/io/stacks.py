@@ -1,5 +1,6 @@
 """Measured profiles of the stacked kSZ signal."""
 
+import re
 import zipfile
 import zlib
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ import numpy as np
 
 from recco_like import log
 from recco_like.errors import InputError
-from recco_like.io.tables import read_table
+from recco_like.io.tables import Table, read_table
 from recco_like.numerics import Array, outer_products
 
 _RELEASES = (
@@ -18,6 +19,8 @@ _RELEASES = (
     "those of the photometric LRGs, and arXiv:2503.19870 that of the spectroscopic ones. "
     "docs/gas.md says where to put them"
 )
+
+_RADIUS, _SIGNAL = r"radi|theta|θ|aperture|r\b|r_", r"signal|prof|t\b|t_|ksz|temp"
 
 # The arrays of the two releases.
 _WITH_COVARIANCE = ("theta_arcmins", "prof", "cov")
@@ -72,13 +75,28 @@ def _present(path: Path) -> Path:
 
 
 def _from_table(path: Path) -> tuple[Array, Array, Array]:
-    values = read_table(path).values
+    table = read_table(path)
+    values = np.column_stack([table.column(i) for i in _in_order(table)])
     if values.shape[1] != len(values) + 2:
         raise InputError(
             f"{path}: {len(values)} radii need {len(values) + 2} columns (the radius, the signal "
             f"and a row of the covariance), not {values.shape[1]}"
         )
     return values[:, 0], values[:, 1], values[:, 2:]
+
+
+def _in_order(table: Table) -> list[int]:
+    """The columns of the radius, the signal and the covariance, by any header; notes left out."""
+    rest = [i for i in range(table.width) if not (table.names and table.is_text(i))]
+    names = {i: table.names[i].lower() if table.names else "" for i in rest}
+    first = []
+    for pattern in (_RADIUS, _SIGNAL):
+        found = [i for i in rest if re.match(pattern, names[i])]
+        first += found if len(found) == 1 else rest[:1]
+        rest = [i for i in rest if i not in first]
+    if not first or re.search(r"deg|arcsec|\brad\b|pc", names[first[0]]):
+        raise InputError(f"{table.label}: expected radii in arcmin, in {table.title(*first[:1])}")
+    return first + sorted(rest, key=lambda i: [int(n) for n in re.findall(r"\d+", names[i])])
 
 
 def _arrays(path: Path) -> dict[str, Array]:

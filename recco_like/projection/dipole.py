@@ -21,6 +21,7 @@ _LN_A = np.log1p(_Z_DECOUPLING) / _STEPS * np.arange(-180, 1)
 
 # The steps since decoupling at which the dipole is computed; they reach beyond z = 7.
 _ELECTRONS = np.arange(_STEPS - 22, _STEPS + 1, 2)
+_CARDINAL = CubicSpline(_LN_A[_ELECTRONS - _STEPS - 1], np.eye(_ELECTRONS.size))
 
 
 def dipole_over_doppler(cosmology: Cosmology, k: Array, z: Array) -> Array:
@@ -56,7 +57,7 @@ def dipole_over_doppler(cosmology: Cosmology, k: Array, z: Array) -> Array:
         # Single precision is ample here, and its sines are ten times as fast.
         row += 6 * change[:end] @ _j1(np.outer(time[end] - middle[:end], k).astype(np.float32))
     share = others / (k * velocity[_ELECTRONS, None]) * fade(k, *_FADE)
-    ratio[:, low] -= CubicSpline(_LN_A[_ELECTRONS - _STEPS - 1], share)(-np.log1p(z))
+    ratio[:, low] -= _CARDINAL(-np.log1p(z)) @ share
     return ratio
 
 

@@ -37,7 +37,7 @@ class LightCone:
         self.dchi = np.diff(self.chi_edges)
         self.conformal_hubble = cosmology.hubble(grid.z) / (1 + grid.z)
         top = self.chi_edges[-1]
-        self._cell_means = grid.basis.cell_means(self.chi_edges / top)
+        self._cell_means = grid.basis.cell_means(self.chi_edges / top).T
         self._k = grid.basis.q / top
         self._measure = np.sqrt(2 / np.pi * grid.basis.dq / top) * self._k
         self._z_basis = np.clip(cosmology.redshift(grid.basis.centres * top), 0, Z_TOP)
@@ -107,7 +107,7 @@ class LightCone:
 
     def moments(self, kernel: Kernel, windows: Array) -> Array:
         """(map, basis) the windows, weighted for this kernel, against each basis function."""
-        return (windows * kernel.radial) @ self._cell_means
+        return (self._cell_means @ (windows * kernel.radial).T).T
 
     def basis_transfer(self, kernel: Kernel, L: int) -> Array:
         """(basis, q) such that the moments times this, squared and summed over q, are C_L."""

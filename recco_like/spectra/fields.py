@@ -63,12 +63,12 @@ class SkyFields:
         return ProjectedTracer((weight * cone.dchi)[None], self.halo_model.matter, potential=True)
 
     def tsz(self) -> ProjectedTracer:
-        """The thermal SZ effect in each channel, in dT/T."""
+        """dT/T = pressure_scale g(ν) y in each channel, with g the `tsz_spectrum`."""
         spectrum = self.values["pressure_scale"] * tsz_spectrum(self.experiment.bands.frequency)
         return ProjectedTracer(spectrum[:, None] * self.cone.dchi, self.halo_model.compton)
 
     def cib(self) -> ProjectedTracer:
-        """The CIB in each channel, in dT/T."""
+        """dT/T = cib_scale ∫ j_ν dχ in each channel, with j the CIB's emissivity."""
         amplitude = np.full(self.experiment.bands.frequency.size, self.values["cib_scale"])
         return ProjectedTracer(amplitude[:, None] * self.cone.dchi, self.halo_model.infrared)
 

@@ -41,7 +41,7 @@ class HaloModel:
         self.memo = Memo()
 
     def electrons(self, values: Values) -> Tracer:
-        """The overdensity of free electrons."""
+        """The overdensity of free electrons: each halo adds (M / ρ) times the gas model's u."""
         return self.memo.get("electrons", values, self.gas_stems, lambda: self._electrons(values))
 
     def galaxies(self, values: Values) -> Tracer:

@@ -1,3 +1,3 @@
-# Simons Observatory x LSST with our best physics. Every other option is at its default.
+# Simons Observatory x LSST. Every other option is at its default.
 instrument: so_baseline
 survey: photoz
