@@ -3,11 +3,15 @@
 import re
 import runpy
 import shlex
+import subprocess
+import sys
+from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 import pytest
-from cobaya import get_model, run
+from cobaya import LoggedError, get_model, run
 from cobaya.yaml import yaml_load, yaml_load_file
 
 import recco_like
@@ -35,9 +39,14 @@ def examples(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "yaml").glob("*.yaml")))
-def test_every_example_samples(examples, name):
+def test_every_example_samples(examples, name, request):
     """The mocks are in format 1, so this also shows that released files still open."""
     info = yaml_load_file(f"yaml/{name}")
+    if name == "act_desi_gas.yaml":
+        with pytest.raises(LoggedError, match=r"photometric_profile_bin1.*2407\.07152"):
+            run(info)
+        Path("data/desi_act").symlink_to(request.getfixturevalue("outside") / "desi_act")
+        info["force"] = True
     info["sampler"]["mcmc"] |= {"max_samples": 3, "measure_speeds": False}
     samples = run(info | {"debug": 30})[1].products()["sample"]
     assert len(samples) == 3 and np.isfinite(samples["chi2"]).all()
@@ -61,7 +70,7 @@ def test_the_reference_chain_agrees_with_the_forecast(monkeypatch):
 @pytest.mark.parametrize("code", blocks("python"), ids=lambda code: code.split("\n")[0])
 def test_python_in_the_manual_runs(examples, code, capsys):
     Path("example.py").write_text(code)
-    runpy.run_path("example.py")
+    runpy.run_path("example.py", run_name="__main__")
     assert capsys.readouterr().out
 
 
@@ -73,7 +82,7 @@ def test_yaml_in_the_manual_loads(examples):
     np.savetxt("noise.txt", [[ell, 1e-5] for ell in (40, 3000, 8000)])
     assert experiments and all(Experiment.load(one).n_bins for one in experiments)
     quickstart = yaml_load_file("yaml/quickstart.yaml")
-    for fragment in (one for one in inputs if "base" not in one):
+    for fragment in (one for one in inputs if not {"base", "post"} & one.keys()):
         info = {
             key: quickstart[key] | fragment.get(key, {})
             for key in ("theory", "likelihood", "params")
@@ -108,10 +117,25 @@ def test_every_option_and_parameter_is_documented():
         *Experiment.model_fields,
         *(
             re.sub(r"_\d+$", "_i", p)
-            for e in ("so_lsst", "so_unwise")
+            for e in ("so_lsst_realistic", "so_lsst", "so_unwise")
             for p in nuisances(Experiment.load(e))
         ),
     }
     for path in (Path(recco_like.__file__).parent / "cobaya").glob("*.yaml"):
         names |= set(yaml_load_file(str(path)))
     assert [name for name in sorted(names) if f"`{name}`" not in text] == []
+
+
+def test_the_tutorial_runs(examples):
+    subprocess.run([sys.executable, "tutorial/tutorial.py", "out", "--small"], check=True)
+    pictures = re.findall(r"`([\w./]+\.png)`", (ROOT / "docs" / "tutorial.md").read_text())
+    assert len(pictures) > 3 and all(Path("out", name).stat().st_size > 1e4 for name in pictures)
+
+
+def test_the_glossary_leads_to_code_that_exists():
+    table = (ROOT / "docs" / "glossary.md").read_text()
+    places = re.findall(r"`([\w/]+)\.py`: ((?:`[\w.]+`,? ?)+)", table)
+    assert len(places) > 20
+    for path, names in places:
+        for name in re.findall(r"`(.*?)`", names):
+            attrgetter(name)(import_module("recco_like." + path.replace("/", ".")))
