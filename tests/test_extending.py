@@ -59,6 +59,21 @@ def test_they_do_what_they_say(modules, small):
     np.testing.assert_allclose(model.stacked_ksz([2], gas_width=0), small.stacked_ksz([2]))
 
 
+@pytest.mark.parametrize("width", [0.5, 1.0, 2.0])
+def test_gas_with_no_power_on_small_scales(modules, width):
+    """The smoothing is a factor of P_ge, so it can be applied in each cell, after interpolating."""
+    model = Model(Experiment.load(OWN, ell_max=6144))
+    fiducial, grid = model.fiducial, model.fiducial.grid
+    fields = fiducial.fields(fiducial.cosmology, fiducial.values | {"gas_width": 0})
+    tau, galaxies = fields.optical_depth(fields.cone.dchi[None]), fiducial.sky.galaxies
+    power = grid.nodes_to_cells @ fields.limber.power(tau.tracer, galaxies.tracer)[0, 0]
+    power *= np.exp(-0.5 * (width * (grid.ell_nodes + 0.5) / fields.cone.chi[:, None]) ** 2)
+    along = fiducial.estimator.response_weights.T @ (grid.nodes_to_ell @ power.T)
+    kernel = along * galaxies.windows * tau.windows * fields.limber.cell_weight(tau, galaxies)
+    response = model.predict(2, gas_width=width).response[0]
+    np.testing.assert_allclose(response.diagonal(), (kernel @ grid.bins.T).diagonal(), rtol=0.01)
+
+
 def test_a_data_file_imports_nothing(modules):
     mock_maps(Model(Experiment.load(OWN)), {}, seed=1, nside=8, galaxies=True).write("m.fits")
     for name in ("my_gas", "my_term"):

@@ -7,6 +7,9 @@ from recco_like.errors import InputError
 from recco_like.likelihood.wishart import finite
 from recco_like.numerics import Array, outer_products
 
+#: A dense covariance of more band powers than this would pass half a gigabyte.
+MAX_BAND_POWERS = 8000
+
 
 def pair_covariance(spectrum: Array, first: Array, second: Array) -> Array:
     """The covariance of the products of maps (first, second), for one Gaussian mode."""

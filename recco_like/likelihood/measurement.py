@@ -15,6 +15,7 @@ from recco_like.errors import InputError
 from recco_like.io.record import NEWEST_VERSION
 from recco_like.io.sacc_files import BandPowers
 from recco_like.likelihood.band_fit import SPECTRA
+from recco_like.likelihood.bandpowers import MAX_BAND_POWERS
 from recco_like.likelihood.cut_sky import skies
 from recco_like.likelihood.fit import Fit, Request
 from recco_like.likelihood.pseudo_spectra import PseudoSpectra
@@ -22,9 +23,6 @@ from recco_like.maps.velocity_file import VelocityMaps
 from recco_like.model import Model
 from recco_like.numerics import Array
 from recco_like.parameters import Values
-
-#: A dense covariance of more band powers than this would pass half a gigabyte.
-MAX_BAND_POWERS = 8000
 
 #: Bands are widened until the condition number of their coupling is below the first of these.
 #: Bands that the user chose are refused above the second.

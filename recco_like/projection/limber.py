@@ -63,8 +63,11 @@ class Limber:
 
         Rare tracers grow exponentially with redshift, and a spline through such values rings. So
         the trend is interpolated in the logarithm, and only the power over it directly.
+        A smooth profile may have no power at the highest ℓ; then all count, with the weight ℓ⁴.
         """
-        small_scales = np.abs(power[..., -power.shape[-1] // 8 :]).sum(axis=-1)
+        size, ell = np.abs(power), self.cone.grid.ell_nodes
+        highest = size[..., -ell.size // 8 :].sum(axis=-1)
+        small_scales = np.maximum(highest, size @ (ell / ell[-1]) ** 4)
         at_nodes = small_scales.reshape(-1, power.shape[-2]).sum(axis=0)
         return at_nodes, np.exp(self.cone.grid.nodes_to_cells @ np.log(at_nodes))
 

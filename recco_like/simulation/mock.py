@@ -11,14 +11,11 @@ from recco_like.covariance.prediction import joint_covariance
 from recco_like.errors import InputError
 from recco_like.io.record import FORMAT_VERSION, NEWEST_VERSION, Record
 from recco_like.io.sacc_files import BandPowers, Tracer
-from recco_like.likelihood.bandpowers import pair_covariance
+from recco_like.likelihood.bandpowers import MAX_BAND_POWERS, pair_covariance
 from recco_like.maps.velocity_file import VelocityMaps
 from recco_like.model import Model
 from recco_like.numerics import Array, matrix_root
 from recco_like.sphere import draw_modes, modes_of, modes_to_maps
-
-#: A dense covariance of more band powers than this would pass half a gigabyte.
-MAX_BAND_POWERS = 8000
 
 # Format 1 lists these true values even when they are fiducial.
 _ALWAYS_RECORDED = ("electron_A", "photoz_sigma0", "photoz_bias", "nz_", "b_v_")
