@@ -71,20 +71,19 @@ sampler:
   mcmc:
     covmat: data/so_lsst_realistic.covmat
     proposal_scale: 1.8
-    # Slowest first: the cosmology, the gas, the windows, the other splines, the amplitudes.
+    # Slowest first. Each block is repeated as the inverse root of its cost.
     blocking:
       - [1, [ombh2, omch2, H0, logA, ns]]
-      - [1, [gas_log_Mc, gas_theta]]
-      - [1, [photoz_outliers,
+      - [2, [gas_log_Mc, gas_theta]]
+      - [2, [photoz_outliers,
             photoz_sigma_knot_0, photoz_sigma_knot_1, photoz_sigma_knot_2,
             photoz_sigma_knot_3, photoz_sigma_knot_4, photoz_sigma_knot_5,
             photoz_bias_knot_0, photoz_bias_knot_1, photoz_bias_knot_2,
             photoz_bias_knot_3, photoz_bias_knot_4, photoz_bias_knot_5]]
       - [2, [foreground_knot_0, foreground_knot_1, foreground_knot_2,
-            foreground_knot_3, foreground_knot_4, foreground_knot_5,
-            b_v_knot_0, b_v_knot_1, b_v_knot_2,
-            b_v_knot_3, b_v_knot_4, b_v_knot_5]]
-      - [3, [pressure_scale, cib_scale, noise_scale]]
+            foreground_knot_3, foreground_knot_4, foreground_knot_5]]
+      - [3, [b_v_knot_0, b_v_knot_1, b_v_knot_2, b_v_knot_3, b_v_knot_4, b_v_knot_5]]
+      - [5, [pressure_scale, cib_scale, noise_scale]]
     Rminus1_stop: 0.05
     Rminus1_cl_stop: 0.5
     learn_every: 20d
