@@ -3,6 +3,7 @@
 A tracer that can only be in the peaks has more power than b² P on large scales, as white noise.
 Among real haloes, exclusion cancels that (Baldauf et al. 2013, arXiv:1305.2917). Here it is kept
 small instead: by a threshold on the 3D density, it would double the shot noise of clusters.
+But any rule that is not local gives the tracer a velocity bias, so only the rarest get one.
 """
 
 from functools import lru_cache
@@ -18,7 +19,10 @@ from recco_like.sphere import band_limit, filtered, pixel_window
 # A Gaussian field is capped at this many σ, to bound the candidates that are drawn and rejected.
 _CAP = 3.5
 
-# The values of β at which `Columns` tabulates its weights.
+# Above this bias, the noise of a threshold on the 3D density nears the haloes' own shot noise.
+_HIGHEST_LOCAL_BIAS = 4.5
+
+# The values of β at which `LayerBiasing` tabulates its weights.
 _SLOPES = (0, 1, 2, 4, 8, 16)
 
 # A threshold is set on a sample of this many values, and points are drawn this many at a time.
@@ -61,12 +65,15 @@ class Biasing:
         return np.maximum(density - np.float32(t), 0) / np.float32(mean)
 
 
-class Columns:
+class LayerBiasing:
     """The density of a tracer in the cells of a layer, at the distance `chi` in Mpc.
 
-    The mean δ̄ of each radial column sets its number, and the rest of δ only shares that out:
+    It is the `Biasing` of δ, except for the rarest haloes. For those the mean δ̄ of each radial
+    column sets the number, and the rest of δ only shares that out:
 
         λ = λ(δ̄) exp(β δ) / ⟨exp(β δ)⟩_column,    with β such that δ - δ̄ has the same bias
+
+    That has a third of the noise, but slows them by a tenth at k = 0.03/Mpc.
     """
 
     def __init__(self, cells: Cells, chi: float) -> None:
@@ -76,7 +83,8 @@ class Columns:
         def mean(values: Array) -> Array:
             return (np.bincount(column, values) / size).astype(np.float32)[column]
 
-        self._mean = mean(cells.density)
+        self._density, self._mean = cells.density, mean(cells.density)
+        self._local = Biasing(cells.density, cells.linear, filling=0.05)
         self._biasing = Biasing(self._mean, cells.linear, filling=0.05)
         rest = cells.density - self._mean
         self._weights = [x / mean(x) for x in (np.exp(np.minimum(b * rest, 80)) for b in _SLOPES)]
@@ -84,6 +92,8 @@ class Columns:
 
     def __call__(self, bias: float) -> Array:
         """(cell,) λ."""
+        if bias <= _HIGHEST_LOCAL_BIAS:
+            return self._local(self._density, bias)
         step, part = divmod(np.interp(bias, self._biases, np.arange(len(_SLOPES))).item(), 1)
         low, high = self._weights[int(step)], self._weights[int(step) + (part > 0)]
         return self._biasing(self._mean, bias) * (low + part * (high - low))

@@ -7,7 +7,7 @@ import numpy as np
 from recco_like.halos.mass_function import nfw_mass
 from recco_like.io.pixelisation import Healpix
 from recco_like.numerics import Array, fade
-from recco_like.simulation.biasing import AngularField, Columns
+from recco_like.simulation.biasing import AngularField, LayerBiasing
 from recco_like.simulation.box import Cells
 from recco_like.simulation.points import (
     Galaxies,
@@ -81,7 +81,7 @@ class Layer:
         self._pixels = sums.wide_grid.locate(cells.position)
         self._small = gaussian_alm(population.small_scale_power(i), rng)
         self._angular = AngularField(self._small, filling=0.5)
-        self._biasing = Columns(cells, population.chi[i])
+        self._biasing = LayerBiasing(cells, population.chi[i])
 
     def add_diffuse(self) -> None:
         """Adds the haloes that are not resolved. They follow the density δ, and their own noise η:
