@@ -1,6 +1,6 @@
 """From a forecast to your own gas model; docs/tutorial.md walks through it.
 
-python tutorial/tutorial.py FOLDER            about five minutes
+python tutorial/tutorial.py FOLDER            about seven minutes
 python tutorial/tutorial.py FOLDER --small    the same steps, on a sky too small to learn from
 """
 

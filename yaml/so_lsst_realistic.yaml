@@ -1,7 +1,7 @@
 # SO x LSST as we would fit real data: ejected gas, the haloes' foregrounds and noise, a cluster
 # cut, outliers, and splines in redshift for what the model may have wrong. See docs/nuisances.md.
 #   OMP_NUM_THREADS=1 mpirun -n 2 cobaya-run yaml/so_lsst_realistic.yaml
-# The proposal covariance is that of a finished chain of this input.
+# The proposal covariance is that of a chain of this input, at R-1 = 0.1.
 theory:
   recco_like.FastCosmology:  # needs the extra `fast`; or write `camb:`
   recco_like.VelocityTheory:
@@ -87,7 +87,7 @@ sampler:
     Rminus1_stop: 0.05
     Rminus1_cl_stop: 0.5
     learn_every: 20d
-    learn_proposal_Rminus1_max: 0.3  # a shorter chain knows less than the shipped covariance does
+    learn_proposal_Rminus1_max: 0.1  # a shorter chain knows less than the shipped covariance does
     seed: 1
 
 output: chains/so_lsst_realistic
