@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from recco_like.cosmology.state import Cosmology
+from recco_like.errors import InputError
 from recco_like.estimator.coupling import Coupling
 from recco_like.estimator.principal import independent_directions
 from recco_like.estimator.weights import Estimator, line_of_sight_kernel
@@ -15,6 +16,9 @@ from recco_like.parameters import Parameter, Values
 from recco_like.spectra.fields import SkyFields
 from recco_like.spectra.halo_model import HaloModel
 from recco_like.spectra.sky import MapSpectra, Sky
+
+# A real N0 is near 1e-9. Above this, the products of such numbers would overflow.
+_LARGEST_NOISE = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,11 @@ class Fiducial:
         self.cosmology, self.grid = sky.fields.cone.cosmology, sky.fields.cone.grid
         self.survey, self.coupling = sky.fields.halo_model.survey, estimator.coupling
         self.n0 = self.noise(estimator.spectra)
+        if not np.abs(self.n0).max() < _LARGEST_NOISE:
+            raise InputError(
+                "the estimator's noise is out of all range; check the units of the maps, and of "
+                "electron_fraction, pressure_scale, cib_scale, reionisation_ksz and the noise"
+            )
         self.directions = independent_directions(self.n0)
         self._weights = (self.grid.nodes_to_ell.T @ estimator.response_weights).T
         self._contamination: dict[int, Contamination] = {}

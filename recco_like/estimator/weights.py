@@ -75,13 +75,19 @@ def optimal_estimator(sky: Sky, spectra: MapSpectra) -> Estimator:
     """The minimum-variance weights for this sky's coupling, and maps with these spectra."""
     fields, experiment, survey = sky.fields, sky.fields.experiment, sky.fields.halo_model.survey
     coupling, sample = COUPLINGS[experiment.field], survey.estimator_samples
-    shares = np.sum(survey.target_ranges * sky.samples.windows[sample], axis=1)
+    aimed, start = survey.target_ranges * sky.samples.windows[sample], survey.grid.z_nodes[0]
+    shares = aimed.sum(axis=1)
     if shares.min() < 1e-6:
         a = int(np.argmin(shares))
         low, high = survey.grid.bin_edges[a : a + 2]
         raise InputError(
             f"bin {a} (z = {low:.3g} to {high:.3g}) holds none of its sample's galaxies; "
             "choose z_min and z_max within dN/dz"
+        )
+    if (too_near := aimed @ (survey.grid.z < start) > shares / 2).any():
+        raise InputError(
+            f"estimator {np.argmax(too_near)} aims mostly below z = {start:.2g}, where the light "
+            "cone starts; raise z_min or z_max, or leave that sample out"
         )
     field = coupling.small_scale(fields, survey.target_ranges * fields.cone.dchi)
     target = sky.every_ell(fields.spectrum(field, sky.galaxies)[:, np.arange(sample.size), sample])
