@@ -147,6 +147,16 @@ def test_a_catalogue_gives_the_sum_over_its_rows(run, model, caplog):
     np.testing.assert_allclose(found.measured.galaxy_auto[30:].mean(axis=0), shot_noise, rtol=0.04)
 
 
+def test_rows_on_the_seam_and_the_poles_count(run):
+    """Single precision rounds some RA up to 360, which is RA = 0."""
+    found = []
+    for ra in ([360, 360, -1e-15, -180, 360], [0, 0, 0, 180, 0]):
+        galaxies = scattered(3000, 1)
+        galaxies["ra"][:5], galaxies["Dec"][:5] = ra, [-55, 90, 60, -50, -90]
+        found.append(run(catalogue=galaxies, measured_weights=True))
+    assert difference(*found) < 1e-3
+
+
 @pytest.mark.parametrize("given", ["randoms", "randoms without z", "mask"])
 def test_a_catalogues_completeness_and_shot_noise_reach_the_likelihood(run, model, given):
     def density(ra, dec):

@@ -61,6 +61,10 @@ class Healpix:
 
     def locate(self, vectors: Array) -> Array:
         """The pixel of each unit vector (point, 3)."""
+        # ducc0 0.42 fails at longitudes that are a rounding error short of 360°.
+        seam = np.abs(vectors[:, 1]) < 1e-12
+        if seam.any():
+            vectors = np.where(seam[:, None], vectors * [1, 0, 1], vectors)
         return self._base.vec2pix(vectors)
 
     def synthesis(self, alm: Array) -> Array:
@@ -140,10 +144,9 @@ class Cylinder:
         z = np.clip(vectors[:, 2], -1, 1)
         y = np.degrees(np.arcsin(z) if self.equal_area is None else z / self.equal_area)
         row = np.floor((y - self.first[0]) / self.step[0] + 0.5)
-        column = (np.degrees(np.arctan2(vectors[:, 1], vectors[:, 0])) - self.first[1]) / self.step[
-            1
-        ]
-        column = np.floor((column + 0.5) % self._around)
+        offset = np.degrees(np.arctan2(vectors[:, 1], vectors[:, 0])) - self.first[1]
+        # The remainder of a tiny negative number rounds to a whole turn.
+        column = np.floor((offset / self.step[1] + 0.5) % self._around) % self._around
         inside = (row >= 0) & (row < self.shape[0]) & (column < self.shape[1])
         return np.where(inside, row * self.shape[1] + column, -1).astype(np.int64)
 

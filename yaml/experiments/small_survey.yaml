@@ -2,3 +2,4 @@
 base: act_desi_lrg
 ell_max: 2048
 galaxy_density: [0.005, 0.005, 0.005, 0.005]
+foregrounds: []  # a catalogue of a Gaussian sky has the wrong foreground term in g x v
