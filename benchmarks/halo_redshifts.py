@@ -18,8 +18,7 @@ from recco_like.measure.band_powers import Binning
 from recco_like.measure.per_galaxy import velocity_sums
 from recco_like.measure.wavenumber_bands import measure_wavenumber_bands
 from recco_like.simulation.haloes import HaloSimulator
-from recco_like.simulation.points import padded
-from recco_like.sky.harmonics import healpix_map, truncated
+from recco_like.sky.harmonics import healpix_map, resized
 
 FULL = {"survey": "spectroscopic", "n_bins": 32, "z_min": 0.15, "z_max": 0.33, "sigma_v": 100}
 FULL |= {"ell_min": 200, "ell_max": 1024, "nz_smail": [1.8, 4.0, 0.5], "galaxy_density": 0.05}
@@ -39,7 +38,7 @@ def one_sky(model, simulator, seed, nside, found=None):
     galaxies = steps.list_galaxies(model, survey, observed, 2 * nside)
     whole = steps.estimate_by_galaxy(model, observed, cmb, alms, galaxies)
     ksz = velocity_sums(whole.estimator, sky.temperature["ksz"][0], galaxies, 2 * nside)
-    true = list(padded(truncated(sky.expected.astype(complex), 2 * nside), 2 * nside))
+    true = list(resized(sky.expected.astype(complex), 2 * nside))
     maps = [steps.velocity_maps(model, replace(whole, velocities=x), True) for x in (ksz, true)]
     maps = [replace(one, footprint=np.ones(one.maps.shape[1])) for one in maps]
     found = found or measure_wavenumber_bands(model, maps[0], "sky", Binning(), ["gv"])

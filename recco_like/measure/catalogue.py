@@ -22,8 +22,9 @@ from recco_like.measure.galaxies import (
 from recco_like.measure.guesses import Guesses, slope, warn_of_zeros
 from recco_like.measure.rows import Rows, Table, Tally, open_tables
 from recco_like.numerics import Array
-from recco_like.sky.harmonics import filtered, pixel_window, point_sum
+from recco_like.sky.harmonics import filtered, pixel_window
 from recco_like.sky.pixels import Healpix, looked_up
+from recco_like.sky.points import point_alm
 from recco_like.theory.model import Model
 
 #: Randoms in the cells that outline the footprint, and in those that measure the completeness.
@@ -256,7 +257,7 @@ class _Sums:
             return self._alms.pop(field)
         # Single precision may round an angle to just beyond its range.
         angles = np.minimum(points[:, :2], [np.pi, 2 * np.pi])
-        return point_sum(angles, points[:, 2], self._lmax) + self._alms.pop(field, 0)
+        return point_alm(angles, points[:, 2], self._lmax) + self._alms.pop(field, 0)
 
 
 def _density(counts: Array, shares: Array, enough: int, grid: Healpix) -> Array:

@@ -12,11 +12,12 @@ from recco_like.numerics import Array
 from recco_like.simulation import slices
 from recco_like.simulation.biasing import AngularField
 from recco_like.simulation.observing import Observing
-from recco_like.simulation.points import Galaxies, gaussian_alm, point_alm
+from recco_like.simulation.points import Galaxies, gaussian_alm
 from recco_like.simulation.selection import selection_of
 from recco_like.simulation.simulator import Harmonics, SkySimulator
 from recco_like.sky.frames import rotation
 from recco_like.sky.harmonics import Pixels, draw_modes, modes_of, to_complex
+from recco_like.sky.points import point_alm
 from recco_like.theory.covariance.mean import flow_vector, flowing
 from recco_like.theory.estimator.coupling import COUPLINGS
 from recco_like.theory.model import Model

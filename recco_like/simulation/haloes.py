@@ -17,11 +17,12 @@ from recco_like.numerics import Array
 from recco_like.simulation.box import Box
 from recco_like.simulation.layer import Layer, Sources, Sums
 from recco_like.simulation.observing import Observing
-from recco_like.simulation.points import Galaxies, Painter, correlated_alms, padded, point_alm
+from recco_like.simulation.points import Galaxies, correlated_alms, painted
 from recco_like.simulation.population import Population
 from recco_like.simulation.selection import selection_of
 from recco_like.simulation.simulator import Harmonics, SkySimulator
-from recco_like.sky.harmonics import truncated
+from recco_like.sky.harmonics import resized
+from recco_like.sky.points import point_alm
 from recco_like.theory.model import Model
 
 # The box leaves out this share of a sample's galaxies at most, at either end in redshift.
@@ -97,7 +98,7 @@ class HaloSimulator(SkySimulator):
         ) as bar:
             galaxies = correlated_alms(population.remaining_shot_noise(), rng)
             for a in samples:
-                galaxies[a] += sums.galaxies[a] + padded(sums.wide_galaxies[a], self.ell_max)
+                galaxies[a] += sums.galaxies[a] + resized(sums.wide_galaxies[a], self.ell_max)
                 galaxies[a] += self._counts(a, sources, points, rng)
                 galaxies[a] *= np.sqrt(4 * np.pi) / _monopole(galaxies[a], a)
                 galaxies[a][0] = 0
@@ -108,7 +109,7 @@ class HaloSimulator(SkySimulator):
                 temperature[name][:, 0] = 0
                 bar.update()
         temperature["rest"] = correlated_alms(self._rest_power(), rng)
-        velocity, expected = np.split(truncated(padded(sums.velocity, self.L_max), self.L_max), 2)
+        velocity, expected = np.split(resized(sums.velocity, self.L_max), 2)
         listed = points.where(np.asarray(points.listed)) if self.share else None
         return Harmonics(temperature, list(galaxies), velocity, expected, listed)
 
@@ -123,15 +124,17 @@ class HaloSimulator(SkySimulator):
             mean = sources.satellites[hosts] * population.selection.chance(sources.z[hosts], a)
             count = rng.poisson((1 - self.share) * mean)
             hosts, count = hosts[count > 0], count[count > 0]
-            paint = Painter(population.satellite_profiles, population.to_ell)
-            alm += paint(sources.angles[hosts], sources.kind[hosts], count)
+            shapes = population.satellite_profiles, population.to_ell
+            alm += painted(*shapes, sources.angles[hosts], sources.kind[hosts], count)
         return alm
 
     def _light(self, name: str, sources: Sources) -> Array:
         """(map, mode) the a_ℓm of one component's profiles."""
         amplitude = sources.velocity if name == "ksz" else np.ones(sources.kind.size, np.float32)
-        painters = (Painter(one, self.population.to_ell) for one in self.population.carried(name))
-        return np.array([paint(sources.angles, sources.kind, amplitude) for paint in painters])
+        tables, to_ell = self.population.carried(name), self.population.to_ell
+        return np.array(
+            [painted(x, to_ell, sources.angles, sources.kind, amplitude) for x in tables]
+        )
 
     def _rest_power(self) -> Array:
         """(ℓ, map, map) the primary CMB, and all the emission that the box does not draw."""

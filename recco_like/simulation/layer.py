@@ -13,13 +13,12 @@ from recco_like.simulation.points import (
     angles_of,
     directions,
     gaussian_alm,
-    padded,
     poisson_indices,
     working_grid,
     working_map,
 )
 from recco_like.simulation.population import Population
-from recco_like.sky.harmonics import filtered
+from recco_like.sky.harmonics import filtered, resized
 from recco_like.sky.pixels import Healpix
 from recco_like.theory.halos.mass_function import nfw_mass
 
@@ -86,7 +85,7 @@ class Layer:
         population, i, cells, sums = self._population, self._i, self._cells, self._sums
         grid, volume, bias = sums.grid, population.volume[i], population.light_bias[i]
         density = self._wide(cells.density / volume)
-        whole = self._small + padded(density, sums.lmax)
+        whole = self._small + resized(density, sums.lmax)
         noise = np.zeros_like(whole)
         if population.share < 1:
             white = self._rng.standard_normal(grid.size, np.float32)

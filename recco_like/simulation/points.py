@@ -6,10 +6,12 @@ from typing import Self
 
 import ducc0
 import numpy as np
+from healpy import Alm
 
 from recco_like.numerics import Array, matrix_root
-from recco_like.sky.harmonics import Pixels, band_limit, filtered, point_sum
+from recco_like.sky.harmonics import Pixels, filtered
 from recco_like.sky.pixels import Healpix
+from recco_like.sky.points import point_alm
 
 # The share of the power at a typical ℓ that painted profiles may get wrong.
 _PAINT_TOLERANCE = 1e-4
@@ -62,23 +64,10 @@ def correlated_alms(power: Array, rng: np.random.Generator) -> Array:
     """(map, mode) the same, with the spectra (ℓ, map, map)."""
     root = matrix_root(power).astype(np.float32)
     alms = np.array([gaussian_alm(np.ones(len(power)), rng) for _ in power[0]])
-    for m, block in enumerate(_blocks(alms)):
+    ends_of_each_m = np.cumsum(np.arange(len(power), 1, -1))
+    for m, block in enumerate(np.split(alms, ends_of_each_m, axis=-1)):
         block[:] = np.einsum("lab,bl->al", root[m:], block)
     return alms
-
-
-def padded(alm: Array, lmax: int) -> Array:
-    """The a_ℓm with zeros up to this band limit, if it is higher than theirs."""
-    lmax = max(lmax, band_limit(alm))
-    wider = np.zeros((*alm.shape[:-1], (lmax + 1) * (lmax + 2) // 2), alm.dtype)
-    for block, own in zip(_blocks(wider), _blocks(alm), strict=False):
-        block[..., : own.shape[-1]] = own
-    return wider
-
-
-def _blocks(alm: Array) -> list[Array]:
-    """Views of the coefficients of each m."""
-    return np.split(alm, np.cumsum(np.arange(band_limit(alm) + 1, 1, -1)), axis=-1)
 
 
 def directions(count: int, rng: np.random.Generator) -> Array:
@@ -104,35 +93,25 @@ def angles_of(position: Array) -> Array:
     return angles
 
 
-def point_alm(angles: Array, weights: Array, lmax: int) -> Array:
-    """a_ℓm = Σ w Y*_ℓm(n̂) of points at exact positions, of which there may be none."""
-    if not weights.size:
-        return np.zeros((lmax + 1) * (lmax + 2) // 2, np.complex64)
-    return point_sum(angles, weights, lmax)
-
-
-class Painter:
+def painted(
+    profiles: Array, to_ell: Array, angles: Array, kinds: Array, amplitudes: Array
+) -> Array:
     """Sums the round profiles of many haloes, in a few transforms whatever their number.
 
         a_ℓm = Σ_h A_h p_ℓ(kind of h) Y*_ℓm(n̂_h),  with  p_ℓ(kind) = Σ_r U_r(kind) V_r(ℓ)
 
     `profiles` (kind, ℓ node) are p, and `to_ell` is (ℓ, ℓ node). U and V are the leading singular
-    vectors of p, with each kind weighted by the power of its haloes.
+    vectors of p, with each kind weighted by the power of its haloes. The haloes are at `angles`
+    (halo, 2), with these `kinds` and `amplitudes` A.
     """
-
-    def __init__(self, profiles: Array, to_ell: Array) -> None:
-        self._profiles, self._to_ell = profiles, to_ell
-
-    def __call__(self, angles: Array, kinds: Array, amplitudes: Array) -> Array:
-        """The a_ℓm of haloes at `angles` (halo, 2), with these kinds and amplitudes A."""
-        weights = np.bincount(kinds, np.square(amplitudes, dtype=float), len(self._profiles))
-        profiles = self._profiles * (weights > 0)[:, None]
-        scale = np.sqrt(weights @ profiles**2)
-        scaled = profiles / np.where(scale > 0, scale, 1)
-        power, shapes = np.linalg.eigh(scaled.T * weights @ scaled)
-        lmax = len(self._to_ell) - 1
-        total = point_alm(angles[:0], amplitudes[:0], lmax)
-        for shape in shapes.T[np.cumsum(power) > _PAINT_TOLERANCE * power.sum()]:
-            amounts = (scaled @ shape).astype(np.float32)[kinds] * amplitudes
-            total += filtered(point_alm(angles, amounts, lmax), self._to_ell @ (scale * shape))
-        return total
+    weights = np.bincount(kinds, np.square(amplitudes, dtype=float), len(profiles))
+    profiles = profiles * (weights > 0)[:, None]
+    scale = np.sqrt(weights @ profiles**2)
+    scaled = profiles / np.where(scale > 0, scale, 1)
+    power, shapes = np.linalg.eigh(scaled.T * weights @ scaled)
+    lmax = len(to_ell) - 1
+    total = np.zeros(Alm.getsize(lmax), np.complex64)
+    for shape in shapes.T[np.cumsum(power) > _PAINT_TOLERANCE * power.sum()]:
+        amounts = (scaled @ shape).astype(np.float32)[kinds] * amplitudes
+        total += filtered(point_alm(angles, amounts, lmax), to_ell @ (scale * shape))
+    return total

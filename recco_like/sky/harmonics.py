@@ -126,19 +126,6 @@ def healpix_analysis(values: Array, lmax: int, iterations: int) -> Array:
     )[0][0]
 
 
-def point_sum(angles: Array, weights: Array, lmax: int) -> Array:
-    """Σ w Y*_ℓm over points (point, 2) of θ and φ, in single precision and without pixels."""
-    return ducc0.sht.adjoint_synthesis_general(
-        map=weights.astype(np.float32)[None],
-        loc=angles.astype(float),
-        spin=0,
-        lmax=lmax,
-        epsilon=3e-5,
-        sigma_max=1.6,  # of the oversampling, which sets the memory
-        nthreads=_threads(lmax),
-    )[0]
-
-
 def rotated(alm: Array, turn: Array) -> Array:
     """The coefficients of the map after a rotation, whose matrix acts on vectors."""
     if not is_turn(turn):
@@ -181,10 +168,15 @@ def to_complex(modes: Array) -> Array:
     return parts.view(np.result_type(modes.dtype, np.complex64))
 
 
-def truncated(alm: Array, lmax: int) -> Array:
-    """The complex coefficients up to a lower band limit."""
+def resized(alm: Array, lmax: int) -> Array:
+    """The complex coefficients up to another band limit, with zeros above their own."""
     old = band_limit(alm)
-    return np.asarray(resize_alm(alm, old, old, min(lmax, old), min(lmax, old)))
+    return np.asarray(resize_alm(alm, old, old, lmax, lmax))
+
+
+def truncated(alm: Array, lmax: int) -> Array:
+    """The same, but never longer than they were."""
+    return resized(alm, min(lmax, band_limit(alm)))
 
 
 def pixel_window(nside: int, ell: Array) -> Array:

@@ -10,7 +10,7 @@ from recco_like import Experiment, InputError, Model, reconstruct, simulate
 from recco_like.measure.quadratic import RealSpaceEstimator
 from recco_like.simulation.box import Box, unresolved_velocity_variance
 from recco_like.simulation.haloes import HaloSimulator
-from recco_like.simulation.points import Painter, angles_of, directions
+from recco_like.simulation.points import angles_of, directions, painted
 from recco_like.simulation.selection import selection_of
 from recco_like.theory.halos import tracers
 
@@ -109,7 +109,7 @@ def test_painted_profiles_are_a_sum_over_haloes():
     profiles = np.exp(-np.outer(np.geomspace(1e-4, 1e-2, 12), ell**2))
     angles, kinds = angles_of(directions(40, rng)), rng.integers(12, size=40)
     amplitudes = rng.normal(size=40)
-    found = hp.alm2map(Painter(profiles, np.eye(33))(angles, kinds, amplitudes).astype(complex), 16)
+    found = hp.alm2map(painted(profiles, np.eye(33), angles, kinds, amplitudes).astype(complex), 16)
     cosines = hp.ang2vec(*angles.T) @ hp.pix2vec(16, np.arange(3072))
     expected = sum(
         amplitude * np.polynomial.legendre.legval(x, profiles[kind] * (2 * ell + 1) / (4 * np.pi))
