@@ -16,7 +16,7 @@ from recco_like.measure.guesses import EMPTY_CELL
 from recco_like.measure.rows import Tally
 from recco_like.numerics import Array
 from recco_like.sky.harmonics import nside_of
-from recco_like.sky.pixels import Healpix, looked_up
+from recco_like.sky.pixels import Healpix
 from recco_like.theory.config.experiment import Experiment
 
 #: A survey is refused if more than this share of its footprint has no galaxies.
@@ -61,7 +61,7 @@ def check_filled(galaxies: Tally, region: Region, name: str, claim: str) -> None
     )
     wanted = EMPTY_CELL * shares.sum() / expected.sum()
     cells = Healpix(2 ** max(0, int(np.log2(grid.nside / np.sqrt(max(wanted, 1))))))
-    cell = looked_up(np.arange(cells.size), cells, grid)
+    cell = cells.containing(grid)
     if galaxies.rows["outside_mask"] * shares.sum() > 10 * expected.sum() * np.sum(1 - shares):
         log.warn(
             f"{name}: the galaxies are far denser outside the mask than in it; check its frame, "
@@ -107,7 +107,7 @@ def warn_of_steps(delta: Array, footprint: Footprint, power: float, name: str) -
     pairs = np.tile(kept, 8)[joined], near[joined]
     links = sparse.coo_array((np.ones(joined.sum()), pairs), (grid.size, grid.size))
     patches = sparse.csgraph.connected_components(links, directed=False)[1]
-    for part in (patches[kept], looked_up(np.arange(48), Healpix(2), grid)[kept]):
+    for part in (patches[kept], Healpix(2).containing(grid)[kept]):
         area = np.bincount(part, footprint.shares[kept]) + 1e-30
         mean = np.bincount(part, delta[kept]) / area - delta[kept].sum() / area.sum()
         excess = np.abs(mean) - 0.02 - 5 * np.sqrt(power / (area * grid.largest_area))

@@ -266,7 +266,7 @@ def _density(counts: Array, shares: Array, enough: int, grid: Healpix) -> Array:
     It is exactly one if the cells differ no more than Poisson's law allows.
     """
     for nside in [grid.nside, *(2**i for i in reversed(range(int(np.log2(grid.nside)) + 1)))]:
-        cell = looked_up(np.arange(12 * nside**2), Healpix(nside), grid)
+        cell = Healpix(nside).containing(grid)
         found, area = np.bincount(cell, counts), np.bincount(cell, shares)
         # The median by weight is that of the survey's interior, however small it is.
         order = np.argsort(found)

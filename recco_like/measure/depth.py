@@ -11,7 +11,7 @@ from recco_like.measure.temperature import Temperature
 from recco_like.numerics import Array
 from recco_like.sky.harmonics import filtered, nside_of
 from recco_like.sky.masks import widened
-from recco_like.sky.pixels import Healpix, looked_up
+from recco_like.sky.pixels import Healpix
 from recco_like.theory.estimator.fiducial import Fiducial
 from recco_like.theory.estimator.weights import Estimator
 
@@ -182,7 +182,7 @@ def _scatter(power: Array, area: Array, modes: float) -> tuple[float, Array]:
     the mean square in each output pixel's cell."""
     grid = Healpix(nside_of(area))
     cells = Healpix(int(np.clip(np.sqrt(4 * np.pi * modes / 400 / 12), 1, grid.nside)))
-    cell = looked_up(np.arange(cells.size), cells, grid)
+    cell = cells.containing(grid)
     power, area = np.bincount(cell, power), np.bincount(cell, area)
     nearby = (power / np.maximum(area, 1e-300))[cell]
     enough = area * modes > 100

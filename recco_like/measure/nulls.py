@@ -8,7 +8,15 @@ from scipy.stats import chi2
 from recco_like.data.region import Footprint, Region
 from recco_like.errors import InputError
 from recco_like.numerics import Array
-from recco_like.sky.harmonics import Pixels, band_limit, mode_degrees, nside_of, to_real, truncated
+from recco_like.sky.harmonics import (
+    Pixels,
+    band_limit,
+    gradient_scale,
+    mode_degrees,
+    nside_of,
+    to_real,
+    truncated,
+)
 from recco_like.sky.pixels import Healpix, looked_up
 from recco_like.theory.estimator.principal import independent_directions
 
@@ -56,19 +64,15 @@ def null_statistic(
     grid, L_max = Healpix(nside_of(level)), min(band_limit(velocities[0]), L_TOP)
     L, pixels = mode_degrees(L_max), Pixels.healpix(grid.nside)
     nside = int(np.clip(np.sqrt(CELLS / 12 / footprint.kept.mean()), 1, max(L_max / 4, 1)))
-    cell = np.where(
-        footprint.kept > 0, looked_up(np.arange(12 * nside**2), Healpix(nside), grid), -1
-    )
+    cell = np.where(footprint.kept > 0, Healpix(nside).containing(grid), -1)
     variance = level * footprint.shares * (1 if weights is None else weights**2)
+    divisor = level if weights is None else np.sqrt(level)
     means, images = [], []
     for number in np.unique(cell[cell >= 0]):
-        alm = grid.analysis(
-            (cell == number) / (level if weights is None else np.sqrt(level)), L_max
-        )
+        alm = grid.analysis((cell == number) / divisor, L_max)
+        image = pixels.integrate(pixels.synthesis(alm, spin) * variance, L_max, spin)
         means.append(to_real(alm) * (spin <= L))
-        images.append(
-            to_real(pixels.integrate(pixels.synthesis(alm, spin) * variance, L_max, spin))
-        )
+        images.append(to_real(image))
     values, vectors = np.linalg.eigh(np.array(means) @ np.array(images).T)
     usable = values > 1e-2 * values[-1]
     whitened = (vectors[:, usable] / np.sqrt(values[usable])).T @ np.array(means)
@@ -76,7 +80,7 @@ def null_statistic(
     def cells(alms: list[Array], scale: Array | int = 1) -> Array:
         return (to_real(truncated(np.array(alms), L_max)) * scale) @ whitened.T
 
-    x = independent_directions(n0) @ cells(velocities, np.sqrt(L * (L + 1)) ** spin)
+    x = independent_directions(n0) @ cells(velocities, gradient_scale(L_max) ** spin)
     constant = [] if spin else [grid.analysis(footprint.shares, band_limit(velocities[0]))]
     along = x @ np.linalg.qr(cells(constant + galaxies).T)[0]
     nu = x.size - along.size

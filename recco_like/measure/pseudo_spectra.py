@@ -9,7 +9,7 @@ import numpy as np
 from recco_like.likelihood.bandpowers import pair_covariance
 from recco_like.numerics import Array
 from recco_like.sky.cut_sky import CutSky, full_sky_modes
-from recco_like.sky.harmonics import Pixels, mode_degrees, modes_to_maps, to_complex, to_real
+from recco_like.sky.harmonics import gradient_scale, mode_degrees
 
 #: Fields drawn for each shell of multipoles that has more modes than this. They give the
 #: covariance's diagonal to about 2 / PROBES.
@@ -56,7 +56,9 @@ class PseudoSpectra:
         #: The worst condition number of B M S. It is large if the mask cannot resolve the bands.
         self.condition = 1.0
         self._decoupling = np.tile(np.eye(len(inside))[kept], (2, 2, 1, 1))
-        for i, j in () if plain else ((0, 0), (0, 1), (1, 1)):
+        if plain:
+            return
+        for i, j in ((0, 0), (0, 1), (1, 1)):
             factor = self._gradient(L, i, j)
             coupling = skies[i].coupling_matrix(L, skies[j], int(L[-1]))[:, L]
             binned = self._mean @ (coupling * factor / factor[:, None]) @ inside.T
@@ -185,24 +187,16 @@ class PseudoSpectra:
         rng, count = np.random.default_rng([low, noise]), high**2 - low**2
         probes = PROBES if low < self._fewer[0] else self._fewer[1]
         L_max, exact = int(self._L[-1]), count <= probes
-        pixels, rows = Pixels.healpix(sky.nside), []
-        scale = np.sqrt(mode_degrees(high - 1) * (mode_degrees(high - 1) + 1.0))
+        scale, rows = 1 if noise else gradient_scale(high - 1), []
         for index in range(min(count, probes)):
             modes, curl = np.zeros((2, high**2))
             signs = rng.choice([-1.0, 1.0], (2, count)) / np.sqrt(probes)
             modes[low**2 :] = np.arange(count) == index if exact else signs[0]
-            amplitude = np.sqrt(1 if sky.level is None else sky.level)
-            if not sky.spin:
-                values = modes_to_maps(modes[None], sky.nside) * amplitude
-                rows.append(sky.pseudo_modes(values, L_max)[0])
-                continue
-            vectors = pixels.synthesis(to_complex(modes * (1 if noise else scale)), 1)
-            if noise:
-                curl[low**2 :] = signs[1]
-                vectors += pixels.synthesis(to_complex(curl), 1)[::-1] * [[-1], [1]]
-            masked = to_real(pixels.integrate(vectors * sky.weights * amplitude, L_max, 1))
-            L = mode_degrees(L_max)
-            rows.append(masked / np.sqrt(np.maximum(L * (L + 1), 1)))
+            if sky.spin:
+                curl[low**2 :] = signs[1] if noise else 0
+                rows.append(sky.potential(modes * scale, curl, L_max))
+            else:
+                rows.append(sky.pseudo_modes(sky.maps(modes[None]), L_max)[0])
         return _Probes(np.array(rows, dtype=np.float32), exact)
 
 

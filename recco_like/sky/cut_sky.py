@@ -13,8 +13,10 @@ from recco_like.numerics import Array
 from recco_like.sky.harmonics import (
     Pixels,
     draw_modes,
+    gradient_scale,
     healpix_analysis,
     mode_degrees,
+    mode_limit,
     modes_of,
     modes_to_maps,
     nside_of,
@@ -88,8 +90,7 @@ class CutSky:
         """(map, real mode) up to L_max. Pixels outside the footprint may hold anything."""
         if self.spin:
             modes = np.array([full_sky_modes(one, self.band_limit, L_max) for one in maps])
-            L = mode_degrees(L_max)
-            return modes * np.sqrt(L * (L + 1))
+            return modes * gradient_scale(L_max)
         inside = self.weights > 0
         # Removing the mean first keeps a large offset from costing any precision.
         centred = np.where(inside, maps - maps[:, inside].mean(axis=1, dtype=float)[:, None], 0)
@@ -99,30 +100,37 @@ class CutSky:
     def draw(self, root: Array, rng: np.random.Generator) -> Array:
         """Maps (map, pixel) for `pseudo_modes`, from roots (L = 1..L_top, map, map) of C_L."""
         L = np.arange(1, (self.band_limit or 3 * self.nside - 1) + 1)
-        shape = np.minimum(self.L_top * (self.L_top + 1) / (L * (L + 1.0)), 1) ** (
-            self.red_noise / 2
-        )
-        root = root[np.minimum(L, self.L_top) - 1] * shape[:, None, None]
+        root = root[np.minimum(L, self.L_top) - 1]
+        if self.red_noise:
+            falling = np.minimum(self.L_top * (self.L_top + 1) / (L * (L + 1.0)), 1)
+            root = root * np.sqrt(falling)[:, None, None]
         modes = draw_modes(root, rng)
         if self.level is not None:
             modes[:, 0] = root[0] @ rng.standard_normal(root.shape[-1])
         if not self.spin:
-            return modes_to_maps(modes, self.nside) * np.sqrt(
-                1 if self.level is None else self.level
-            )
+            return self.maps(modes)
         # The noise is a white vector field: the gradient above, and a curl of the same power.
         white = np.tile(root[-1] * np.sqrt(L[-1] * (L[-1] + 1)), (L.size, 1, 1))
         return self.masked_potential(modes, draw_modes(white, rng))
 
+    def maps(self, modes: Array) -> Array:
+        """(map, pixel) of real modes (map, mode), with their variance multiplied by `level`."""
+        return modes_to_maps(modes, self.nside) * np.sqrt(1 if self.level is None else self.level)
+
     def masked_potential(self, modes: Array, curls: Array) -> Array:
         """Maps of the potential of w (∇x + a curl field), from the real modes of x and the curl."""
-        lmax = round(np.sqrt(modes.shape[1])) - 1
-        scale = np.sqrt(mode_degrees(lmax) * (mode_degrees(lmax) + 1.0))
-        pixels, masked = Pixels.healpix(self.nside), []
-        for gradient, curl in zip(to_complex(modes * scale), to_complex(curls), strict=True):
-            field = pixels.synthesis(gradient, 1) + pixels.synthesis(curl, 1)[::-1] * [[-1], [1]]
-            masked.append(to_real(pixels.integrate(field * self._amplitude, lmax, 1)))
-        return modes_to_maps(np.array(masked) / np.maximum(scale, 1), self.nside)
+        lmax = mode_limit(modes)
+        pairs = zip(modes * gradient_scale(lmax), curls, strict=True)
+        return modes_to_maps(np.array([self.potential(*pair, lmax) for pair in pairs]), self.nside)
+
+    def potential(self, gradient: Array, curl: Array, L_max: int) -> Array:
+        """Real modes of the potential of one masked vector field, from those of its two parts."""
+        pixels = Pixels.healpix(self.nside)
+        field = pixels.synthesis(to_complex(gradient), 1)
+        if curl.any():
+            field += pixels.synthesis(to_complex(curl), 1)[::-1] * [[-1], [1]]
+        masked = to_real(pixels.integrate(field * self._amplitude, L_max, 1))
+        return masked / np.maximum(gradient_scale(L_max), 1)
 
     def multipole_windows(self, L: Array, other: "CutSky | None" = None) -> Array:
         """(L, L' = 1..L_top) the expected pseudo-C_L for unit power at L'."""
@@ -173,12 +181,11 @@ class CutSky:
         other = other or self
         reach = min(self._reach, other._reach)
         rows = self._responses(modes, reach)
-        products = (
-            (row**2 for row in rows)
-            if other is self
-            else map(np.multiply, rows, other._responses(modes, reach))
-        )
-        power = np.array([sum_over_m(row) for row in products])
+        if other is self:
+            power = np.array([sum_over_m(row**2) for row in rows])
+        else:
+            pairs = zip(rows, other._responses(modes, reach), strict=True)
+            power = np.array([sum_over_m(ours * theirs) for ours, theirs in pairs])
         norms = np.sum(modes * self._white(modes) if self._white_beyond else power, axis=1)
         return self._folded(power, norms, other)
 
@@ -254,14 +261,14 @@ class CutSky:
 
     def _responses(self, modes: Array, reach: int) -> Iterator[Array]:
         """Each combination of pseudo-modes as a combination of the sky's own real modes."""
-        L_max = round(np.sqrt(modes.shape[1])) - 1
+        L_max = mode_limit(modes)
         spread = _Multiplier(self._amplitude, L_max, reach, self.spin)
         low, high = self._images(self.weights, L_max), self._images(self._amplitude, reach)
         return (spread(row) - (low @ row) @ high for row in modes)
 
     def _white(self, modes: Array) -> Array:
         """The covariance of each of `modes` with every pseudo-mode, for unit white noise."""
-        L_max = round(np.sqrt(modes.shape[1])) - 1
+        L_max = mode_limit(modes)
         multiply = _Multiplier(self._amplitude**2, L_max, L_max, self.spin)
         images, (squared, gram) = self._images(self.weights, L_max), self._template_gram(L_max)
         along = modes @ images.T
@@ -286,9 +293,8 @@ class CutSky:
             if self.spin == other.spin:
                 d = ((1 + x) / 2) ** spin * eval_jacobi(order, 0, 2 * spin, x)
             else:
-                d = np.sqrt((order + 2) / (order + 1) * (1 - x**2) / 4) * eval_jacobi(
-                    order, 1, 1, x
-                )
+                scale = np.sqrt((order + 2) / (order + 1) * (1 - x**2) / 4)
+                d = scale * eval_jacobi(order, 1, 1, x)
             d[:spin] = 0
             parity = np.where(x is mu, 1, (-1.0) ** every)[:, None]
             coupling = coupling + (d[L] * parity[L] * weights) @ (d * parity).T / 2
@@ -304,9 +310,8 @@ def skies(
     removed: int = 0,
 ) -> tuple[CutSky, CutSky]:
     """The sky of the estimators and that of the galaxies. For the radial field they are one."""
-    plain = CutSky(
-        weights, band_limit, L_top, removed, templates=None if maps is None else maps.templates
-    )
+    templates = None if maps is None else maps.templates
+    plain = CutSky(weights, band_limit, L_top, removed, templates=templates)
     premasked = maps is not None and maps.footprint is not None
     return replace(plain, red_noise=True, spin=int(premasked)) if transverse else plain, plain
 

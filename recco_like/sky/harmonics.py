@@ -42,13 +42,18 @@ class Pixels:
     def gauss_legendre(cls, degree: int) -> "Pixels":
         """The smallest fast grid that integrates every harmonic up to this degree exactly."""
         count, around = degree // 2 + 1, ducc0.fft.good_size(degree + 1, True)
+        return cls.rows(ducc0.misc.GL_thetas(count), ducc0.misc.GL_weights(count, around), around)
+
+    @classmethod
+    def rows(cls, theta: Array, weights: Array, around: int, phi0: float = 0.0) -> "Pixels":
+        """Rings at these colatitudes, each with `around` points from the longitude `phi0`."""
         rings = {
-            "theta": ducc0.misc.GL_thetas(count),
-            "nphi": np.full(count, around, dtype=np.uint64),
-            "phi0": np.zeros(count),
-            "ringstart": np.arange(count, dtype=np.uint64) * np.uint64(around),
+            "theta": theta,
+            "nphi": np.full(theta.size, around, dtype=np.uint64),
+            "phi0": np.full(theta.size, phi0),
+            "ringstart": np.arange(theta.size, dtype=np.uint64) * np.uint64(around),
         }
-        return cls(rings, ducc0.misc.GL_weights(count, around))
+        return cls(rings, weights)
 
     @property
     def size(self) -> int:
@@ -146,6 +151,11 @@ def band_limit(alm: Array) -> int:
     return Alm.getlmax(alm.shape[-1])
 
 
+def mode_limit(modes: Array) -> int:
+    """The lmax of real modes."""
+    return round(np.sqrt(modes.shape[-1])) - 1
+
+
 def filtered(alm: Array, response: Array) -> Array:
     """The coefficients times a function of ℓ, in their own precision."""
     return almxfl(alm, response.astype(float)).astype(alm.dtype, copy=False)
@@ -161,7 +171,7 @@ def to_real(alm: Array) -> Array:
 
 def to_complex(modes: Array) -> Array:
     """Complex coefficients from real modes, along the last axis."""
-    lmax = round(np.sqrt(modes.shape[-1])) - 1
+    lmax = mode_limit(modes)
     parts = np.zeros((*modes.shape[:-1], (lmax + 1) * (lmax + 2)), dtype=modes.dtype)
     parts[..., _real_layout(lmax)] = modes
     parts[..., 2 * (lmax + 1) :] *= 0.5**0.5
@@ -196,6 +206,12 @@ def mode_degrees(lmax: int) -> Array:
     return np.repeat(np.arange(lmax + 1), 2 * np.arange(lmax + 1) + 1)
 
 
+def gradient_scale(lmax: int) -> Array:
+    """√(L(L+1)) of each real mode, which takes a potential's modes to its gradient's."""
+    L = mode_degrees(lmax)
+    return np.sqrt(L * (L + 1.0))
+
+
 def modes_of(L: int) -> slice:
     """The real modes of one L."""
     return slice(L * L, (L + 1) ** 2)
@@ -216,7 +232,7 @@ def modes_to_maps(modes: Array, nside: int) -> Array:
 
 def sum_over_m(values: Array) -> Array:
     """Sums real modes along the last axis into L = 0 to lmax."""
-    return np.add.reduceat(values, np.arange(round(np.sqrt(values.shape[-1]))) ** 2, axis=-1)
+    return np.add.reduceat(values, np.arange(mode_limit(values) + 1) ** 2, axis=-1)
 
 
 @lru_cache(maxsize=8)

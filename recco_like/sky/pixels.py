@@ -66,6 +66,10 @@ class Healpix:
             vectors = np.where(seam[:, None], vectors * [1, 0, 1], vectors)
         return self._base.vec2pix(vectors)
 
+    def containing(self, other: "Healpix") -> Array:
+        """(other's pixel,) the pixel that holds the centre of each."""
+        return looked_up(np.arange(self.size), self, other)
+
     def synthesis(self, alm: Array) -> Array:
         """The map of complex coefficients."""
         return healpix_map(alm, self.nside)
@@ -161,18 +165,16 @@ class Cylinder:
             return None
         gaps = np.array([self._theta.min(), np.pi - self._theta.max()])
         gaps /= np.radians(abs(self.step[0]))
-        return next(
-            (n for n, x in (("CC", 0), ("F1", 0.5)) if np.allclose(gaps, x, atol=1e-3)), None
-        )
+        if np.allclose(gaps, 0, atol=1e-3):
+            return "CC"
+        return "F1" if np.allclose(gaps, 0.5, atol=1e-3) else None
 
     def synthesis(self, alm: Array) -> Array:
         """The map of complex coefficients."""
         rings = self._rings.synthesis(self._mirrored(alm)).reshape(self.shape[0], -1)
-        return (
-            rings[:, np.arange(self.shape[1]) % rings.shape[1]].ravel()
-            if self._cut
-            else rings.ravel()
-        )
+        if self._cut:
+            rings = rings[:, np.arange(self.shape[1]) % rings.shape[1]]
+        return rings.ravel()
 
     def analysis(
         self, values: Array, lmax: int, averaged: bool = False, known: Array | None = None
@@ -215,9 +217,8 @@ class Cylinder:
         alm = self._mirrored(alm) + (0 if known is None else known)
         if averaged:
             m = np.arange(band_limit(alm) + 1)
-            alm /= np.repeat(
-                np.sinc(np.minimum(m / self._around, 0.5)).astype(alm.real.dtype), m[::-1] + 1
-            )
+            window = np.sinc(np.minimum(m / self._around, 0.5)).astype(alm.real.dtype)
+            alm /= np.repeat(window, m[::-1] + 1)
         return alm
 
     @cached_property
@@ -242,14 +243,8 @@ class Cylinder:
     def _rings(self) -> Pixels:
         if not isinstance(self._around, int):
             raise InputError(f"the pixels of a map ({self}) must divide 360° evenly; reproject it")
-        count = self.shape[0]
-        rings = {
-            "theta": self._theta,
-            "nphi": np.full(count, self._around, dtype=np.uint64),
-            "phi0": np.full(count, np.radians(self.first[1]) * np.sign(self.step[1])),
-            "ringstart": np.arange(count, dtype=np.uint64) * np.uint64(self._around),
-        }
-        return Pixels(rings, self._row_areas)
+        phi0 = np.radians(self.first[1]) * np.sign(self.step[1])
+        return Pixels.rows(self._theta, self._row_areas, self._around, phi0)
 
     def _mirrored(self, alm: Array) -> Array:
         """Rings run east. An image that runs west is their mirror image, φ → -φ."""
