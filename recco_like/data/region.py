@@ -86,6 +86,11 @@ class Region:
             )
         return inside
 
+    @property
+    def area(self) -> float:
+        """In sr."""
+        return 4 * np.pi * self.shares.mean()
+
     @cached_property
     def shares(self) -> Array:
         """The share of each output pixel that is inside."""
@@ -129,6 +134,11 @@ class Footprint:
     def mean(self, values: Array) -> float:
         """Over the kept pixels."""
         return float(values[self.kept > 0].mean())
+
+    @property
+    def f_sky(self) -> float:
+        """The share of the sky that is both observed and kept."""
+        return float(np.mean(self.kept * self.shares))
 
     @property
     def coverage(self) -> float:

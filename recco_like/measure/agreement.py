@@ -46,19 +46,18 @@ def check_records(
     for maps in galaxies:
         theirs = maps.record.experiment or ours
         keys = _BINS[:2] if experiment.survey == "tomographic" else _BINS
-        for key in (key for key in keys if theirs.get(key) != ours[key]):
-            log.warn(
-                f"{maps.name} was binned with {key} = {theirs.get(key)}, but the experiment has "
-                f"{ours[key]}; the model is then of other galaxies"
-            )
+        for key in keys:
+            if theirs.get(key) != ours[key]:
+                log.warn(
+                    f"{maps.name} was binned with {key} = {theirs.get(key)}, but the experiment "
+                    f"has {ours[key]}; the model is then of other galaxies"
+                )
 
 
 def check_filled(galaxies: Tally, region: Region, name: str, claim: str) -> None:
     """Refuses galaxies that are missing from a part of the footprint that `claim` gives."""
     counts, shares, grid = galaxies.first.sum(axis=0), region.shares, region.output
-    expected = (
-        shares * (galaxies.rows["total"] - sum(list(galaxies.rows.values())[1:])) / shares.sum()
-    )
+    expected = shares * galaxies.used / shares.sum()
     wanted = EMPTY_CELL * shares.sum() / expected.sum()
     cells = Healpix(2 ** max(0, int(np.log2(grid.nside / np.sqrt(max(wanted, 1))))))
     cell = cells.containing(grid)

@@ -1,7 +1,7 @@
 """From catalogues of galaxies and randoms to coefficients, without pixels."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import healpy as hp
@@ -11,8 +11,9 @@ from recco_like import log
 from recco_like.data.maps import Maps
 from recco_like.data.region import Completeness, Observed, Region
 from recco_like.errors import InputError
+from recco_like.io.catalogue import read_catalogue
 from recco_like.io.masks import mask_weights
-from recco_like.measure import agreement
+from recco_like.measure import agreement, inputs
 from recco_like.measure.galaxies import (
     LEAST_COMPLETENESS,
     Overdensities,
@@ -20,9 +21,10 @@ from recco_like.measure.galaxies import (
     mean_coverage,
 )
 from recco_like.measure.guesses import Guesses, slope, warn_of_zeros
-from recco_like.measure.rows import Rows, Table, Tally, open_tables
+from recco_like.measure.rows import Rows, Table, Tally, check_distinct, held_if_short
+from recco_like.measure.samples import Sorter
 from recco_like.numerics import Array
-from recco_like.sky.harmonics import filtered, pixel_window
+from recco_like.sky.harmonics import filtered, pixel_window, without_monopole
 from recco_like.sky.pixels import Healpix, looked_up
 from recco_like.sky.points import point_alm
 from recco_like.theory.model import Model
@@ -91,16 +93,13 @@ class Catalogues:
     ) -> dict[str, Tally]:
         """Of "galaxies" and of any "randoms", once the two are known to belong together. `each`
         has a function for each of the two that sees its rows."""
-        region, tallies = observed.region, {}
+        region, tallies, each = observed.region, {}, each or {}
         for table in self.tables:
-            tally = table.tally(
-                region, observed.completeness.of_samples, (each or {}).get(table.kind)
-            )
-            tallies[table.kind] = tally
-            total, unbinned, masked = tally.rows.values()
+            tally = table.tally(region, observed.completeness.of_samples, each.get(table.kind))
+            tallies[table.kind], rows = tally, tally.rows
             log.inform(
-                f"{table.catalogue.name}: of {total} {table.kind}, {unbinned} are outside the "
-                f"bins and {masked} more outside the mask"
+                f"{table.catalogue.name}: of {rows['total']} {table.kind}, {rows['outside_bins']} "
+                f"are outside the bins and {rows['outside_mask']} more outside the mask"
             )
         if self.randoms and np.array_equal(tallies["galaxies"].first, tallies["randoms"].first):
             raise InputError(
@@ -115,9 +114,7 @@ class Catalogues:
     def shot_noise(self, observed: Observed, tallies: dict[str, Tally]) -> Array:
         """(sample, sample) N in the footprint. Randoms that serve every sample correlate them."""
         footprint, n = observed.footprint, self.galaxies.n_samples
-        scale = (
-            4 * np.pi * footprint.shares.mean() ** 2 / np.mean(footprint.shares * footprint.kept)
-        )
+        scale = 4 * np.pi * footprint.shares.mean() ** 2 / footprint.f_sky
         parts = (t.second @ footprint.kept / t.first.sum(axis=1) ** 2 for t in tallies.values())
         return scale * sum((np.diag(x) if x.size == n else x for x in parts), np.zeros((n, n)))
 
@@ -131,7 +128,7 @@ class Catalogues:
         return Overdensities(self.name, lambda: self._alms(observed, tallies), noise, rows)
 
     def _alms(self, observed: Observed, tallies: dict[str, Tally]) -> Iterator[Array]:
-        n, area = self.galaxies.n_samples, 4 * np.pi * observed.region.shares.mean()
+        n, area = self.galaxies.n_samples, observed.region.area
         shared = self.randoms is not None and self.randoms.n_samples < n
         sums = _Sums(n + shared, self.ell_max)
         for table, sign, offset in zip(self.tables, (1, -1), (0, n * shared), strict=False):
@@ -140,17 +137,14 @@ class Catalogues:
                 weight = sign * area * rows.weight / total[rows.sample]
                 sums.add(rows.sample + offset, rows.vectors, weight)
         mean = sums.pop(n) if shared else 0 if self.randoms else minus_mask(observed, self.ell_max)
-        for sample in range(n):
-            alm = sums.pop(sample) + mean
-            alm[0] = 0
-            yield alm
+        yield from (without_monopole(sums.pop(sample) + mean) for sample in range(n))
 
     def _null_alms(self, observed: Observed, tallies: dict[str, Tally]) -> Iterator[Array]:
         """Each sample is a random part of a parent, less the whole parent, so it traces nothing.
 
         The parent is all the galaxies, whatever their redshift, or it is the randoms.
         """
-        n, area = self.galaxies.n_samples, 4 * np.pi * observed.region.shares.mean()
+        n, area = self.galaxies.n_samples, observed.region.area
         parent = self.tables[self.null == "randoms"]
         mixed, rng = parent is self.galaxies or parent.n_samples < n, np.random.default_rng(0)
         own, wanted, sums = tallies[parent.kind], tallies["galaxies"], _Sums(n, self.ell_max)
@@ -164,10 +158,7 @@ class Catalogues:
                 drawn = (rng.random(some.size) < chance) / chance - 1
                 weight = area * drawn * rows.weight[some] / first[sample]
                 sums.add(np.full(some.size, sample), rows.vectors[some], weight)
-        for sample in range(n):
-            alm = sums.pop(sample)
-            alm[0] = 0
-            yield alm
+        yield from (without_monopole(sums.pop(sample)) for sample in range(n))
 
 
 def open_catalogues(
@@ -187,18 +178,31 @@ def open_catalogues(
 
     With `shared_randoms`, every random serves every bin of redshift, whatever its own.
     """
-    if null == "shuffled" and model.experiment.n_samples == 1:
+    experiment, frames, n = model.experiment, frames or {}, model.experiment.n_samples
+    if null == "shuffled" and n == 1:
         raise InputError("the null test 'shuffled' needs more than one sample")
-    binned, names = (
-        model.experiment.survey in ("photoz", "spectroscopic"),
-        (columns, random_columns),
-    )
-    shared = shared_randoms and binned
-    tables = open_tables(model, catalogue, randoms, *names, frames or {}, progress, shared)
+    check_distinct([*inputs.listed(catalogue), *inputs.listed(randoms)])
+    names, frame = {role.lower(): x for role, x in (columns or {}).items()}, frames.get("catalogue")
+    read = read_catalogue(catalogue, names, need_z=experiment.survey != "single", frame=frame)
+    if "ra" in names and frame is None and frames.get("output") not in (None, read.frame):
+        log.warn(
+            f"{read.name}: {names['ra']} is taken to be an equatorial longitude, whatever the "
+            "output's frame; state its own with --frame catalogue=G or catalogue=C"
+        )
+    read, binned = held_if_short(read), experiment.survey in ("photoz", "spectroscopic")
+    sorter = Sorter(model, iter(read), "sample" in names, read.name)
+    galaxies, reference = Table("galaxies", read, sorter, n, progress), None
+    if randoms is not None:
+        optional = {k: x for k, x in names.items() if k in ("ra", "dec", "z", "weight", "sample")}
+        frame = frames.get("randoms", frame)
+        read = read_catalogue(randoms, random_columns, need_z=False, optional=optional, frame=frame)
+        reference = Table("randoms", held_if_short(read), sorter, n, progress)
+        if (shared_randoms and binned) or not sorter.can_sort(next(iter(read))):
+            reference = replace(reference, sorter=None, n_samples=1)
     counts = 1 / model.with_selection(None).fiducial.sky.samples.shot_noise
     shares = counts / counts.sum() if binned else None
     null = null if null in ("shuffled", "randoms") else None
-    return Catalogues(*tables, model.experiment.ell_max, guesses or Guesses(), null, shares)
+    return Catalogues(galaxies, reference, experiment.ell_max, guesses or Guesses(), null, shares)
 
 
 def minus_mask(observed: Observed, ell_max: int) -> Array | float:
@@ -273,14 +277,11 @@ def _density(counts: Array, shares: Array, enough: int, grid: Healpix) -> Array:
         middle = order[np.searchsorted(np.cumsum(found[order]), found.sum() / 2)]
         if found[middle] >= enough:
             break
-    uniform = (area * found.sum() / area.sum())[area > 0]
-    if np.mean((found[area > 0] - uniform) ** 2 / np.maximum(uniform, 1)) < 1 + 5 * np.sqrt(
-        2 / uniform.size
-    ):
+    some, size = found[area > 0], area[area > 0]
+    uniform = size * found.sum() / area.sum()
+    if np.mean((some - uniform) ** 2 / np.maximum(uniform, 1)) < 1 + 5 * np.sqrt(2 / some.size):
         return np.ones(grid.size)
-    rate = np.quantile(
-        found[area > 0] / area[area > 0], 0.5, weights=found[area > 0], method="inverted_cdf"
-    )
+    rate = np.quantile(some / size, 0.5, weights=some, method="inverted_cdf")
     # Slivers of cells hold too few randoms to tell, and are drawn towards one.
     expected = rate * area
     prior = np.maximum(enough / 2 - expected, 0)

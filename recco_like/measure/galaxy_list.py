@@ -49,11 +49,11 @@ class GalaxyList:
 
 def list_galaxies(model: Model, survey: Catalogues, observed: Observed, L_max: int) -> GalaxyList:
     """Reads the galaxies and the randoms once each. The randoms are summed as they pass."""
-    n, area = survey.galaxies.n_samples, 4 * np.pi * observed.region.shares.mean()
+    n, area = survey.galaxies.n_samples, observed.region.area
     parts: list[dict[str, Array]] = []
     drawn: list[dict[str, Array]] = []
     rng = np.random.default_rng(0)
-    mean = np.zeros((survey.tables[-1].n_samples, (L_max + 1) * (L_max + 2) // 2), complex)
+    mean = np.zeros((survey.tables[-1].n_samples, hp.Alm.getsize(L_max)), complex)
 
     def add_galaxies(rows: Rows) -> None:
         parts.append(_columns(rows))
@@ -84,9 +84,7 @@ def list_galaxies(model: Model, survey: Catalogues, observed: Observed, L_max: i
         columns = _null(columns, drawn[0] if drawn else None, rng)
     order = np.argsort(columns["sample"], kind="stable")
     columns = {name: column[order] for name, column in columns.items()}
-    sample, noises = columns["sample"], []
-    footprint = observed.footprint
-    kept_area = 4 * np.pi * np.mean(footprint.shares * footprint.kept)
+    sample, noises, footprint = columns["sample"], [], observed.footprint
     for name in ("density", "velocity"):
         totals = np.bincount(sample, columns[name], n)
         if not totals.all():
@@ -95,7 +93,7 @@ def list_galaxies(model: Model, survey: Catalogues, observed: Observed, L_max: i
             )
         columns[name] *= (area / totals)[sample]
         squares = columns[name] ** 2 * footprint.kept[columns["pixel"]]
-        noises.append(np.bincount(sample, squares, n) / kept_area)
+        noises.append(np.bincount(sample, squares, n) / (4 * np.pi * footprint.f_sky))
     selection = Selection(*_steps(model, survey, columns), noises[0], noises[1], random_noise)
     if survey.null == "shuffled":
         signs, mean = rng.choice([-1.0, 1.0], sample.size), 0 * mean

@@ -30,14 +30,9 @@ class Meter:
     """
 
     def __init__(self, footprint: Footprint, ell_min: int, ell_max: int) -> None:
-        self.footprint, self.ell_min = footprint, ell_min
+        self.footprint, self.ell_min, self.f_sky = footprint, ell_min, footprint.f_sky
         self.modes = (ell_max**2 - ell_min**2) / (4 * np.pi)  #: per sr
         self._grid = Pixels.gauss_legendre(2 * ell_max)
-
-    @property
-    def f_sky(self) -> float:
-        """The observed share of the sky that is kept."""
-        return float(np.mean(self.footprint.kept * self.footprint.shares))
 
     def spectra(self, cut: Array, others: Sequence[Array]) -> Array:
         """Ĉ (ℓ, other) from x̃ and the coefficients of other maps."""
@@ -99,7 +94,8 @@ class Spectra:
         cut, local = self.meter.cut(alm)
         self._cross.append(np.hstack([self.meter.spectra(one, [alm]) for one in self._cuts]))
         self._rows.append(self.meter.spectra(cut, [*self._earlier, alm]))
-        self._earlier += [alm] * self._every_pair
+        if self._every_pair:
+            self._earlier.append(alm)
         if len(self._rows) == self._n_samples:
             self._cuts, self._earlier = [], []
         return local

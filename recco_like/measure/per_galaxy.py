@@ -22,7 +22,7 @@ from recco_like.measure.galaxy_list import GalaxyList
 from recco_like.measure.temperature import Temperature
 from recco_like.measure.templates import Templates
 from recco_like.numerics import Array, diagonals, sandwich
-from recco_like.sky.harmonics import band_limit, filtered, truncated
+from recco_like.sky.harmonics import band_limit, filtered, truncated, without_monopole
 from recco_like.sky.points import summed, values_at
 from recco_like.theory.estimator.weights import Estimator
 from recco_like.theory.model import Model
@@ -146,8 +146,8 @@ def _densities(galaxies: GalaxyList, templates: Templates | None) -> tuple[list[
     L_max, densities = band_limit(galaxies.mean), []
     for sample, mean in enumerate(galaxies.mean):
         own = galaxies.members(sample)
-        densities.append(summed(galaxies.angles[own], galaxies.density[None, own], L_max) + mean)
-        densities[-1][0] = 0
+        total = summed(galaxies.angles[own], galaxies.density[None, own], L_max)
+        densities.append(without_monopole(total + mean))
     if templates is None:
         return densities, galaxies
     amounts = np.array([templates.amounts(alm, sample) for sample, alm in enumerate(densities)])

@@ -1,6 +1,6 @@
 """The rows of a survey's catalogues that are in its samples and its region."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,9 @@ from recco_like import log
 from recco_like.data.catalogue import Catalogue, Chunk
 from recco_like.data.region import Region
 from recco_like.errors import InputError
-from recco_like.io.catalogue import read_catalogue
-from recco_like.measure import inputs
 from recco_like.measure.samples import Sorter
 from recco_like.numerics import Array
 from recco_like.sky.frames import rotation
-from recco_like.theory.model import Model
 
 #: A catalogue of up to this many rows is read only once.
 _HELD_ROWS = 2_000_000
@@ -45,6 +42,7 @@ class Tally:
     first: Array  #: (sample, output pixel) Σ u, with u the weight over the completeness
     second: Array  #: Σ u²
     rows: dict[str, int]  #: how many were read, and left out
+    used: int  #: how many are in the sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +85,9 @@ class Table:
         for rows in self.rows(region, completeness):
             if each is not None:
                 each(rows)
+            cell = rows.sample * size + rows.pixel
             for power, total in enumerate(sums, 1):
-                total += np.bincount(
-                    rows.sample * size + rows.pixel, rows.weight**power, total.size
-                )
+                total += np.bincount(cell, rows.weight**power, total.size)
             counts += rows.used.size, rows.unbinned, rows.weight.size
             heaviest = max(heaviest, rows.weight.max(initial=0))
             # Copies of a row are either all in this subsample or all out of it.
@@ -99,9 +96,9 @@ class Table:
             depth = 0 if chunk.z is None else np.nan_to_num(chunk.z[some]) * np.pi
             places.append(chunk.ra[some] + 1j * (chunk.dec[some] + depth))
         first, second = sums.reshape(2, self.n_samples, size)
-        for sample in np.flatnonzero(first.sum(axis=1) == 0):
+        if (empty := np.flatnonzero(first.sum(axis=1) == 0)).size:
             raise InputError(
-                f"{name}: no {self.kind} of sample {sample} are inside the footprint; check the "
+                f"{name}: no {self.kind} of sample {empty[0]} are inside the footprint; check the "
                 "redshifts, the masks and their frames"
             )
         every, (read, unbinned, used) = np.concatenate(places), counts.tolist()
@@ -116,44 +113,11 @@ class Table:
                 "of the survey's shot noise; remove it, or cap the weights"
             )
         lost = {"outside_bins": unbinned, "outside_mask": read - unbinned - used}
-        return Tally(first, second, {"total": read} | lost)
+        return Tally(first, second, {"total": read} | lost, used)
 
 
-def open_tables(
-    model: Model,
-    catalogue: Any,
-    randoms: Any,
-    columns: Mapping[str, str] | None,
-    random_columns: Mapping[str, str] | None,
-    frames: Mapping[str, str | None],
-    progress: bool,
-    shared_randoms: bool,
-) -> tuple[Table, Table | None]:
-    """The galaxies and any randoms, with their columns checked. See `reconstruct`."""
-    _check_distinct([*inputs.listed(catalogue), *inputs.listed(randoms)])
-    names, n = {role.lower(): x for role, x in (columns or {}).items()}, model.experiment.n_samples
-    need_z, frame = model.experiment.survey != "single", frames.get("catalogue")
-    read = _held(read_catalogue(catalogue, names, need_z=need_z, frame=frame))
-    if "ra" in names and frame is None and frames.get("output") not in (None, read.frame):
-        log.warn(
-            f"{read.name}: {names['ra']} is taken to be an equatorial longitude, whatever the "
-            "output's frame; state its own with --frame catalogue=G or catalogue=C"
-        )
-    sorter = Sorter(model, iter(read), "sample" in names, read.name)
-    galaxies = Table("galaxies", read, sorter, n, progress)
-    if randoms is None:
-        return galaxies, None
-    optional = {role: names[role] for role in names.keys() & {"ra", "dec", "z", "weight", "sample"}}
-    frame = frames.get("randoms", frame)
-    read = _held(
-        read_catalogue(randoms, random_columns, need_z=False, optional=optional, frame=frame)
-    )
-    if not shared_randoms and sorter.can_sort(next(iter(read))):
-        return galaxies, Table("randoms", read, sorter, n, progress)
-    return galaxies, Table("randoms", read, None, 1, progress)
-
-
-def _check_distinct(sources: list[Any]) -> None:
+def check_distinct(sources: list[Any]) -> None:
+    """Refuses a file or a table that is listed twice."""
     keys = [Path(x).expanduser().resolve() if isinstance(x, str | Path) else id(x) for x in sources]
     for i, key in enumerate(keys):
         if key in keys[:i]:
@@ -163,7 +127,8 @@ def _check_distinct(sources: list[Any]) -> None:
             )
 
 
-def _held(catalogue: Catalogue) -> Catalogue:
+def held_if_short(catalogue: Catalogue) -> Catalogue:
+    """The same rows, from memory after their first reading if there are few enough."""
     held: list[Chunk] = []
 
     def read() -> Iterator[Chunk]:

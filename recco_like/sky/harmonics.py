@@ -161,6 +161,12 @@ def filtered(alm: Array, response: Array) -> Array:
     return almxfl(alm, response.astype(float)).astype(alm.dtype, copy=False)
 
 
+def without_monopole(alm: Array) -> Array:
+    """The same complex coefficients, whose first is set to zero in place."""
+    alm[0] = 0
+    return alm
+
+
 def to_real(alm: Array) -> Array:
     """Real modes from complex coefficients, along the last axis."""
     lmax = band_limit(alm)
