@@ -37,8 +37,7 @@ class Fit(ABC):
         """Does all the one-off work. The pipeline covers `request`, and perhaps more."""
         experiment = pipeline.fiducial.experiment
         self._size = experiment.n_estimators + self.request.galaxies * experiment.n_samples
-        if self.record.null is not None:
-            log.warn(f"the data are the null test '{self.record.null['kind']}', with no signal")
+        warn_if_null(self.record)
         self._prepare(pipeline)
 
     def caution(self, experiment: Experiment, free_bias: bool) -> str | None:
@@ -85,6 +84,12 @@ class Fit(ABC):
 
     @abstractmethod
     def _log_likelihood(self, terms: Array) -> float: ...
+
+
+def warn_if_null(record: Record) -> None:
+    """The model does not know that data are a null test."""
+    if record.null is not None:
+        log.warn(f"the data are the null test '{record.null['kind']}', with no signal")
 
 
 def merged(requests: list[Request]) -> Request:

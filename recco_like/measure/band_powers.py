@@ -16,7 +16,7 @@ from recco_like.errors import InputError
 from recco_like.io.sacc_files import read_band_powers
 from recco_like.likelihood.band_fit import SPECTRA
 from recco_like.likelihood.bandpowers import MAX_BAND_POWERS, BandpowerGaussian
-from recco_like.likelihood.fit import Fit, Request
+from recco_like.likelihood.fit import warn_if_null
 from recco_like.measure.pseudo_spectra import PseudoSpectra
 from recco_like.numerics import Array, serial_blas
 from recco_like.parameters import Values
@@ -24,7 +24,7 @@ from recco_like.sky.cut_sky import CutSky, skies
 from recco_like.sky.masks import coarse_sky
 from recco_like.theory.covariance import derived
 from recco_like.theory.covariance.galaxies import GalaxyClustering
-from recco_like.theory.covariance.pipeline import MAX_COUPLED_L, Pipeline, Prepared
+from recco_like.theory.covariance.pipeline import MAX_COUPLED_L, Prepared
 from recco_like.theory.model import Model
 
 #: Bands are widened until the condition number of their coupling is below the first of these.
@@ -89,10 +89,8 @@ class Measurement:
             return None
         first, *others = (np.flatnonzero(cross & (channel == c)) for c in np.unique(channel[cross]))
         plus, minus = np.concatenate(others), np.tile(first, len(others))
-        columns, rest = (
-            bands.covariance[:, plus] - bands.covariance[:, minus],
-            bands.values - self.model,
-        )
+        columns = bands.covariance[:, plus] - bands.covariance[:, minus]
+        rest = bands.values - self.model
         gaussian = BandpowerGaussian(rest[plus] - rest[minus], columns[plus] - columns[minus], None)
         return -2 * gaussian.log_likelihood(np.zeros(1)) * self._hartlap(plus.size), plus.size
 
@@ -113,10 +111,8 @@ class Measurement:
                 raise InputError(f"{path} has other bands than these; make it with the same flags")
             values.append(other.values)
         record = replace(bands.record, skies=count)
-        bands = replace(
-            bands, covariance=np.atleast_2d(np.cov(values, rowvar=False)), record=record
-        )
-        return replace(self, bands=bands)
+        covariance = np.atleast_2d(np.cov(values, rowvar=False))
+        return replace(self, bands=replace(bands, covariance=covariance, record=record))
 
     def _hartlap(self, size: int) -> float:
         """What makes the inverse of a sample covariance unbiased."""
@@ -130,9 +126,8 @@ class Measurement:
         sigma = np.sqrt(np.diag(self.bands.covariance)[rows])
         factor = cho_factor(self.bands.covariance[np.ix_(rows, rows)] / np.outer(sigma, sigma))
         sigma /= np.sqrt(self._hartlap(sigma.size))
-        signal, rest = (
-            np.array([self.model - self.noise, self.bands.values - self.model])[:, rows] / sigma
-        )
+        signal = (self.model - self.noise)[rows] / sigma
+        rest = (self.bands.values - self.model)[rows] / sigma
         weights = cho_solve(factor, signal)
         fisher, chi2 = weights @ signal or 1e-300, rest @ cho_solve(factor, rest)
         return Detection(1 + weights @ rest / fisher, fisher**-0.5, chi2, rest.size)
@@ -216,7 +211,7 @@ def packed(
     return BandPowers([], np.zeros(0), values, None, covariance, nz, origin.record, arrays)
 
 
-class MapTheory(Fit):
+class MapTheory:
     """The model of some maps, with the weights and the shot noise that they record.
 
     `terms` and their `unwanted` part, which is neither velocity nor clustering, are the pipeline's.
@@ -227,15 +222,12 @@ class MapTheory(Fit):
     def __init__(
         self, model: Model, maps: VelocityMaps, L_top: int, galaxies: bool, parameters: Values
     ) -> None:
-        self.record, self.request = maps.record, Request(1, L_top, L_top, galaxies)
-        self.point = model.evaluate(L_top, galaxies, parameters)
-        self.prepare(model.pipeline(L_top, galaxies))
-
-    def _prepare(self, pipeline: Pipeline) -> None:
-        (prepared, values), basis = self.point, pipeline.multipole_basis
-        self.pipeline, self.terms = pipeline, self.own(pipeline.terms(prepared, values))
+        warn_if_null(maps.record)
+        self.point = prepared, values = model.evaluate(L_top, galaxies, parameters)
+        self.pipeline = pipeline = model.pipeline(L_top, galaxies)
+        self.terms, basis = pipeline.terms(prepared, values), pipeline.multipole_basis
         others = [name for name in pipeline.parts if name != GalaxyClustering.name]
-        self.unwanted = self.own(pipeline.terms(prepared, {**values, "b_v": 0.0}, others))
+        self.unwanted = pipeline.terms(prepared, {**values, "b_v": 0.0}, others)
         columns = [pipeline.columns[x].start for x in WHITE_TERMS if x in pipeline.columns]
         white = np.isin(np.arange(len(self.terms)), columns)
         self.noises = [*self.terms[columns], np.zeros_like(self.terms[0])][:2]
@@ -249,9 +241,6 @@ class MapTheory(Fit):
         """`b_v_battaglia` of a fit at these L; by default at the model's own point."""
         responses = derived.responses(self.pipeline, *(point or self.point))
         return derived.Battaglia(self.pipeline, L)(responses)[0]
-
-    def _log_likelihood(self, terms: Array) -> float:
-        raise NotImplementedError("only the model of a fit is needed here")
 
 
 def _weights(maps: VelocityMaps, label: str, mask: Array | None, field: str) -> Array:

@@ -45,11 +45,11 @@ def levels(
         if shot_level is not None:
             factor = galaxy_level(one, one.spectra, np.diag(shot_noise), shot_level)
             level = factor * (1 if level is None else level)
-        found += [] if level is None else [level]
+        if level is not None:
+            found.append(level)
     if footprint.coverage < 1 - 1e-9:
-        shot_level = (
-            np.ones(footprint.kept.size) if shot_level is None else shot_level
-        ) / footprint.coverage
+        even = np.ones(footprint.kept.size)
+        shot_level = (even if shot_level is None else shot_level) / footprint.coverage
     return np.mean(found, axis=0) if found else None, shot_level
 
 
@@ -72,9 +72,8 @@ def temperature_level(
     """
     spectra, ell = estimator.spectra, estimator.ell
     # Each ℓ's share of N0, as a mean over the estimators.
-    shares = (
-        estimator.response_weights * estimator.filter * spectra.galaxy_auto[:, estimator.sample]
-    )
+    weights = estimator.response_weights * estimator.filter
+    shares = weights * spectra.galaxy_auto[:, estimator.sample]
     shares = (shares / (spectra.temperature @ shares)).mean(axis=1)
     values = meter.map(filtered(alm, np.sqrt(4 * np.pi * np.maximum(shares, 0) / (2 * ell + 1))))
     power, area = meter.local_power(values)
@@ -83,8 +82,8 @@ def temperature_level(
     level, seen = np.ones(area.size), area > 0
     design = np.array([level, *variances])
     for _ in range(4 if variances else 0):
-        weights = np.sqrt(area[seen]) / level[seen]
-        fitted = nnls((design[:, seen] * weights).T, power[seen] / area[seen] * weights)[0]
+        scale = np.sqrt(area[seen]) / level[seen]
+        fitted = nnls((design[:, seen] * scale).T, power[seen] / area[seen] * scale)[0]
         level = np.maximum(fitted @ design, 1e-6 * power.sum() / area.sum())
     if from_data:
         level *= _local_mean(power / level, area, modes)

@@ -73,8 +73,8 @@ def estimate(
     shot_noise = np.diag(fiducial.sky.samples.shot_noise) if counted is None else counted
     expected = fiducial.with_shot_noise(shot_noise, estimator.spectra)
     name = f"{temperature.name} and {galaxies.name}"
-    meter = measured.Meter(footprint, estimator.ell_min, model.experiment.ell_max)
     measured_weights |= measured_noise
+    meter = measured.Meter(footprint, estimator.ell_min, model.experiment.ell_max)
     spectra = measured.Spectra(meter, alms, n, every_pair=measured_weights)
     depth.warn_of_beams(spectra.temperature, fiducial, meter.f_sky, temperature)
 
@@ -86,19 +86,12 @@ def estimate(
             yield alm
 
     samples: Iterable[Array] = cleaned()
-    assumed = expected
     if measured_weights:
         samples = list(tqdm(samples, "Spectra", n, disable=not progress))
-        assumed = spectra.smoothed(expected)
-        estimator = replace(estimator, spectra=assumed)
+        estimator = replace(estimator, spectra=spectra.smoothed(expected))
+    assumed = estimator if measured_weights else replace(estimator, spectra=expected)
     level, shot_level = depth.levels(
-        meter,
-        replace(estimator, spectra=assumed),
-        alms,
-        observed,
-        shot_noise,
-        temperature.name,
-        measured_noise,
+        meter, assumed, alms, observed, shot_noise, temperature.name, measured_noise
     )
     weights = product_weights(estimator, footprint, level, templates)
     channels = [
@@ -113,9 +106,8 @@ def estimate(
             found += [apply(a, alm) for a in own]
         low.append(truncated(alm, L_max).astype(complex))
     if not measured_weights:
-        mean_level = 1 if level is None else footprint.mean(level)
-        excess = _excess(estimator, spectra, assumed, mean_level)
-        warn_of_excess(excess, estimator, meter.f_sky, name)
+        ratios = _noise_ratios(estimator, spectra, expected)
+        warn_of_excess(ratios, level, estimator, footprint, name)
     record = record_of(temperature, L_max, galaxies.rows)
     record = replace(record, shot_noise=None if counted is None else counted.tolist())
     made = name, observed, estimator, measured_weights or fiducial.measured, expected
@@ -137,8 +129,13 @@ def product_weights(
     estimator: Estimator, footprint: Footprint, level: Array | None, templates: Templates | None
 ) -> Array | None:
     """The radial estimator is local and can be masked afterwards; the transverse one cannot."""
-    plain = footprint.whole and level is None and templates is None
-    return fit_weights(footprint.kept, level) if estimator.coupling.spin and not plain else None
+    kept = _kept(footprint, level, templates)
+    return fit_weights(kept, level) if estimator.coupling.spin and kept is not None else None
+
+
+def _kept(footprint: Footprint, level: Array | None, templates: object) -> Array | None:
+    """`VelocityMaps.footprint`: None for the whole sky, with even noise and no templates."""
+    return None if footprint.whole and level is None and templates is None else footprint.kept
 
 
 def velocity_maps(model: Model, found: Estimate, keep_galaxies: bool = False) -> VelocityMaps:
@@ -150,7 +147,8 @@ def velocity_maps(model: Model, found: Estimate, keep_galaxies: bool = False) ->
         # Foregrounds that follow the galaxies add a constant wherever there is data.
         seen = region.grid.analysis(inside.astype(np.float32), band_limit(velocities[0]))
         velocities = [x - x[0] / complex(seen[0]) * seen.astype(complex) for x in found.velocities]
-    maps = np.array([healpix_map(x, nside) for x in velocities + found.galaxies * keep_galaxies])
+    alms = velocities + found.galaxies if keep_galaxies else velocities
+    maps = np.array([healpix_map(alm, nside) for alm in alms])
     if not np.isfinite(maps).all():
         raise InputError(f"{found.name} give no finite reconstruction")
     maps[0 if local else len(velocities) :, footprint.kept == 0] = np.nan
@@ -161,12 +159,11 @@ def velocity_maps(model: Model, found: Estimate, keep_galaxies: bool = False) ->
     agreement.warn_of_steps(healpix_map(delta, nside), footprint, largest, found.name)
     origin = model.origin(replace(found.record, coverage=footprint.coverage))
     tables = model.experiment.tables | ({} if found.selection is None else found.selection.tables)
-    plain = footprint.whole and found.level is None and found.templates is None
     return VelocityMaps(
         maps / footprint.coverage,
         origin.record,
         region.frame,
-        None if plain else footprint.kept,
+        _kept(footprint, found.level, found.templates),
         estimator.spectra if found.measured else None,
         found.level,
         found.shot_level if keep_galaxies else None,
@@ -186,9 +183,7 @@ def null_test(found: Estimate, kind: str, has_mean: bool = False) -> dict[str, A
     )
 
 
-def _excess(
-    estimator: Estimator, spectra: measured.Spectra, assumed: MapSpectra, level: float
-) -> Array:
+def _noise_ratios(estimator: Estimator, spectra: measured.Spectra, assumed: MapSpectra) -> Array:
     """(estimator,) the ratios of `warn_of_excess`."""
     ratios, sign = [], estimator.coupling.sign
     for c, (one, model) in enumerate(zip(estimator.channels, assumed.channels, strict=True)):
@@ -197,17 +192,19 @@ def _excess(
         variance = model.temperature[:, None] * model.galaxy_auto + sign * model.cross**2
         weights = one.response_weights * one.filter
         sums = [np.sum(weights * x[:, one.sample], axis=0) for x in (found, variance)]
-        ratios += list(sums[0] / sums[1] / level - 1)
+        ratios += list(sums[0] / sums[1])
     return np.array(ratios)
 
 
-def warn_of_excess(ratios: Array, estimator: Estimator, f_sky: float, name: str) -> None:
-    """From the N0 of the maps' own spectra, over the one that the likelihood will use, less one.
+def warn_of_excess(
+    ratios: Array, level: Array | None, estimator: Estimator, footprint: Footprint, name: str
+) -> None:
+    """From the N0 of the maps' own spectra over the model's, which a fit multiplies by `level`.
 
     The allowance is 2%, plus several times the sample variance of the maps' power.
     """
-    excess = max(ratios, key=abs)
-    if abs(excess) > 0.02 + 8 / (estimator.ell[-1] * np.sqrt(f_sky)):
+    excess = max(ratios / (1 if level is None else footprint.mean(level)) - 1, key=abs)
+    if abs(excess) > 0.02 + 8 / (estimator.ell[-1] * np.sqrt(footprint.f_sky)):
         log.warn(
             f"{name}: their spectra imply an N0 that differs from the model's by up to "
             f"{excess:+.0%}; use measured weights, or the fit will be biased"

@@ -47,7 +47,8 @@ def find_footprint(
     others = [other_masks] if isinstance(other_masks, np.ndarray) else inputs.listed(other_masks)
     files = [one for one in others if not (isinstance(one, str) and one == "so")]
     coverages = inputs.open_all(galaxy_masks, "galaxy_mask")
-    masks = [None] * (len(files) < len(others)) + coverages + inputs.open_all(files, "mask")
+    built_in = [None] if len(files) < len(others) else []
+    masks = [*built_in, *coverages, *inputs.open_all(files, "mask")]
     if mask_threshold and not masks:
         raise InputError("mask_threshold needs a mask")
 

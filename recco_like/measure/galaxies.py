@@ -95,9 +95,8 @@ class GalaxyMaps:
             inside, turn = region.on(maps), region.turn(maps)
             for values in maps:
                 counts = self.guesses.holds_counts(maps.name, values, inside)
-                mean = inputs.centred(
-                    _per_area(values, maps.grid) if counts else values, maps, inside
-                )
+                values = _per_area(values, maps.grid) if counts else values
+                mean = inputs.centred(values, maps, inside)
                 if counts:
                     values /= mean
                 elif abs(mean) > 0.3 + 0.1 * np.std(sampled(values, inside)):
@@ -109,14 +108,12 @@ class GalaxyMaps:
                     pattern = _weights_on(completeness.mask, maps, region).astype(values.dtype)
                     typical = inputs.centred(pattern, maps, inside)
                     values -= pattern / typical
-                    local = completeness.pattern / np.average(
-                        completeness.pattern, 0, region.shares
-                    )
+                    local = completeness.pattern
+                    local = local / np.average(local, weights=region.shares)
                     values /= looked_up(local, region.output, maps.grid, turn.T)
                     del pattern
-                yield rotated(
-                    maps.grid.analysis(values, self.ell_max, counts or self.averaged), turn
-                )
+                averaged = counts or self.averaged
+                yield rotated(maps.grid.analysis(values, self.ell_max, averaged), turn)
 
     def _warn_of_coverage(self, delta: Array, masks: list[Maps], patterns: list[Array]) -> None:
         for mask, pattern in zip(masks, patterns, strict=True):
@@ -167,6 +164,7 @@ def _weights_on(mask: Maps, maps: Maps, region: Region) -> Array:
 
 def _per_area(counts: Array, grid: Pixelisation) -> Array:
     """The rows of an image differ in area. This overwrites the counts."""
-    for part in () if isinstance(grid, Healpix) else grid.slabs():
-        counts[part] *= grid.largest_area / grid.areas(part)
+    if not isinstance(grid, Healpix):
+        for part in grid.slabs():
+            counts[part] *= grid.largest_area / grid.areas(part)
     return counts

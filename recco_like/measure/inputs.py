@@ -81,8 +81,8 @@ def given_frames(given: str | Mapping[str, str] | None, roles: list[str]) -> dic
     """The option `frame`, as the frames of "output" and of any of these inputs."""
     named = {"output": given} if isinstance(given, str) else dict(given or {})
     named = {role.replace("-", "_"): frame for role, frame in named.items()}
-    for role in named.keys() - {"output", *roles}:
-        raise InputError(f"frame: {unknown_name('input', role, ['output', *roles])}")
+    if unknown := named.keys() - {"output", *roles}:
+        raise InputError(f"frame: {unknown_name('input', min(unknown), ['output', *roles])}")
     return {role: frame_named(frame, "frame") for role, frame in named.items()}
 
 
@@ -97,8 +97,8 @@ def assign_frames(
     chosen = frames.get("output")
     inputs = {r: [_told(maps, frames.get(r)) for maps in files] for r, files in inputs.items()}
 
-    sky = [(maps.name, maps.frame) for role in ("galaxies", "temperature") for maps in inputs[role]]
-    sky = [pair for pair in sky if pair[1]] + [("the catalogue", catalogue)] * bool(catalogue)
+    sky = [(maps.name, maps.frame) for maps in inputs["galaxies"] + inputs["temperature"]]
+    sky = [(name, frame) for name, frame in [*sky, ("the catalogue", catalogue)] if frame]
     every = [maps for files in inputs.values() for maps in files]
     stated = sky + [(maps.name, maps.frame) for maps in every if maps.frame]
     if not (chosen or stated):

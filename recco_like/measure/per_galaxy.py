@@ -85,8 +85,7 @@ def estimate_by_galaxy(
         # That of each estimator, and of all together, in which the footprint's holes add up.
         both = np.vstack([np.eye(len(fiducial.n0)), sums[0][estimator.sample]])
         own, assumed = (diagonals(sandwich(both, estimator.noise(x))) for x in (found, expected))
-        mean_level = 1 if level is None else footprint.mean(level)
-        warn_of_excess(own / assumed / mean_level - 1, estimator, meter.f_sky, name)
+        warn_of_excess(own / assumed, level, estimator, footprint, name)
     del meter
 
     weights = product_weights(estimator, footprint, level, templates)

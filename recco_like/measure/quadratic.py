@@ -39,12 +39,10 @@ class RealSpaceEstimator:
         self._L_max = L_max
         self._tolerance = tolerance
         self._grid = Pixels.gauss_legendre(2 * int(estimator.ell[-1]) + L_max)
-        self._footprint = (
-            None if footprint is None else self._grid.sample(footprint.astype(np.float32))
-        )
-        # Zero below ell_min, which removes those multipoles from both maps.
-        self._used = estimator.ell >= estimator.ell_min
-        self._inverse_power = self._used / np.where(self._used, estimator.spectra.temperature, 1)
+        self._footprint = None
+        if footprint is not None:
+            self._footprint = self._grid.sample(footprint.astype(np.float32))
+        self._inverse_power = self._inverse(estimator.spectra.temperature)
 
     def __call__(self, a: int, galaxies: Array) -> Array:
         """The complex coefficients of estimator `a`, from those of its galaxy sample."""
@@ -56,16 +54,14 @@ class RealSpaceEstimator:
             if j == 0:
                 total = product * self._plain_temperature
             else:
-                total += product * grid.derivative(
-                    filtered(self._temperature, on_temperature), spin * (j % 2)
-                )
+                temperature = filtered(self._temperature, on_temperature)
+                total += product * grid.derivative(temperature, spin if j % 2 else 0)
         if self._footprint is not None:
             total *= self._footprint
         L = np.arange(self._L_max + 1)
         gradient = np.sqrt(self._estimator.coupling.gradient_power(L))
-        return filtered(
-            grid.integrate(total, self._L_max, spin).astype(complex), self.norms[:, a] * gradient
-        )
+        alm = grid.integrate(total, self._L_max, spin).astype(complex)
+        return filtered(alm, self.norms[:, a] * gradient)
 
     def filters(self, a: int) -> list[tuple[Array, Array]]:
         """The weights as a sum of products of a temperature filter and a galaxy filter.
@@ -75,9 +71,7 @@ class RealSpaceEstimator:
         estimator = self._estimator
         sample = estimator.sample[a]
         cross = estimator.spectra.cross[:, sample]
-        over_galaxies = self._used / np.where(
-            self._used, estimator.spectra.galaxy_auto[:, sample], 1
-        )
+        over_galaxies = self._inverse(estimator.spectra.galaxy_auto[:, sample])
         mixed = cross * self._inverse_power * over_galaxies
         correlation, target = cross * mixed, estimator.target[:, a]
         # Estimators that share a galaxy map are nearly alike, so they must stop at the same term.
@@ -87,10 +81,10 @@ class RealSpaceEstimator:
             if np.max(correlation**j @ shares) <= self._tolerance:
                 return terms
             power = correlation ** (j // 2)
-            pair = (
-                (-target * mixed, mixed) if j % 2 else (self._inverse_power, target * over_galaxies)
-            )
-            terms.append((power * pair[0], power * pair[1]))
+            if j % 2:
+                terms.append((power * (-target * mixed), power * mixed))
+            else:
+                terms.append((power * self._inverse_power, power * (target * over_galaxies)))
         raise InputError(
             f"the temperature and galaxy sample {sample} are almost perfectly correlated, so no "
             "estimator exists; check that they are different maps"
@@ -107,6 +101,11 @@ class RealSpaceEstimator:
         ]
         norms = interpolation @ np.array(on_nodes) / power(np.arange(1, self._L_max + 1))[:, None]
         return np.vstack([norms[:1], norms])
+
+    def _inverse(self, spectrum: Array) -> Array:
+        """Zero below ell_min, which removes those multipoles from both maps."""
+        used = self._estimator.ell >= self._estimator.ell_min
+        return used / np.where(used, spectrum, 1)
 
     @cached_property
     def _plain_temperature(self) -> Array:

@@ -161,7 +161,7 @@ def reconstruct(
         nside=nside,
         frame=output_frame,
         galaxy_masks=files["galaxy_mask"] + files["mask"],
-        other_masks=[*["so"] * bool(built_in), *files["temperature_mask"]],
+        other_masks=["so", *files["temperature_mask"]] if built_in else files["temperature_mask"],
         mask_threshold=mask_threshold,
         mask_widen=int(not by_galaxy) if mask_widen is None else mask_widen,
         min_coverage=min_coverage,
@@ -234,14 +234,13 @@ def _check_options(
         raise InputError("give either galaxies, as maps, or a catalogue")
     if null not in (None, *nulls.KINDS):
         raise InputError(unknown_name("null test", str(null), nulls.KINDS))
-    unmet = {
-        "randoms needs a catalogue": maps and randoms is not None,
-        "columns needs a catalogue": maps and columns,
-        "random_columns needs randoms": random_columns and randoms is None,
-        "galaxy_kind needs galaxy maps": galaxy_kind and not maps,
-        "the null test 'shuffled' needs a catalogue": null == "shuffled" and maps,
-        "the null test 'randoms' needs a catalogue and randoms": null == "randoms"
-        and randoms is None,
-    }
-    for message in (message for message, fails in unmet.items() if fails):
-        raise InputError(message)
+    if maps and (randoms is not None or columns):
+        raise InputError(f"{'columns' if randoms is None else 'randoms'} needs a catalogue")
+    if random_columns and randoms is None:
+        raise InputError("random_columns needs randoms")
+    if galaxy_kind and not maps:
+        raise InputError("galaxy_kind needs galaxy maps")
+    if null == "shuffled" and maps:
+        raise InputError("the null test 'shuffled' needs a catalogue")
+    if null == "randoms" and randoms is None:
+        raise InputError("the null test 'randoms' needs a catalogue and randoms")

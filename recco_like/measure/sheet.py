@@ -1,7 +1,6 @@
 """The check sheet of a reconstruction: what went in, where it is valid, and the maps' spectra."""
 
 import textwrap
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,6 @@ import healpy as hp
 import numpy as np
 
 from recco_like import log
-from recco_like.data.filters import MapSpectra
 from recco_like.data.maps import Maps
 from recco_like.data.record import FORMAT_LINE
 from recco_like.data.velocity import VelocityMaps
@@ -44,7 +42,8 @@ def write_sheet(
     ]
     for role, given in others.items():
         names = [x if isinstance(x, str | Path | float | int) else "a table" for x in listed(given)]
-        lines += [f"{role}: {', '.join(map(str, names))}"] * bool(names)
+        if names:
+            lines.append(f"{role}: {', '.join(map(str, names))}")
     lines.append(
         f"output: nside {result.nside}, L up to {result.record.band_limit}, frame "
         f"{result.frame or 'not stated'}; the weights are "
@@ -70,22 +69,13 @@ def write_sheet(
         "noise level": kept * (1 if result.noise_level is None else result.noise_level),
         "estimator 0": kept * result.maps[0],
     }
-    model, f_sky = (found.model_of_powers or found.expected).channels[0], footprint.kept.mean()
     if found.selection is not None:
         lines.append("galaxy by galaxy; below, 0 is the sum of the samples, and 1 a wave in them")
-    _draw(path, lines, maps, list(found.powers), model, found.estimator.ell_min, f_sky)
+    _draw(path, lines, maps, found)
 
 
-def _draw(
-    path: str | Path,
-    lines: Sequence[str],
-    maps: dict[str, Array],
-    powers: Sequence[Array],
-    model: MapSpectra,
-    ell_min: int,
-    f_sky: float,
-) -> None:
-    """Text, titled RING maps, and the spectra (ℓ, 2, 2) of the temperature with each sample."""
+def _draw(path: str | Path, lines: list[str], maps: dict[str, Array], found: Estimate) -> None:
+    """Text, titled RING maps, and the spectra of the temperature with each sample."""
     from matplotlib.figure import Figure  # slow to import, and seldom needed
 
     text = "\n".join(textwrap.fill(line, 170, subsequent_indent="    ") for line in lines)
@@ -100,10 +90,11 @@ def _draw(
         axis.axis("off")
 
     temperature, galaxies, cross = bottom.subplots(1, 3)
-    for sample, power in enumerate(powers):
+    model = (found.model_of_powers or found.expected).channels[0]
+    for sample, power in enumerate(found.powers):
         tt, gg, tg = model.temperature, model.galaxy_auto[:, sample], model.cross[:, sample]
         columns = np.c_[power[:, 0, 0], power[:, 1, 1], power[:, 0, 1], tt, gg, tg]
-        ell, bands = binned(columns, ell_min, f_sky)
+        ell, bands = binned(columns, found.estimator.ell_min, found.observed.footprint.kept.mean())
         scale, colour = np.sqrt(bands[:, 3] * bands[:, 4]), f"C{sample % 10}"
         galaxies.semilogx(ell, bands[:, 1] / bands[:, 4], ".-", color=colour, label=f"{sample}")
         cross.semilogx(ell, bands[:, 2] / scale, ".", ell, bands[:, 5] / scale, "-", color=colour)
@@ -115,7 +106,7 @@ def _draw(
         xlabel=r"$\ell$",
         title=r"$C_\ell^{Tg} / \sqrt{C_\ell^{TT} C_\ell^{gg}}$; lines are the model",
     )
-    if len(powers) <= 10:
+    if len(found.powers) <= 10:
         galaxies.legend(title="sample", fontsize="small")
     with writing(path, overwrite=True) as scratch:
         figure.savefig(scratch, format="png", dpi=100, metadata={"Comment": FORMAT_LINE})

@@ -77,9 +77,8 @@ def _standard(values: Array, maps: Maps, region: Region, name: str) -> Array:
     spread = sampled(total, seen).astype(float)
     if not spread.std() > 1e-6 * np.abs(spread).max():
         raise InputError(f"{name}: a template is constant in the footprint")
-    return np.where(seen, (total - float(spread.mean())) / float(spread.std()), 0).astype(
-        np.float32
-    )
+    standard = (total - float(spread.mean())) / float(spread.std())
+    return np.where(seen, standard, 0).astype(np.float32)
 
 
 def _low(alm: Array, L_max: int, nside: int) -> Array:
