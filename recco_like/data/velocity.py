@@ -74,7 +74,7 @@ class VelocityMaps:
         wanted = n + galaxies * experiment.n_samples
         # Only our own files are known to keep their galaxy maps after the velocities.
         if found != wanted and not (found > wanted and self.record.experiment is not None):
-            extra = f" and {experiment.n_samples} galaxy samples" * galaxies
+            extra = f" and {experiment.n_samples} galaxy samples" if galaxies else ""
             raise InputError(f"{path} has {found} maps, but the experiment has {n} bins{extra}")
         return replace(self, maps=self.maps[:wanted])
 

@@ -77,8 +77,8 @@ def read_catalogue(
     given, optional = (
         {str(k).lower(): str(x) for k, x in (m or {}).items()} for m in (columns, optional)
     )
-    for role in (given | optional).keys() - set(_ROLES):
-        raise InputError(f"catalogue columns: {unknown_name('column', role, _ROLES)}")
+    if unknown := (given | optional).keys() - set(_ROLES):
+        raise InputError(f"catalogue columns: {unknown_name('column', min(unknown), _ROLES)}")
     need_z = need_z and "sample" not in given
     needed = {"ra", "dec", *given, *(["z"] if need_z else [])}
     sources = list(sources) if isinstance(sources, list | tuple) else [sources]
@@ -100,7 +100,7 @@ def read_catalogue(
         return itertools.chain.from_iterable(_chunks(part, rows, need_z) for part in parts)
 
     tables = [part.table for part in parts]
-    name = ", ".join([table.label for table in tables[:3]] + ["..."] * (len(tables) > 3))
+    name = ", ".join(table.label for table in tables[:3]) + (", ..." if tables[3:] else "")
     ours = [(t.header if "RECCOFMT" in t.header else {}, t.label) for t in tables]
     records = tuple(itertools.starmap(Record.from_cards, ours))
     return Catalogue(name, read, frozenset(parts[0].names), parts[0].frame, records)

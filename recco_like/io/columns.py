@@ -1,7 +1,7 @@
 """What the names of a table's columns say about them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -110,7 +110,7 @@ def without_title(table: Table, quantity: str) -> Table:
         first = words(table.names[0])
         is_value = re.search(rf"^(d ?n|n|p|b|c|bin|beam|noise)(\b|d?z|l|ell)|{ASIDES}", first)
         if _ordered(table.numbers[:, 0]) and axes[0] and first and not is_value:
-            return Table(table.label, table.numbers, (), table.lines, table.words, table.choice)
+            return replace(table, names=())
     return table
 
 
@@ -148,7 +148,8 @@ def read_axis(table: Table, quantity: str, name: str) -> Axis:
         for i in range(1, min(3, table.width - 1)):
             if not beside(i) or named(table, r"^(d ?n|n|p)(\b|d?z)", [i]):
                 break
-            columns += [i] * (i not in columns)
+            if i not in columns:
+                columns.append(i)
     if not places and named(table, "edge", columns) == [first]:
         raise doubt(table, "the header does not say which edge", f"name it {name}_low or _high")
     if table.names and not places and not loose and named(table, ASIDES, [*range(table.width)]):

@@ -126,9 +126,8 @@ def read_bands(source: str | Path) -> Array:
                 f"{table.label}: {table.title(index)} is the {name}, and {wrong[0]:g} is outside "
                 f"{low:g} to {high:g}"
             )
-        account.append(
-            f"{name} from {table.title(index)}" + f" times {factor:g}" * int(factor != 1)
-        )
+        scaled = "" if factor == 1 else f" times {factor:g}"
+        account.append(f"{name} from {table.title(index)}{scaled}")
     if np.unique(bands[:, 0]).size < len(bands):
         raise InputError(f"{table.label}: a frequency is listed twice")
     log.inform(f"{table.label}: {'; '.join(account)}")
@@ -145,7 +144,8 @@ def _band_columns(table: Table) -> dict[int, int]:
         matches = [i for i in free if re.search(pattern, units.words(table.names[i]))]
         if len(matches) > 1:
             raise heads.doubt(table, f"several columns might be the {name}", "keep one")
-        found |= dict.fromkeys([role] * len(matches), *matches[:1])
+        if matches:
+            found[role] = matches[0]
     unnamed = [i for i in offered if i not in found.values()]
     if len(found) == 5:
         return found

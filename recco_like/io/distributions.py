@@ -122,11 +122,13 @@ def _not_bounds(table: Table, offered: list[int], axis: list[int]) -> list[int]:
     """The columns named lower or upper that cross every sample, so neither bound it nor give its
     error."""
     others = heads.value_columns(table, axis, heads.ASIDES.replace("lower|upper|", ""))
-    samples, found = table.numbers[:, offered], []
-    for i in set(others) - set(offered) if offered else ():
+    samples = table.numbers[:, offered]
+
+    def crosses(i: int) -> bool:
         excess, margin = table.numbers[:, [i]] - samples, 0.25 * samples.max(axis=0)
-        found += [i] * bool(((excess.max(axis=0) > margin) & (excess.min(axis=0) < -margin)).all())
-    return found
+        return bool(((excess.max(axis=0) > margin) & (excess.min(axis=0) < -margin)).all())
+
+    return [i for i in others if offered and i not in offered and crosses(i)]
 
 
 def _comoving(table: Table, offered: list[int]) -> list[int]:
@@ -157,11 +159,7 @@ def _samples(table: Table, offered: list[int], comoving: list[int]) -> list[int]
     if len(chosen) == 1:
         return chosen
     unqualified = heads.named(table, _UNQUALIFIED, chosen)
-    if (
-        len(chosen) == 2
-        and unqualified == chosen
-        and table.names[chosen[0]] != table.names[chosen[1]]
-    ):
+    if len(chosen) == 2 and unqualified == chosen and len(set(map(table.name, chosen))) == 2:
         first, second = (table.column(i) for i in chosen)
         if np.allclose(first * second.sum(), second * first.sum(), rtol=0.01):
             return chosen[:1]

@@ -64,8 +64,9 @@ class MapFile:
                     values = slab[name].astype(precision).ravel()
                     fits_maps.blank_out(values, own)
                     row[at] = values
-        for row in maps if self.nested else ():
-            row[:] = hp.reorder(row, n2r=True)
+        if self.nested:
+            for row in maps:
+                row[:] = hp.reorder(row, n2r=True)
         return maps
 
     def extension(self, name: str) -> Array:
@@ -196,9 +197,8 @@ def _layout(
     nside = float(header.get("NSIDE", 2 ** min(int(order), 99) if order.isdecimal() else whole))
     if nside < 1 or nside % 1:
         raise InputError(f"{path}: not a HEALPix file: the header has no NSIDE, or a wrong one")
-    flag = {"T": "NEST", "1": "NEST", "F": "RING", "0": "RING"}.get(
-        str(header.get("NEST")).upper()[:1]
-    )
+    nested = str(header.get("NEST")).upper()[:1]
+    flag = {"T": "NEST", "1": "NEST", "F": "RING", "0": "RING"}.get(nested)
     if (ordering := told or stated or flag) not in ("RING", "NESTED", "NEST"):
         raise InputError(
             f"{path}: the header must state ORDERING as RING or NESTED; or end the file's name "

@@ -28,9 +28,7 @@ def load_mask(
     zero. The masked region then grows by `widen` pixels.
     """
     check_threshold(threshold)
-    maps = None if source == "so" else open_any(source)
-    turn = rotation("C" if maps is None else maps.frame, frame)
-    weights = mask_weights(maps, Healpix(nside), turn).astype(float)
+    weights = read_mask(source, Healpix(nside), frame).astype(float)
     if threshold is not None:
         weights = (weights > threshold).astype(float)
     weights = widened(weights, widen)
@@ -48,6 +46,12 @@ def check_threshold(threshold: float | None) -> None:
 def mask_frame(source: str | Path) -> str | None:
     """The frame that a mask states, if any."""
     return "C" if source == "so" else open_any(source).frame
+
+
+def read_mask(source: str | Path, grid: Pixelisation, frame: str | None) -> Array:
+    """`mask_weights` of a map file or "so", on pixels in this frame."""
+    maps = None if source == "so" else open_any(source)
+    return mask_weights(maps, grid, rotation("C" if maps is None else maps.frame, frame))
 
 
 def mask_weights(maps: Maps | None, grid: Pixelisation, turn: Array) -> Array:

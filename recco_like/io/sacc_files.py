@@ -9,8 +9,6 @@ import re
 import shutil
 import tempfile
 import warnings
-import zipfile
-import zlib
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
@@ -55,11 +53,8 @@ def is_sacc(source: str | Path) -> bool:
             return form == "fits" and b"SACCTYPE" in file.read(400 * 2880)
         import h5py
 
-        try:
-            with h5py.File(file) as groups:
-                return bool(groups.visititems(lambda _, item: "SACCTYPE" in item.attrs or None))
-        except OSError as error:
-            raise InputError(f"{path}: the file is damaged: {error}") from None
+        with files.damage(path, "the file is damaged"), h5py.File(file) as groups:
+            return bool(groups.visititems(lambda _, item: "SACCTYPE" in item.attrs or None))
 
 
 def read_band_powers(path: str | Path) -> BandPowers:
@@ -105,10 +100,8 @@ def read_distributions(path: str | Path) -> tuple[dict[str, tuple[Array, Array]]
     found = _distributions(path, data, [*galaxies, *sorted(data.tracers, key=_natural)])
     if not found:
         raise InputError(f"{path}: no tracer has an n(z)")
-    whole = all(name in found for name in galaxies) and all(
-        np.diff([places[g][1] for g in galaxies]) == 1
-    )
-    return found, galaxies if whole else []
+    consecutive = (np.diff([places[name][1] for name in galaxies]) == 1).all()
+    return found, galaxies if consecutive and found.keys() >= set(galaxies) else []
 
 
 def write_band_powers(path: str | Path, bands: BandPowers, overwrite: bool) -> None:
@@ -208,14 +201,10 @@ def _packed(arrays: dict[str, Any]) -> Array:
 def _unpacked(path: str | Path, metadata: dict[str, Any], key: str = _ARRAYS) -> dict[str, Array]:
     if "RECCOFMT" not in metadata or key not in metadata:
         return {}
-    try:
+    with files.damage(path, "the metadata are damaged"):
         packed = metadata[key]
-        archive = (
-            base64.b64decode(packed) if isinstance(packed, str) else np.asarray(packed).tobytes()
-        )
-        arrays = dict(np.load(io.BytesIO(archive), allow_pickle=False))
-    except (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"{path}: the metadata are damaged: {error}") from None
+        raw = base64.b64decode(packed) if isinstance(packed, str) else np.asarray(packed).tobytes()
+        arrays = dict(np.load(io.BytesIO(raw), allow_pickle=False))
     # In files that an earlier release wrote with NumPy 2.0, this keyword became an array.
     arrays.pop("allow_pickle", None)
     return {name: x.astype(float) if x.dtype == np.float32 else x for name, x in arrays.items()}

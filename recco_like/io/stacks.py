@@ -131,11 +131,8 @@ def _in_order(table: Table) -> list[int]:
         found = [i for i in rest if re.match(pattern, names[i])]
         first += found if len(found) == 1 else rest[:1]
         rest = [i for i in rest if i not in first]
-    if (
-        not first
-        or "pc" in names[first[0]]
-        or units.factor(table.label, names[first[0]], "arcmin") != 1
-    ):
+    radius = names[first[0]] if first else ""
+    if not first or "pc" in radius or units.factor(table.label, radius, "arcmin") != 1:
         raise InputError(f"{table.label}: expected radii in arcmin, in {table.title(*first[:1])}")
     return first + sorted(rest, key=lambda i: [int(n) for n in re.findall(r"\d+", names[i])])
 

@@ -166,8 +166,8 @@ def _fits(path: Path) -> list[Stream]:
                 continue
             name = hdu.name.lower()
             name = name if name not in ("", *(s.aliases[0] for s in streams)) else str(index)
-            aliases = [name] * (not hdu.is_image or not name.isdecimal()) + [f"hdu{index}"]
-            streams.append(Stream(units, read, header, tuple(aliases)))
+            own = () if hdu.is_image and name.isdecimal() else (name,)
+            streams.append(Stream(units, read, header, (*own, f"hdu{index}")))
     return streams
 
 

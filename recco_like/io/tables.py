@@ -56,7 +56,7 @@ class Table:
     def title(self, *indices: int) -> str:
         """These columns, as messages name them."""
         titles = [f"{i} ('{self.names[i]}')" if self.names else str(i) for i in indices]
-        return f"column{'s' * (len(titles) > 1)} {', '.join(titles)}"
+        return f"{'columns' if len(titles) > 1 else 'column'} {', '.join(titles)}"
 
     def name(self, index: int) -> str:
         """Of a column, with its unit; empty without a header."""

@@ -14,6 +14,7 @@ from recco_like.errors import InputError
 # Fortran writes 1.0D-03, and drops the letter from three-digit exponents: 1.0-103.
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3}))?", re.ASCII)
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)", re.IGNORECASE | re.ASCII)
+# A cell that seems meant as a number, though it may be damaged.
 _LIKE_A_NUMBER = re.compile(
     r"^(?![\[(])(\W{0,2}\d|.*\.\d)|^#|^[-+]?(nan|inf|n/?a|null|\?+)$", re.IGNORECASE
 )
@@ -81,15 +82,6 @@ def to_float(cell: str) -> float | None:
     return float(cell) if _NOT_FINITE.fullmatch(cell) else None
 
 
-def _is_number(cell: str) -> bool:
-    return to_float(cell) is not None
-
-
-def _like_a_number(cell: str) -> bool:
-    """Whether a cell seems meant as a number, though it may be damaged."""
-    return bool(_LIKE_A_NUMBER.search(cell))
-
-
 def find_layout(lines: list[str], path: str | Path) -> Layout:
     """Finds the delimiter, the header and the first row, which may be a damaged one.
 
@@ -134,7 +126,7 @@ def named_layout(lines: list[str], sought: Callable[[str], Any]) -> Layout | Non
     """
     for mark in "\t,;|":
         rows = {i: _cells(line, mark, False) for i, line in enumerate(lines) if _cells(line, mark)}
-        start = next((i for i, cells in rows.items() if sum(map(_is_number, cells)) > 1), 0)
+        start = next((i for i, cells in rows.items() if len(_numeric(cells)) > 1), 0)
         for index in reversed(range(start)):
             names = _cells(_uncommented(lines[index]), mark, False)
             between = [cells for i, cells in rows.items() if index < i < start]
@@ -195,7 +187,7 @@ def _start(lines: list[str], delimiter: str | None, numeric: tuple[int, ...]) ->
         ):
             # What stands above the header is a title, unless it is a whole row of numbers.
             first, under_header = None, True
-        elif first is None and (count := sum(map(_like_a_number, cells))):
+        elif first is None and (count := sum(bool(_LIKE_A_NUMBER.search(x)) for x in cells)):
             words = 0 if under_header else len(cells) - count
             if count == len(cells) or (2 * count >= len(numeric) and count >= words):
                 first = index
@@ -218,10 +210,8 @@ def _header(
             )
             if fits and not any(map(_prose, names)) and re.search(r"[^\W\d]", text):
                 units = all(map(_UNIT.fullmatch, filter(None, names)))
-                axis, known = (
-                    any(map(_AXIS.fullmatch, names)),
-                    sum(map(bool, map(_KNOWN.search, names))),
-                )
+                axis = any(map(_AXIS.fullmatch, names))
+                known = sum(1 for name in names if _KNOWN.search(name))
                 found.append((axis, not units, known, bare, index, names))
                 break
     # One line for each column, as in "Column 1: z".
@@ -241,11 +231,8 @@ def _with_units(names: list[str], lines: list[str], at: int, mark: str | None) -
     below = lines[at + 1] if 0 <= at < len(lines) - 1 else ""
     for cells in [*_splits(_uncommented(below), mark), _cells(below, mark)]:
         has_units = any(map(_UNIT.fullmatch, cells)) and not any(map(_prose, cells))
-        if (
-            has_units
-            and len(cells) == len(names)
-            and not any(map(_NUMBER.fullmatch, set(cells) - {"1"}))
-        ):
+        has_numbers = any(map(_NUMBER.fullmatch, set(cells) - {"1"}))
+        if has_units and len(cells) == len(names) and not has_numbers:
             pairs = zip(names, cells, strict=True)
             return tuple(f"{n} [{u.strip('[]()')}]" if _UNIT.fullmatch(u) else n for n, u in pairs)
     return tuple(names)

@@ -11,11 +11,9 @@ from recco_like.constants import ARCMIN, MICROKELVIN
 from recco_like.errors import InputError
 from recco_like.io.files import checksum
 from recco_like.io.fits_maps import split_column
-from recco_like.io.map_files import open_any
-from recco_like.io.masks import mask_frame, mask_weights
+from recco_like.io.masks import mask_frame, read_mask
 from recco_like.numerics import Array, outer_products, sandwich
 from recco_like.simulation.points import correlated_alms
-from recco_like.sky.frames import rotation
 from recco_like.sky.harmonics import check_resolution, filtered
 from recco_like.sky.pixels import Cylinder, Healpix, Pixelisation
 from recco_like.theory.config.experiment import Experiment
@@ -131,7 +129,7 @@ class Telescope:
         """(pixel,) where the mask is open; None without a mask."""
         if self._options.mask is None:
             return None
-        seen = self._weights(self._options.mask, grid) > 0
+        seen = read_mask(self._options.mask, grid, self.frame) > 0
         if not seen.any():
             raise InputError(f"{self._options.mask}: the mask is empty on the pixels ({grid})")
         return seen
@@ -175,16 +173,12 @@ class Telescope:
 
     def _relative_depth(self, source: str | Path) -> Array:
         """The inverse variance over its mean in the footprint, which its zeros are cut from."""
-        depth = self._weights(source, self.grid).astype(np.float32)
+        depth = read_mask(source, self.grid, self.frame).astype(np.float32)
         self.seen = (depth > 0) & (True if self.seen is None else self.seen)
         if not self.seen.any():
             raise InputError(f"{source}: the depth is zero on all the pixels that are observed")
         area = self.seen * self.grid.areas(slice(0, self.grid.size))
         return self.seen * depth / np.float32(np.average(depth, weights=area))
-
-    def _weights(self, source: str | Path, grid: Pixelisation) -> Array:
-        maps = None if source == "so" else open_any(source)
-        return mask_weights(maps, grid, rotation(mask_frame(source), self.frame))
 
 
 def _pixels(nside: int, options: Observing, ell_max: int) -> Pixelisation:
