@@ -19,11 +19,8 @@ def cross_fisher_matrix(covariance: Array, derivatives: Array, counts: Array, sp
     fisher = np.zeros((len(derivatives),) * 2)
     for band, count in enumerate(counts):
         change = derivatives[:, band, first, second]
-        fisher += (
-            count
-            * change
-            @ np.linalg.solve(pair_covariance(covariance[band], first, second), change.T)
-        )
+        noise = pair_covariance(covariance[band], first, second)
+        fisher += count * change @ np.linalg.solve(noise, change.T)
     return fisher
 
 

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from recco_like.errors import InputError, unknown_name
 from recco_like.forecast import fisher, planck
+from recco_like.likelihood.fit import check_f_sky
 from recco_like.numerics import Array, diagonals, sandwich
 from recco_like.parameters import Values
 from recco_like.sky.harmonics import modes_of
@@ -52,8 +53,7 @@ class Forecast:
         galaxies: bool = False,
     ) -> None:
         check_multipoles(L_min, L_max)
-        if not 0 < f_sky <= 1:
-            raise InputError(f"f_sky must be above 0 and at most 1, not {f_sky}")
+        check_f_sky(f_sky)
         self.model = model
         self.fiducial = model.fiducial
         self.galaxies = galaxies
@@ -63,7 +63,7 @@ class Forecast:
         nuisances = self.fiducial.nuisances
         self.steps = COSMOLOGICAL_STEPS | _OTHER_STEPS | {p: n.step for p, n in nuisances.items()}
         default = [*COSMOLOGICAL_STEPS, *(p for p, n in nuisances.items() if n.sampled)]
-        default += ["noise_scale", *["b_v", "b_g", "fNL"] * galaxies]
+        default += ["noise_scale", "b_v", "b_g", "fNL"] if galaxies else ["noise_scale"]
         self.parameters = list(dict.fromkeys(parameters or default))
         for name in self.parameters:
             if name not in self.steps:
@@ -111,10 +111,8 @@ class Forecast:
             matrix = fisher.cross_fisher_matrix(covariance, derivatives, self.counts, n)
         else:
             keep = {"all": slice(None), "vv": slice(n), "gg": slice(n, None)}[spectra]
-            matrix = fisher.fisher_matrix(
-                covariance[:, keep, keep], derivatives[..., keep, keep], self.counts
-            )
             own = covariance[:, keep, keep]
+            matrix = fisher.fisher_matrix(own, derivatives[..., keep, keep], self.counts)
             white = np.array([self.whitened(one[keep], own) for one in slopes.values()])
             matrix[np.ix_([*slopes], [*slopes])] += white @ white.T
         matrix = matrix + self.prior_precision(with_planck)

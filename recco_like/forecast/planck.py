@@ -23,9 +23,6 @@ COVARIANCE = _CORRELATION * outer_products(_ERRORS)
 
 def precision(names: Sequence[str]) -> Array:
     """The prior's inverse covariance for these parameters, marginalised over Planck's others."""
-    choice = np.array(
-        [[name == own for name in names] for own in MEANS if own in names], dtype=float
-    )
     present = [i for i, own in enumerate(MEANS) if own in names]
-    choice = choice.reshape(len(present), len(names))
+    choice = np.array([[name == own for name in names] for own in MEANS], float)[present]
     return choice.T @ np.linalg.inv(COVARIANCE[np.ix_(present, present)]) @ choice

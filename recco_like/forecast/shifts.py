@@ -60,16 +60,16 @@ def true_sky(model: Model, changes: Mapping[str, Any]) -> tuple[Model, dict[str,
     keys = {
         k: v for k, v in changes.items() if k in Experiment.model_fields and k not in COSMOLOGICAL
     }
-    for key in keys.keys() & records.ANALYSIS_KEYS:
+    if key := min(keys.keys() & records.ANALYSIS_KEYS, default=None):
         raise InputError(f"--truth: {key} is a choice of the analysis, not of the sky; use --set")
     idle = records.idle_keys(model.experiment.model_dump() | keys)
-    for key in keys.keys() & idle.keys():
+    if key := min(keys.keys() & idle.keys(), default=None):
         raise InputError(f"--truth: {key} has no effect, because {idle[key]}")
     truth = model.with_sky(Experiment.load(model.experiment, **keys)) if keys else model
     parameters = {name: value for name, value in changes.items() if name not in keys}
     truth.complete(parameters)
-    for name in changes.keys() & SCALES.values() if not truth.experiment.non_gaussian else ():
-        raise InputError(f"--truth: {name} has no effect without non_gaussian=true")
+    if (scales := changes.keys() & SCALES.values()) and not truth.experiment.non_gaussian:
+        raise InputError(f"--truth: {min(scales)} has no effect without non_gaussian=true")
     return truth, parameters
 
 

@@ -86,6 +86,12 @@ class Fit(ABC):
     def _log_likelihood(self, terms: Array) -> float: ...
 
 
+def check_f_sky(f_sky: float) -> None:
+    """Refuses what is no share of the sky."""
+    if not 0 < f_sky <= 1:
+        raise InputError(f"f_sky must be above 0 and at most 1, not {f_sky}")
+
+
 def warn_if_null(record: Record) -> None:
     """The model does not know that data are a null test."""
     if record.null is not None:

@@ -13,9 +13,9 @@ from recco_like.data.velocity import VelocityMaps
 from recco_like.errors import InputError
 from recco_like.io import sacc_files
 from recco_like.likelihood.band_fit import unbinned_power
-from recco_like.likelihood.fit import Fit, Request
+from recco_like.likelihood.fit import Fit, Request, check_f_sky
 from recco_like.likelihood.goodness import FitReport
-from recco_like.likelihood.statistics import FullSky, Statistic
+from recco_like.likelihood.statistics import CutSkyStatistic, FullSky
 from recco_like.likelihood.wishart import Mean, Mixing, Wishart
 from recco_like.numerics import Array, diagonals, matrix_root, sandwich
 from recco_like.sky.harmonics import modes_to_maps
@@ -44,8 +44,7 @@ class FullSkyFit(Fit):
 
     def __init__(self, options: MapOptions, f_sky: float = 1.0) -> None:
         super().__init__(options.L_min, options.L_max)
-        if not 0 < f_sky <= 1:
-            raise InputError(f"f_sky must be above 0 and at most 1, not {f_sky}")
+        check_f_sky(f_sky)
         self.options = options
         self._f_sky = f_sky
         self._data: VelocityMaps | None = None
@@ -156,12 +155,11 @@ class FullSkyFit(Fit):
         self._basis = pipeline.multipole_basis
         self._fiducial, self._fiducial_noise = (self.own(x) for x in pipeline.fiducial_terms)
         self._directions = fiducial.directions
-        if options.n_components is not None and not 1 <= options.n_components <= len(
-            self._directions
-        ):
+        most = len(self._directions)
+        if options.n_components is not None and not 1 <= options.n_components <= most:
             raise InputError(
-                f"n_components must be from 1 to {len(self._directions)}, the number of "
-                f"independent estimators, not {options.n_components}"
+                f"n_components must be from 1 to {most}, the number of independent estimators, "
+                f"not {options.n_components}"
             )
 
     def _check_pixels(self, inside: Array) -> None:
@@ -176,14 +174,12 @@ class FullSkyFit(Fit):
                 f"first at RING pixel {np.flatnonzero(inside)[bad][0]}; use MaskedLikelihood with "
                 "a mask that excludes them"
             )
-        if (
-            self._experiment.field == "radial"
-            and np.std(maps[: self._experiment.n_estimators], axis=1).min() > 3
-        ):
+        velocities = maps[: self._experiment.n_estimators]
+        if self._experiment.field == "radial" and np.std(velocities, axis=1).min() > 3:
             raise InputError(f"{path}: the velocities must be in units of c; are these km/s?")
 
     @cached_property
-    def statistic(self) -> Statistic:
+    def statistic(self) -> FullSky | CutSkyStatistic:
         """How maps are reduced to the power in bands."""
         return FullSky(self.options.L_min, self.options.L_max, self.band_limit, self._f_sky)
 

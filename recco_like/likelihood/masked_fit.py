@@ -13,7 +13,7 @@ from recco_like.errors import InputError, unknown_name
 from recco_like.io.masks import load_mask, mask_frame
 from recco_like.likelihood import exact
 from recco_like.likelihood.full_sky_fit import FullSkyFit, MapOptions
-from recco_like.likelihood.statistics import Coupled, CutSkyStatistic, FullSky, Rescaled, Statistic
+from recco_like.likelihood.statistics import Coupled, CutSkyStatistic, FullSky, Rescaled
 from recco_like.likelihood.wishart import Mixing
 from recco_like.numerics import Array, diagonals
 from recco_like.sky.cut_sky import CutSky, skies
@@ -62,12 +62,11 @@ class MaskedFit(FullSkyFit):
         if not self._uniform:
             # Little but flat noise couples in from higher up, so the theory is continued flat.
             L_top = max(options.L_max + 30, 3 * options.L_max // 2)
-            self.request = replace(
-                self.request, L_top=min(L_top, self.band_limit or 3 * self.nside - 1)
-            )
+            L_top = min(L_top, self.band_limit or 3 * self.nside - 1)
+            self.request = replace(self.request, L_top=L_top)
 
     @cached_property
-    def statistic(self) -> Statistic:
+    def statistic(self) -> FullSky | CutSkyStatistic:
         """How maps are reduced to the power in bands."""
         L_range = self.options.L_min, self.options.L_max
         if self._uniform:
@@ -204,9 +203,8 @@ class MaskedFit(FullSkyFit):
             return Mixing(matrix)
 
         def mixed(sky: CutSky, other: CutSky | None = None) -> Array:
-            return replace(statistic.bands, windows=statistic.windows(sky, other)).mixed(
-                self._basis
-            )
+            bands = replace(statistic.bands, windows=statistic.windows(sky, other))
+            return bands.mixed(self._basis)
 
         apart = self._galaxy_sky is not self.sky
         auto = mixed(self._galaxy_sky) if apart else matrix
@@ -214,9 +212,8 @@ class MaskedFit(FullSkyFit):
             matrix[:, term] = auto[:, term] = mixed(sky)[:, term]
         if not apart:
             return Mixing(matrix)
-        return Mixing(
-            matrix, (self._experiment.n_estimators, mixed(self.sky, self._galaxy_sky), auto)
-        )
+        cross = mixed(self.sky, self._galaxy_sky)
+        return Mixing(matrix, (self._experiment.n_estimators, cross, auto))
 
     def _simulated_powers(
         self, terms: Array, count: int, rng: np.random.Generator

@@ -1,6 +1,6 @@
 """The likelihood of a stored file, as a plain function."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import fields
 from functools import cache
 from pathlib import Path
@@ -40,14 +40,14 @@ def load_likelihood(
     """
     if isinstance(data, list | tuple):
         return _stacks(model, data, **options)
-    fit = _fit(str(data), dict(options))
+    fit = _fit(str(data), options)
     request = fit.request
     model = model.for_data(*request.origins)
 
     @cache
     def prepared(flow: bool) -> tuple[Fit, Pipeline]:
         """The bulk flow's mean is set up only once it is asked for."""
-        own = _fit(str(data), dict(options)) if flow else fit
+        own = _fit(str(data), options) if flow else fit
         pipeline = model.pipeline(request.L_top, request.galaxies, flow)
         own.check_mean(pipeline.means)
         own.prepare(pipeline)
@@ -67,8 +67,7 @@ def load_likelihood(
 
 
 def _stacks(model: Model, data: Sequence[Any], **options: Any) -> Callable[..., float]:
-    for name in options.keys() - {"beam"}:
-        raise InputError(f"stacks: {unknown_name('option', name, ['beam'])}")
+    _check_names("stacks", options, ["beam"])
     fit = StackFit(data, options.get("beam", 1.6))
     fit.prepare(model.fiducial)
 
@@ -79,27 +78,27 @@ def _stacks(model: Model, data: Sequence[Any], **options: Any) -> Callable[..., 
     return log_likelihood
 
 
-def _fit(data: str, options: dict[str, Any]) -> Fit:
-    def given(*names: str) -> dict[str, Any]:
-        return {name: options.pop(name) for name in names if name in options}
-
-    def unknown(*known: str) -> None:
-        for name in options.keys() - known:
-            raise InputError(f"{data}: {unknown_name('option', name, known)}")
-
+def _fit(data: str, options: Mapping[str, Any]) -> Fit:
+    """The fit that suits the data."""
     spectra = data != ASIMOV and sacc_files.is_sacc(data)
     if spectra and sacc_files.read_band_powers(data).covariance is not None:
         defaults: dict[str, Any] = {"spectra": None, "L_min": 1, "L_max": 60, "n_simulations": None}
         defaults |= {"ranges": None, "samples": None}
-        unknown(*defaults)
-        return BandFit(data, **defaults | options)
+        _check_names(data, options, defaults)
+        return BandFit(data, **{**defaults, **options})
     common, masking = ([field.name for field in fields(cls)] for cls in (MapOptions, MaskOptions))
+    maps = MapOptions(data, **{name: x for name, x in options.items() if name in common})
     stored = data != ASIMOV and not spectra
-    if options.get("mask") is None and not (
+    if options.get("mask") is not None or (
         stored and VelocityMaps.read(data).footprint is not None
     ):
-        unknown(*common, "f_sky", "mask")
-        return FullSkyFit(MapOptions(data, **given(*common)), **given("f_sky"))
-    unknown(*common, *masking)
-    options.setdefault("mask", None)
-    return MaskedFit(MapOptions(data, **given(*common)), MaskOptions(**options))
+        _check_names(data, options, [*common, *masking])
+        own = {name: x for name, x in options.items() if name in masking}
+        return MaskedFit(maps, MaskOptions(**{"mask": None} | own))
+    _check_names(data, options, [*common, "f_sky", "mask"])
+    return FullSkyFit(maps, options.get("f_sky", 1.0))
+
+
+def _check_names(label: str, options: Mapping[str, Any], known: Collection[str]) -> None:
+    if unknown := options.keys() - known:
+        raise InputError(f"{label}: {unknown_name('option', min(unknown), known)}")

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
@@ -15,15 +14,6 @@ from recco_like.sky.cut_sky import CutSky, full_sky_modes
 L_DECORRELATED = 30
 
 
-class Statistic(Protocol):
-    """Bands, and how to measure them."""
-
-    bands: Bands
-
-    def measure(self, maps: Array) -> Array:
-        """The power (band, map, map) of RING maps (map, pixel)."""
-
-
 class FullSky:
     """The power at each L of complete maps."""
 
@@ -32,13 +22,13 @@ class FullSky:
         self._band_limit = band_limit
 
     def measure(self, maps: Array) -> Array:
-        """See `Statistic`."""
+        """The power (band, map, map) of RING maps (map, pixel)."""
         modes = np.array([full_sky_modes(x, self._band_limit, self.bands.L[-1]) for x in maps])
         return multipole_power(modes, self.bands.L)
 
 
 class CutSkyStatistic(ABC):
-    """A `Statistic` of pseudo-modes, which can give its windows on any sky with the same mask."""
+    """Bands of pseudo-modes, which can give their windows on any sky with the same mask."""
 
     bands: Bands
 
@@ -46,7 +36,7 @@ class CutSkyStatistic(ABC):
         self._sky, self._L_max = sky, L_max
 
     def measure(self, maps: Array) -> Array:
-        """See `Statistic`."""
+        """The power (band, map, map) of RING maps (map, pixel)."""
         return self.power(self._sky.pseudo_modes(maps, self._L_max))
 
     @abstractmethod

@@ -91,12 +91,10 @@ class Simulator(SkySimulator):
         """A Poisson sample of each smooth field. The field becomes the overdensity of these
         points, and of the galaxies that the catalogue leaves out."""
         selection, parts = selection_of(self.sky.fields), []
-        for a, shot in enumerate(
-            tqdm(self.sky.samples.shot_noise, "Catalogue", disable=not progress)
-        ):
-            angles = AngularField(galaxies[a], filling=0.05).sample(
-                self.share * 4 * np.pi / shot, rng
-            )
+        noises = tqdm(self.sky.samples.shot_noise, "Catalogue", disable=not progress)
+        for a, shot in enumerate(noises):
+            mean = self.share * 4 * np.pi / shot
+            angles = AngularField(galaxies[a], filling=0.05).sample(mean, rng)
             count, others = len(angles), np.float32(1 - self.share)
             galaxies[a] *= others
             galaxies[a] += gaussian_alm(np.full(self.ell_max + 1, others * shot), rng)
@@ -155,15 +153,9 @@ class Simulator(SkySimulator):
         fields = np.empty((*roots.shape[1:3], galaxies[0].size), np.float32)
         fields[..., : large.fields.shape[-1]] = large.fields[:, batch].swapaxes(0, 1)
         for ell in range(self.L_max + 1, self.ell_max + 1):
-            unit = _normal(rng, fields.shape[0] * fields.shape[1], ell)
-            fields[..., modes_of(ell)] = roots[ell].astype(np.float32) @ unit.reshape(
-                *fields.shape[:2], -1
-            )
-            _add(
-                galaxies,
-                modes_of(ell),
-                shares[ell].reshape(len(galaxies), -1).astype(np.float32) @ unit,
-            )
+            unit, modes = _normal(rng, fields.shape[0] * fields.shape[1], ell), modes_of(ell)
+            fields[..., modes] = roots[ell].astype(np.float32) @ unit.reshape(*fields.shape[:2], -1)
+            _add(galaxies, modes, shares[ell].reshape(len(galaxies), -1).astype(np.float32) @ unit)
         return fields
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from healpy import Alm
 
 from recco_like.numerics import Array, fade
 from recco_like.simulation.biasing import AngularField, LayerBiasing
@@ -48,7 +49,7 @@ class Sums:
         self.wide_grid = Healpix(max(min(2 * L_wide, 256), L_wide))
 
         def zeros(count: int, lmax: int) -> Array:
-            return np.zeros((count, (lmax + 1) * (lmax + 2) // 2), np.complex64)
+            return np.zeros((count, Alm.getsize(lmax)), np.complex64)
 
         samples, maps = len(population.chance), {n: len(x) for n, x in population.profiles.items()}
         self.galaxies, self.wide_galaxies = zeros(samples, self.lmax), zeros(samples, L_wide)
@@ -97,9 +98,8 @@ class Layer:
             for row, diffuse, own in zip(total, *population.unresolved(name, i), strict=True):
                 alm = filtered(whole, volume * diffuse) + filtered(noise, own)
                 if name == "ksz":
-                    sums.ksz += working_map(alm, grid) * working_map(
-                        self._flow(density, bias), grid
-                    )
+                    flow = self._flow(density, bias)
+                    sums.ksz += working_map(alm, grid) * working_map(flow, grid)
                 else:
                     row += alm
 
@@ -155,10 +155,8 @@ class Layer:
         position += cells.position[index]
         kept = self._angular.keeps(position, bias, rng)
         position, index = position[kept], index[kept]
-        velocity = rng.standard_normal(index.size, np.float32) * float(
-            population.dispersion[self._i]
-        )
-        velocity += cells.velocity[index]
+        dispersion = float(population.dispersion[self._i])
+        velocity = cells.velocity[index] + dispersion * rng.standard_normal(index.size, np.float32)
         kind = np.full(index.size, population.kind(self._i, step), np.int32)
         z = population.redshift(np.linalg.norm(position, axis=1), velocity)
         return Sources(angles_of(position), kind, velocity, z, 0 * z), position, index
@@ -201,9 +199,8 @@ class Layer:
         volume = self._population.volume[self._i]
         velocity = self._wide(cells.velocity / volume)
         twice = grid.analysis(grid.synthesis(density) * grid.synthesis(velocity), self._sums.L_wide)
-        return velocity + np.float32(bias) * (
-            self._wide(cells.density * cells.velocity / volume) - twice
-        )
+        weighted = self._wide(cells.density * cells.velocity / volume)
+        return velocity + np.float32(bias) * (weighted - twice)
 
     def _wide(self, values: Array) -> Array:
         """∫ values Y*_ℓm dV over the cells."""

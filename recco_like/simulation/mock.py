@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from recco_like.data.bands import BandPowers, Tracer
 from recco_like.data.filters import Origin
 from recco_like.data.record import EXTENDED_VERSION, FORMAT_VERSION, Record
 from recco_like.data.velocity import VelocityMaps
 from recco_like.errors import InputError
-from recco_like.io.sacc_files import BandPowers, Tracer
 from recco_like.likelihood.bandpowers import MAX_BAND_POWERS, pair_covariance
+from recco_like.likelihood.fit import check_f_sky
 from recco_like.numerics import Array, matrix_root
 from recco_like.sky.harmonics import draw_modes, modes_of, modes_to_maps
 from recco_like.theory.covariance.pipeline import MAX_COUPLED_L, check_multipoles
@@ -75,8 +76,7 @@ def mock_band_powers(
     The sky has the nearest whole number of modes to (2L + 1) f_sky at each L.
     """
     check_multipoles(1, L_max)
-    if not 0 < f_sky <= 1:
-        raise InputError(f"f_sky must be above 0 and at most 1, not {f_sky}")
+    check_f_sky(f_sky)
     if band_width is not None and not 1 <= band_width <= L_max:
         raise InputError(f"the band width must be from 1 to L_max, not {band_width}")
     experiment, L = model.experiment, np.arange(1, L_max + 1)
@@ -102,11 +102,8 @@ def mock_band_powers(
     covariance = None
     if band_width:
         blocks = [
-            sum(
-                w[i] ** 2 / counts[i] * pair_covariance(spectra[i], first, second)
-                for i in w.nonzero()[0]
-            )
-            for w in windows
+            sum(w[i] * pair_covariance(spectra[i], first, second) for i in np.flatnonzero(w))
+            for w in windows**2 / counts
         ]
         covariance = block_diag(*blocks)
     fiducial = model.fiducial

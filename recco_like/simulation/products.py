@@ -67,10 +67,10 @@ class SimulatedSky:
     def _write_plane(
         self, path: Path, content: str, row: int, values: Array, overwrite: bool
     ) -> None:
-        options = dict(self.record.options or {})
-        if bands := options.get("channels"):
-            options["frequency"], options["beam"] = bands[row % len(bands)]
-        record, unit = replace(self.record, content=content).with_options(options), "uK_CMB"
+        record, unit = replace(self.record, content=content), "uK_CMB"
+        if bands := record.extra.get("channels"):
+            frequency, beam = bands[row % len(bands)]
+            record = record.with_options({"frequency": frequency, "beam": beam})
         if content == "ivar":
             record, unit = replace(record, band_limit=None), "uK-2"
         if self.image is None:
@@ -80,7 +80,7 @@ class SimulatedSky:
             write_image(path, values, self.image, record, unit=unit, overwrite=overwrite)
 
     def _write_velocity(self, path: Path, overwrite: bool) -> None:
-        limit = (self.record.options or {})["velocity_band_limit"]
+        limit = self.record.extra["velocity_band_limit"]
         write_maps(
             path,
             {f"VELOCITY_{i}": one for i, one in enumerate(self.velocity)},
@@ -93,7 +93,7 @@ class SimulatedSky:
 
 def file_names(record: Record) -> list[str]:
     """The files of a realisation, without ".fits", in the order in which they are written."""
-    options = record.options or {}
+    options = record.extra
     ends = [f"_{frequency:03g}" for frequency, _ in options.get("channels", ())] or [""]
     names = [f"temperature{end}" for end in ends]
     names += [f"{name}_split{i}" for i in range(options.get("splits", 0)) for name in names]
@@ -125,7 +125,7 @@ def _record_of(path: Path) -> Record:
 
 def _is_simulated(path: Path) -> bool:
     with suppress(InputError):
-        return "realisation" in (_record_of(path).options or {})
+        return "realisation" in _record_of(path).extra
     return False
 
 
@@ -135,12 +135,8 @@ def is_finished(folder: Path, record: Record) -> bool:
     for path in filter(Path.exists, paths):
         found = _record_of(path)
         extra = {key: x for key, x in found.extra.items() if key != "frequency"}
-        own: dict[str, Any] = {
-            "content": record.content,
-            "band_limit": record.band_limit,
-            "beam": record.beam,
-        }
-        if replace(found, extra=extra, **own) != record:
+        found = replace(found, content=record.content, band_limit=record.band_limit, extra=extra)
+        if replace(found, beam=record.beam) != record:
             raise InputError(
                 f"{path} is from another simulation; choose another folder or pass --overwrite"
             )

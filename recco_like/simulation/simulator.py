@@ -72,12 +72,13 @@ class SkySimulator(ABC):
         for name in model.pipeline(1).means:
             log.warn(f"covariance_terms: a simulated sky does not have the mean '{name}'; mocks do")
         self._seen = self.telescope.footprint(Healpix(nside))
+        self._f_sky = 1 if self._seen is None else self._seen.mean()
 
         number = 4 * np.pi * np.sum(1 / self.sky.samples.shot_noise)
         #: The share of the galaxies that the catalogue holds.
         self.share = min(1.0, options.max_galaxies / number) if options.catalogue else 0.0
-        f_sky = 1 if self._seen is None else self._seen.mean()
-        check_sizes(experiment, nside, options, self.share * number * (1 + options.randoms * f_sky))
+        rows = self.share * number * (1 + options.randoms * self._f_sky)
+        check_sizes(experiment, nside, options, rows)
         if 0 < self.share < 1:
             log.warn(
                 f"The survey has {number:.2g} galaxies on the whole sky, more than max_galaxies. "
@@ -147,8 +148,7 @@ class SkySimulator(ABC):
 
     def _randoms(self, catalogue: dict[str, Array], rng: np.random.Generator) -> dict[str, Array]:
         """Unclustered points in the mask, with the redshifts of random galaxies."""
-        f_sky = 1 if self._seen is None else self._seen.mean()
-        count, parts = round(self.options.randoms * catalogue["Z"].size / f_sky), []
+        count, parts = round(self.options.randoms * catalogue["Z"].size / self._f_sky), []
         for start in range(0, max(count, 1), _ROWS):
             angles = angles_of(directions(min(_ROWS, count - start), rng))
             if self._seen is not None:

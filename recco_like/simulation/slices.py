@@ -64,9 +64,8 @@ class SmallScales:
         roots = matrix_root(autos)
         # On large scales gas and matter are one field, so with both effects the roots are singular.
         scale = np.sqrt(diagonals(autos))[..., None]
-        shares = (np.linalg.pinv(roots / scale, rtol=1e-2) @ (crosses / scale)).transpose(
-            0, 3, 1, 2
-        )
+        shares = np.linalg.pinv(roots / scale, rtol=1e-2) @ (crosses / scale)
+        shares = shares.transpose(0, 3, 1, 2)
         flat = shares.reshape(*galaxy.shape[:2], -1)
         cross = sky.isw_cross[:, None] + (mixing @ sky.foreground_cross if mixing.any() else 0)
         # Without shot noise, samples that overlap can be nearly one field.
@@ -96,8 +95,8 @@ class LargeScaleModel:
         effects = [c.small_scale(fields, membership * cone.dchi) for c in couplings]
         survey = fields.halo_model.survey
         amplitudes = piece_amplitudes(fields.values, survey)[..., None]
-        self._shape = len(couplings), len(membership)
-        self.variances = np.zeros(self._shape)  #: (effect, slice) expected ⟨v²⟩, or ⟨|∇Υ|²⟩
+        #: (effect, slice) expected ⟨v²⟩, or ⟨|∇Υ|²⟩
+        self.variances = np.zeros((len(couplings), len(membership)))
         self._roots = []
         n, size, averages = len(windows), self.variances.size, cone.averages(membership)
         for L, pieces in enumerate(count_transfers_at(fields, windows, range(1, L_max + 1)), 1):
@@ -115,19 +114,14 @@ class LargeScaleModel:
                 covariance[-n:, -n:] += outer_products(dipole)
             self._roots.append(matrix_root(covariance))
             weights = [[(2 * L + 1) * c.gradient_power(np.array(L))] for c in couplings]
-            self.variances += (
-                np.diag(covariance)[:size].reshape(self._shape) * weights / (4 * np.pi)
-            )
+            power = np.diag(covariance)[:size].reshape(self.variances.shape)
+            self.variances += power * weights / (4 * np.pi)
 
     def draw(self, rng: np.random.Generator) -> LargeScales:
         """One realisation."""
-        size = self._shape[0] * self._shape[1]
-        velocities, fields, galaxies = np.split(
-            draw_modes(np.array(self._roots), rng), [size, 2 * size]
-        )
-        return LargeScales(
-            velocities.reshape(*self._shape, -1), fields.reshape(*self._shape, -1), galaxies
-        )
+        modes, size = draw_modes(np.array(self._roots), rng), 2 * self.variances.size
+        velocities, fields = modes[:size].reshape(2, *self.variances.shape, -1)
+        return LargeScales(velocities, fields, modes[size:])
 
 
 def remaining_root(

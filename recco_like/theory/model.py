@@ -6,7 +6,6 @@ from copy import copy
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -171,13 +170,12 @@ class Model:
     @serial_blas()
     def for_data(self, *origins: Origin) -> "Model":
         """The model of this sky, seen through the estimator that made these data."""
-        made = [(origin, self._filters_of(origin)) for origin in origins]
-        if not made:
+        if not origins:
             return self
-        origin, filters = made[0]
-        for other, theirs in made[1:]:
+        origin, filters = origins[0], self._filters_of(origins[0])
+        for other in origins[1:]:
             noises = [(one.record.coverage, one.record.shot_noise) for one in (origin, other)]
-            if noises[0] != noises[1] or not theirs.matches(filters):
+            if not self._filters_of(other).matches(filters) or noises[0] != noises[1]:
                 raise InputError(
                     f"{origin.name} and {other.name} were made with different weights or "
                     "noise; give each its own VelocityTheory with the option prefix"
@@ -186,12 +184,10 @@ class Model:
             raise InputError("vary_noise cannot be used with maps whose N0 was measured")
         base = self.with_selection(Selection.of(origin.tables))
         old = base.fiducial
-        kept: dict[str, Any] = {
-            "target": filters.target,
-            "spectra": filters.spectra,
-            "ell_min": filters.ell_min,
-        }
-        estimator, sky = replace(old.estimator, **kept), old.sky.cleaned_with(filters.cleaning)
+        estimator = replace(
+            old.estimator, target=filters.target, spectra=filters.spectra, ell_min=filters.ell_min
+        )
+        sky = old.sky.cleaned_with(filters.cleaning)
         model = copy(base)
         model._freeze(Fiducial(sky, old.nuisances, estimator, origin))
         return model
@@ -282,14 +278,14 @@ class Model:
             same = all(keys.get(key) == recorded.get(key) for key in records.CLEANING_KEYS)
             own = replace(origin.filters, spectra=origin.measured or origin.filters.spectra)
             return own if same else replace(own, cleaning=ours.cleaning)
-        for key, name in records.users_classes(their_sky).items():
+        if classes := records.users_classes(their_sky):
+            key, name = next(iter(classes.items()))
             raise InputError(
                 f"{origin.name} has no filters, and they cannot be made again without its {key}, "
                 f"{name}; fit it with that, or reconstruct it again"
             )
-        if their_sky or (
-            origin.record.experiment and (experiment.estimator_file or fiducial.survey.cut_off)
-        ):
+        not_ours = experiment.estimator_file or fiducial.survey.cut_off
+        if their_sky or (origin.record.experiment and not_ours):
             with log.call(quiet=True):
                 theirs = Experiment.load(experiment, **their_sky, estimator_file=None)
             fields = self.with_sky(theirs).fiducial.sky.fields

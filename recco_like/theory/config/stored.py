@@ -42,7 +42,8 @@ def recorded_keys(path: Path, replaced: Collection[str]) -> dict[str, Any]:
     options = {k: v for k, v in origin.record.experiment.items() if k not in ("base", *replaced)}
     if terms := options.pop("covariance_terms", None):
         log.warn(f"{path} was made with the covariance_terms {terms}; name them again to use them")
-    for key, name in records.users_classes(options).items():
+    if classes := records.users_classes(options):
+        key, name = next(iter(classes.items()))
         raise InputError(
             f"{path} was made with the {key} {name}, which is not ours, and a data file never "
             f"causes an import; name that class or any other as the key {key}"
