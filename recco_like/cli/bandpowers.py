@@ -54,14 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="take the covariance from these band powers of simulated skies",
     )
     parser.add_argument("--mask", help="a map or 'so', which multiplies the maps' own weights")
-    parser.add_argument(
-        "--param",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="KEY=VALUE",
-        help="of the model in the covariance and the plot, such as b_v=0.4",
-    )
+    purpose = "of the model in the covariance and the plot, such as b_v=0.4"
+    options.add_assignments(parser, "--param", purpose)
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -36,14 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="camb",
         help="what gives the linear power; default: camb",
     )
-    parser.add_argument(
-        "--truth",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="KEY=VALUE",
-        help="keys or parameters of a sky that the fit does not know; shows how far it moves",
-    )
+    purpose = "keys or parameters of a sky that the fit does not know; shows how far it moves"
+    options.add_assignments(parser, "--truth", purpose)
     parser.add_argument(
         "--no-planck",
         action="store_true",

@@ -49,33 +49,19 @@ def run(arguments: argparse.Namespace) -> None:
         if getattr(arguments, name) is not None:
             kind = "maps, not for" if spectra else "spectra, which need"
             raise InputError(f"--{name.replace('_', '-')} is for {kind} an output named NAME.sacc")
+    seed, galaxies = arguments.seed, arguments.galaxies
     if spectra:
         L_max, f_sky = arguments.L_max or 60, 1.0 if arguments.f_sky is None else arguments.f_sky
         width = None if arguments.unbinned else arguments.band_width or min(10, L_max)
-        bands = mock_band_powers(
-            options.model(arguments, experiment),
-            truth,
-            arguments.seed,
-            L_max,
-            width,
-            f_sky,
-            arguments.galaxies,
-        )
+        model = options.model(arguments, experiment)
+        bands = mock_band_powers(model, truth, seed, L_max, width, f_sky, galaxies)
         write_band_powers(output, bands, arguments.overwrite)
     else:
         nside = arguments.nside or 64
         frame = None if arguments.mask is None else mask_frame(arguments.mask)
         weights = np.ones(1) if arguments.mask is None else load_mask(arguments.mask, nside, frame)
-        maps = mock_maps(
-            options.model(arguments, experiment),
-            truth,
-            arguments.seed,
-            nside,
-            arguments.map_lmax,
-            arguments.galaxies,
-            frame,
-        )
-        replace(maps, maps=np.where(weights > 0, maps.maps, np.nan)).write(
-            output, arguments.overwrite
-        )
+        model = options.model(arguments, experiment)
+        maps = mock_maps(model, truth, seed, nside, arguments.map_lmax, galaxies, frame)
+        masked = replace(maps, maps=np.where(weights > 0, maps.maps, np.nan))
+        masked.write(output, arguments.overwrite)
     print(f"Wrote {output}")

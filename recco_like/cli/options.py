@@ -112,6 +112,7 @@ def whole_number(lowest: int) -> Callable[[str], int]:
 
 
 def add_assignments(parser: argparse.ArgumentParser, flag: str, purpose: str) -> None:
+    """A flag for `assignments`."""
     parser.add_argument(
         flag, nargs="+", action="extend", default=[], metavar="KEY=VALUE", help=purpose
     )

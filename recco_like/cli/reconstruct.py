@@ -1,6 +1,7 @@
 """Reconstruct velocity maps from the temperature and the galaxies."""
 
 import argparse
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,6 @@ from recco_like.measure.reconstruction import ESTIMATORS, principal_component_ma
 from recco_like.measure.temperature import MAX_NOISE, UNITS
 from recco_like.plots.maps import truth_against_reconstruction
 from recco_like.plots.style import save
-
-_PASSED_ON = (
-    *("units", "beam", "ivar", "max_noise", "catalogue", "randoms", "templates", "pixel_averaged"),
-    *("mask", "temperature_mask", "galaxy_mask", "mask_threshold", "mask_widen", "min_coverage"),
-    *("nside", "measured_weights", "keep_galaxies", "null"),
-    *("galaxy_kind", "divide_by_mask", "find_fillers", "measured_noise", "estimator"),
-)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -131,12 +125,11 @@ def run(arguments: argparse.Namespace) -> None:
                 f"{truth.path} is not the velocity.fits of a simulation with these bins"
             )
     model = options.model(arguments, experiment)
-    choices = {name: getattr(arguments, name) for name in _PASSED_ON}
+    keywords = signature(reconstruct).parameters
+    choices = {name: x for name, x in vars(arguments).items() if name in keywords}
     choices |= {"columns": _pairs(arguments.columns), "frame": _pairs(arguments.frame, "output")}
     choices["random_columns"] = _pairs(arguments.random_columns)
-    maps = reconstruct(
-        model, arguments.temperature, arguments.galaxies, sheet=sheet, progress=True, **choices
-    )
+    maps = reconstruct(model, sheet=sheet, progress=True, **choices)
     maps.write(arguments.output, overwrite)
     if arguments.components:
         principal_component_maps(model, maps).write(arguments.components, overwrite)
