@@ -28,7 +28,7 @@ METHODS = ("coupled", "exact", "fsky")
 class MaskOptions:
     """The options that `MaskedLikelihood` adds; see docs/options.md."""
 
-    mask: str | None
+    mask: str | None = None
     method: str = "coupled"
     remove_dipole: bool = False
     mask_threshold: float | None = None

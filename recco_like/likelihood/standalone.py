@@ -94,7 +94,7 @@ def _fit(data: str, options: Mapping[str, Any]) -> Fit:
     ):
         _check_names(data, options, [*common, *masking])
         own = {name: x for name, x in options.items() if name in masking}
-        return MaskedFit(maps, MaskOptions(**{"mask": None} | own))
+        return MaskedFit(maps, MaskOptions(**own))
     _check_names(data, options, [*common, "f_sky", "mask"])
     return FullSkyFit(maps, options.get("f_sky", 1.0))
 
