@@ -67,13 +67,17 @@ def estimate(
     progress: bool = False,
 ) -> Estimate:
     """Applies the estimators to the `temperature_alms` and to each sample's map in turn."""
+    measured_weights |= measured_noise
+    if galaxies.shot_noise is not None and not (measured_weights or model.fiducial.measured):
+        # A fit puts the counted shot noise in place of the experiment's own. So the filters must
+        # hold that, and not the one of a file that was made galaxy by galaxy.
+        model = model.with_selection(None)
     fiducial, footprint = model.fiducial, observed.footprint
     L_max = band_limit_of(model, observed.region.output.nside)
     estimator, n, counted = fiducial.estimator, model.experiment.n_samples, galaxies.shot_noise
     shot_noise = np.diag(fiducial.sky.samples.shot_noise) if counted is None else counted
     expected = fiducial.with_shot_noise(shot_noise, estimator.spectra)
     name = f"{temperature.name} and {galaxies.name}"
-    measured_weights |= measured_noise
     meter = measured.Meter(footprint, estimator.ell_min, model.experiment.ell_max)
     spectra = measured.Spectra(meter, alms, n, every_pair=measured_weights)
     depth.warn_of_beams(spectra.temperature, fiducial, meter.f_sky, temperature)

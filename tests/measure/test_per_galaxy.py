@@ -114,6 +114,27 @@ def test_weights_and_errors_give_the_windows_of_a_drawn_catalogue():
     assert np.abs(np.cumsum(samples.windows - plain, axis=1)).max() > 0.05
 
 
+@pytest.fixture(scope="module")
+def weighted_file(tmp_path_factory):
+    """Its velocity weights change both the shot noise and the windows."""
+    model, temperature, catalogue, _ = made("radial")
+    given = {"catalogue": catalogue | {"V": np.exp(60 * catalogue["Z"])}}
+    path = tmp_path_factory.mktemp("weighted") / "v.fits"
+    reconstruct(model, temperature, **given, columns={"velocity_weight": "V"}, **OPTIONS).write(
+        path
+    )
+    return path
+
+
+def test_the_other_estimator_has_its_own_noise_with_such_a_file_as_experiment(weighted_file):
+    model, temperature, catalogue, _ = made("radial")
+    noises = []
+    for one in (model, Model(Experiment.load(weighted_file))):
+        maps = reconstruct(one, temperature, catalogue=catalogue, estimator="maps", **OPTIONS)
+        noises.append(np.diag(model.for_data(maps.origin("")).fiducial.n0))
+    np.testing.assert_allclose(*noises, rtol=1e-6)
+
+
 def test_bad_input_is_named(caplog):
     model, temperature, catalogue, _ = made("radial")
     catalogue = catalogue | {"E": 0 * catalogue["Z"], "W": np.exp(20 * catalogue["Z"])}
