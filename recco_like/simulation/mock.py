@@ -107,7 +107,7 @@ def mock_band_powers(
         ]
         covariance = block_diag(*blocks)
     fiducial = model.fiducial
-    nz = fiducial.sky.samples.windows / np.diff(fiducial.grid.cell_edges)
+    nz = fiducial.sky.samples.density_windows / np.diff(fiducial.grid.cell_edges)
     origin = _origin(model, "spectra", seed, parameters, L_max)
     return BandPowers(
         pairs=[(tracers[a], tracers[b]) for a, b in zip(first, second, strict=True)] * len(windows),

@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 from blob_sky import blob_sky, response
 
-from recco_like import Experiment, InputError, Model, reconstruct
+from recco_like import Experiment, InputError, Model, load_likelihood, reconstruct
 from recco_like.data.selection import Selection
 from recco_like.data.velocity import VelocityMaps
+from recco_like.io.sacc_files import write_band_powers
 from recco_like.measure.per_galaxy import filter_shapes
+from recco_like.simulation.mock import mock_band_powers
 
 KEYS = {"survey": "spectroscopic", "n_bins": 3, "z_min": 0.2, "z_max": 0.35, "foregrounds": []}
 KEYS |= {"ell_min": 80, "ell_max": 256, "galaxy_density": 0.002, "nz_smail": [0.0, 4.0, 0.8]}
@@ -133,6 +135,13 @@ def test_the_other_estimator_has_its_own_noise_with_such_a_file_as_experiment(we
         maps = reconstruct(one, temperature, catalogue=catalogue, estimator="maps", **OPTIONS)
         noises.append(np.diag(model.for_data(maps.origin("")).fiducial.n0))
     np.testing.assert_allclose(*noises, rtol=1e-6)
+
+
+def test_mock_spectra_of_such_a_file_can_be_fitted(weighted_file, tmp_path):
+    model = Model(Experiment.load(weighted_file))
+    bands = mock_band_powers(model, {}, 0, 10, 5, galaxies=True)
+    write_band_powers(tmp_path / "b.sacc", bands, overwrite=False)
+    assert -2 * load_likelihood(model, tmp_path / "b.sacc")() < 3 * bands.values.size
 
 
 def test_bad_input_is_named(caplog):
