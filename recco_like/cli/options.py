@@ -8,6 +8,7 @@ from typing import Any
 
 from recco_like.errors import InputError
 from recco_like.io.files import parse_yaml
+from recco_like.io.velocity_files import read_origin
 from recco_like.theory.config.experiment import PRESETS, Experiment
 from recco_like.theory.model import Model
 
@@ -72,10 +73,13 @@ def own_share(count: int) -> range:
 
 
 def model(arguments: argparse.Namespace, experiment: Experiment) -> Model:
-    """The experiment's model, which is made once for all the skies."""
+    """The experiment's model. It is made once, but each sky's data file has its own estimator."""
     if experiment not in arguments.models:
         arguments.models[experiment] = Model(experiment)
-    return arguments.models[experiment]
+    shared, path = arguments.models[experiment], experiment.estimator_file
+    if path is None or path == shared.experiment.estimator_file:
+        return shared
+    return shared.for_data(read_origin(path))
 
 
 def _numbered(value: Any, number: str) -> Any:

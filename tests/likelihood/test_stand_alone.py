@@ -57,6 +57,16 @@ def test_a_key_that_would_change_the_estimator_is_refused(folder, key):
         Experiment.load(folder / "v.fits", **key)
 
 
+def test_each_realisation_has_the_noise_of_its_own_file(folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    maps = VelocityMaps.read(folder / "v.fits")
+    for name, coverage in (("0000", 1.0), ("0001", 0.8)):
+        replace(maps, record=replace(maps.record, coverage=coverage)).write(f"v{name}.fits")
+    assert main(["mock", "v{}.fits", "--nside=4", "--realisations=2", "--output=m{}.fits"]) == 0
+    assert main(["mock", "v0001.fits", "--nside=4", "--seed=1", "--output=alone.fits"]) == 0
+    assert Path("m0001.fits").read_bytes() == Path("alone.fits").read_bytes()
+
+
 def test_an_old_file_has_its_filters_made_again(folder, tmp_path):
     maps = VelocityMaps.read(folder / "v.fits")
     replace(maps, filters=None).write(tmp_path / "old.fits")
