@@ -10,6 +10,7 @@ from released import pins_aec22e4 as second
 
 from recco_like import Experiment, InputError, Model, load_likelihood
 from recco_like.cli import main
+from recco_like.data.record import Record
 from recco_like.data.velocity import VelocityMaps
 from recco_like.simulation.mock import mock_maps
 
@@ -75,6 +76,18 @@ def test_an_old_file_has_its_filters_made_again(folder, tmp_path):
         for path in (tmp_path / "old.fits", folder / "v.fits")
     ]
     assert found[0] == pytest.approx(found[1], abs=1e-3)
+
+
+def test_an_old_file_keeps_the_filters_of_a_distribution_that_is_cut_off(tmp_path):
+    z = np.linspace(0.37, 0.83, 200)
+    np.savetxt(tmp_path / "nz.txt", np.c_[z, z**1.5], header="z dndz")
+    keys = {"photoz_sigma0": 0, "z_min": 0.4, "z_max": 0.8, "n_bins": 4, "ell_max": 600}
+    keys |= {"nz_file": tmp_path / "nz.txt", "galaxy_density": 0.2, "foregrounds": []}
+    model = Model(Experiment.load(keys))
+    old = replace(model.origin(Record("velocity")), filters=None)
+    released = [3.961494e-6, 3.403704e-6, 3.031938e-6, 2.696206e-6]  # by aec22e4
+    np.testing.assert_allclose(np.diag(model.for_data(old).fiducial.n0), released, rtol=1e-4)
+    assert model.fiducial.n0[0, 0] < 0.95 * released[0]
 
 
 def test_old_band_powers_need_their_tables_again(tmp_path):
