@@ -2,15 +2,16 @@
 
 An independent simulation. The galaxies have spectroscopic redshifts, which their haloes' velocities
 shift. There are 32 bins at 0.15 < z < 0.33 on the whole sky, and ℓ runs from 200 to 1024. The kSZ
-alone is reconstructed galaxy by galaxy, and its g x v in bands of k is divided by that of the sky's
-own ∫ K v dχ, so that cosmic variance cancels. Each cut on the clusters has 2 skies, or there is a
-small one at the quick size. The model has no term for the shift, and its `sigma_v` is not fitted.
+alone is reconstructed galaxy by galaxy, and its g x v in bands of k is divided by the model's, with
+no parameter fitted. The model with `one_loop` must be right to 3%, plus twice the error of the
+mean. Each cut on the clusters has 6 skies, or there are 3 small ones at the quick size.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from spectroscopic import mean, through
+from common import near
+from spectroscopic import mean, predictor, through
 
 from recco_like import Experiment, Model
 from recco_like import measure as steps
@@ -18,7 +19,7 @@ from recco_like.measure.band_powers import Binning
 from recco_like.measure.per_galaxy import velocity_sums
 from recco_like.measure.wavenumber_bands import measure_wavenumber_bands
 from recco_like.simulation.haloes import HaloSimulator
-from recco_like.sky.harmonics import healpix_map, resized
+from recco_like.sky.harmonics import healpix_map
 
 FULL = {"survey": "spectroscopic", "n_bins": 32, "z_min": 0.15, "z_max": 0.33, "sigma_v": 100}
 FULL |= {"ell_min": 200, "ell_max": 1024, "nz_smail": [1.8, 4.0, 0.5], "galaxy_density": 0.05}
@@ -26,8 +27,8 @@ FULL |= {"magnification_slope": 0.4, "cal_variance": 0, "foregrounds": []}
 QUICK = FULL | {"n_bins": 8, "z_min": 0.05, "z_max": 0.1, "ell_min": 80, "ell_max": 384}
 
 
-def one_sky(model, simulator, seed, nside, found=None):
-    """The bands of g x v̂ and of g x ∫ K v dχ, and the measurement that defines them."""
+def one_sky(model, simulator, seed, nside):
+    """The maps of its galaxies, and of the velocities from its kSZ alone."""
     sky = simulator.draw(np.random.default_rng(seed))
     theta, phi = np.degrees(sky.points.angles.T.astype(float))
     table = {"RA": phi.clip(0, 360), "DEC": (90 - theta).clip(-90, 90), "Z": sky.points.z}
@@ -38,24 +39,25 @@ def one_sky(model, simulator, seed, nside, found=None):
     galaxies = steps.list_galaxies(model, survey, observed, 2 * nside)
     whole = steps.estimate_by_galaxy(model, observed, cmb, alms, galaxies)
     ksz = velocity_sums(whole.estimator, sky.temperature["ksz"][0], galaxies, 2 * nside)
-    true = list(resized(sky.expected.astype(complex), 2 * nside))
-    maps = [steps.velocity_maps(model, replace(whole, velocities=x), True) for x in (ksz, true)]
-    maps = [replace(one, footprint=np.ones(one.maps.shape[1])) for one in maps]
-    found = found or measure_wavenumber_bands(model, maps[0], "sky", Binning(), ["gv"])
-    return [through(found.bands.wavenumbers, one) for one in maps], found
+    maps = steps.velocity_maps(model, replace(whole, velocities=ksz), True)
+    return replace(maps, footprint=np.ones(maps.maps.shape[1]))
 
 
 def measure(quick):
     for cut in (1e15,) if quick else (1e15, 2e14):
-        model = Model(Experiment.load(QUICK if quick else FULL, cluster_mass_cut=cut))
-        simulator, found, skies = HaloSimulator(model, 256 if quick else 512, {}), None, []
-        for seed in range(1 if quick else 2):
-            values, found = one_sky(model, simulator, seed, 16 if quick else 48, found)
-            skies.append(values)
+        linear = Model(Experiment.load(QUICK if quick else FULL, cluster_mass_cut=cut))
+        model = Model(Experiment.load(linear.experiment, one_loop=True))
+        simulator, found, skies = HaloSimulator(linear, 256 if quick else 512, {}), None, []
+        for seed in range(3 if quick else 6):
+            maps = one_sky(model, simulator, seed, 16 if quick else 48)
+            found = found or measure_wavenumber_bands(model, maps, "sky", Binning(), ["gv"])
+            skies.append(through(found.bands.wavenumbers, maps))
         k, gv = found.bands.nominal, found.bands.kinds == "gv"
         weights = found.model / np.diag(found.bands.covariance)
+        without = predictor(linear, found.bands, {})()
         for low, high in ((0, 0.02), (0.02, 0.045), (0.045, 0.07), (0, 0.07)):
-            if (rows := gv & (k > low) & (k < high)).any():
-                ours, true = (np.array(skies)[..., rows] @ weights[rows]).T
-                name = f"Clusters cut at {cut:.0e}: response at k = {low:g} to {high:g}/Mpc"
-                yield mean(name, ours / true, aim="1 ± 0.03")
+            if (own := weights * (gv & (k > low) & (k < high))).any():
+                name = f"Clusters cut at {cut:.0e}, k = {low:g} to {high:g}/Mpc: over"
+                yield mean(f"{name} linear theory", skies @ own / (without @ own))
+                ratio = mean(f"{name} one loop", skies @ own / (found.model @ own))
+                yield near(ratio.name, ratio.value, 1, 0.03 + 2 * ratio.error, ratio.error)

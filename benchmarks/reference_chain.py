@@ -5,11 +5,15 @@ units of the reference's standard deviation, with the sampling error of both sid
 
 - `yaml/so_lsst.yaml` on `FastCosmology`, against `chains/reference`, which is `mcmc` on CAMB.
   `python benchmarks/reference_chain.py` makes that chain again.
+- `yaml/so_lsst_realistic.yaml` and a noisy mock of it, against `mcmc` with tuned blocks.
+  `python benchmarks/reference_chain.py walks` runs those chains again, and stores their summaries.
 - `yaml/fnl.yaml` with a prior of fNL ≥ 0, at which it piles up, against `mcmc`.
 - The bent ridge of `yaml/act_desi_gas.yaml`, with its real data, against a grid over the prior.
 """
 
+import json
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -23,7 +27,11 @@ from scipy.interpolate import RectBivariateSpline
 from recco_like.cli import main
 from recco_like.cobaya.chains import Chain
 
-REFERENCE = ROOT / "chains/reference/so_lsst"
+REFERENCE, WALKS = ROOT / "chains/reference/so_lsst", ROOT / "chains/reference/realistic.json"
+
+#: The blocks of the realistic random walk, slowest first, and how often each is repeated.
+BLOCKS = {("ombh2", "omch2", "H0", "logA", "ns"): 1, "gas": 2, "photoz": 2, "foreground": 2}
+BLOCKS |= {"b_v": 3, ("pressure", "cib", "noise"): 5}
 
 #: A chain is cut into so many pieces, whose scatter gives the sampling error.
 PIECES = 20
@@ -95,6 +103,16 @@ def gas(folder):
     yield from compared("The gas", steps(chain, chain.sampled), gas_on_a_grid(info))
 
 
+def realistic(folder):
+    """The two inputs, by name."""
+    noisy, mock = example("so_lsst_realistic"), f"{folder}/mock.fits"
+    assert (
+        main(f"mock so_lsst_realistic --nside 32 --mask so --seed 1 --output {mock}".split()) == 0
+    )
+    noisy["likelihood"]["recco_like.MaskedLikelihood"]["data"] = mock
+    return {"so_lsst_realistic": example("so_lsst_realistic"), "Its mock": noisy}
+
+
 def measure(quick):
     with tempfile.TemporaryDirectory() as folder:
         info = example("fnl")
@@ -136,5 +154,20 @@ def store():
     main(["plot", str(REFERENCE), "--burn-in", "0", "--overwrite"])
 
 
+def store_walks(folder):
+    """Replaces the summaries of the realistic random walks."""
+    covmat, stored = ROOT / "data/so_lsst_realistic.covmat", {"format": 1}
+    names = covmat.read_text().split("\n")[0].split()[1:]
+    blocks = [[n, [p for p in names if p.startswith(stem)]] for stem, n in BLOCKS.items()]
+    walk = {"covmat": str(covmat), "blocking": blocks, "proposal_scale": 1.8, "seed": 1}
+    walk |= {"Rminus1_stop": 0, "learn_proposal": False, "max_samples": 40000}
+    for i, (label, info) in enumerate(realistic(folder).items()):
+        run(info | {"sampler": {"mcmc": walk}, "output": f"{folder}/walk{i}"})
+        values = steps(Chain(f"{folder}/walk{i}", 0.05), names)
+        stored[label] = dict(zip(names, np.moveaxis(summary(values), 2, 0).tolist(), strict=True))
+    WALKS.write_text(json.dumps(stored) + "\n")
+
+
 if __name__ == "__main__":
-    store()
+    with tempfile.TemporaryDirectory() as scratch:
+        store_walks(scratch) if sys.argv[1:] == ["walks"] else store()

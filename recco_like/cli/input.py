@@ -102,6 +102,7 @@ def _keys(data: _Data, given: dict[str, Any]) -> dict[str, Any]:
     # A simulated file says what physics it has. Real data have all of it.
     if data.record.truth is None:
         keys = {"non_gaussian": True, "relativistic": data.spectra != {"vv"}}
+        keys["one_loop"] = own.field == "radial" and own.redshift_space
     if own.knots is None and own.n_bins > 1:
         z, n = own.distribution
         ends = (

@@ -135,6 +135,7 @@ class Experiment(BaseModel):
     reionisation_ksz: _NonNegative = 0.0
 
     non_gaussian: bool = False
+    one_loop: bool = False
     remote_dipole: bool = False
     knots: tuple[Annotated[_NonNegative, Field(le=Z_TOP)], ...] | None = None
     relativistic: bool = False
@@ -185,6 +186,11 @@ class Experiment(BaseModel):
     def extended(self) -> bool:
         """Whether it uses any key that format 1 did not have."""
         return any(map(self.changed, records.LATER_KEYS))
+
+    @property
+    def has_loop(self) -> bool:
+        """Whether `one_loop` is on, and has something to correct."""
+        return self.one_loop and self.field == "radial" and self.redshift_space
 
     @property
     def n_samples(self) -> int:

@@ -13,7 +13,7 @@ LATER_KEYS = (
     *("photoz_outliers", "b_phi_p", "pressure_scale", "cib_scale", "deproject"),
     *("cluster_mass_cut", "non_gaussian", "remote_dipole", "knots", "covariance_terms"),
     *("relativistic", "evolution_bias", "bulk_flow_radius", "hod_model", "pressure_model"),
-    *("sigma_v", "shot_noise_scale", "galaxy_knots"),
+    *("sigma_v", "shot_noise_scale", "galaxy_knots", "one_loop"),
 )
 
 #: The keys that the observer chooses. Two skies can be compared only if these agree.
@@ -34,7 +34,7 @@ _CLEANING = ("instrument", "foregrounds", "pressure_scale", "pressure_model", "d
 _NOT_IN_WEIGHTS = (
     "estimator_file",
     *("magnification_slope", "redshift_space", "cal_variance", "b_phi_p"),
-    *("non_gaussian", "remote_dipole", "knots", "covariance_terms"),
+    *("non_gaussian", "one_loop", "remote_dipole", "knots", "covariance_terms"),
     *("relativistic", "evolution_bias", "bulk_flow_radius", "shot_noise_scale", "galaxy_knots"),
 )
 
@@ -57,6 +57,8 @@ def idle_keys(options: Mapping[str, Any]) -> dict[str, str]:
         idle |= dict.fromkeys(_CIB, "foregrounds has no cib")
     if "tsz" not in options["foregrounds"]:
         idle |= dict.fromkeys(("pressure_scale", "pressure_model"), "foregrounds has no tsz")
+    if options["field"] != "radial" or not options["redshift_space"]:
+        idle["one_loop"] = "it corrects the radial velocity in redshift space"
     if not options["relativistic"]:
         idle["evolution_bias"] = "relativistic is false"
     if options["gas_model"] == "battaglia":

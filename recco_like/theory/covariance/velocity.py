@@ -22,6 +22,9 @@ from recco_like.theory.surveys import SURVEYS, GalaxySurvey
 # and the mirror image would stall a chain.
 _BIAS_KNOT = Parameter(1.0, 0.1, "b_v", gaussian=1.0, physical=(0, math.inf))
 
+# In Mpc². The prior is about as wide as the loop itself is large; see docs/model.md.
+_DAMPING = Parameter(0.0, 30.0, r"\alpha_v", gaussian=150.0, reshapes_kernel=True)
+
 
 @dataclass(frozen=True, eq=False)
 class Velocity:
@@ -44,13 +47,17 @@ class VelocityPower(CovarianceTerm):
 
     @classmethod
     def declare(cls, experiment: Experiment) -> dict[str, Parameter]:
-        """The velocity bias."""
+        """The velocity bias, and what `one_loop` leaves unknown."""
         per_bin = SURVEYS[experiment.survey].bias_parameters(experiment)
         knots = Splines.declare("b_v", experiment.knots, _BIAS_KNOT)
         # ACT DR6 is calibrated to Planck to about 1% (Louis et al. 2025, arXiv:2503.14452).
         gain = Parameter(1.0, 0.005, "c", gaussian=0.01, physical=(0, math.inf))
         gains = from_key("calibration", (1.0,) * len(experiment.channels or ()), gain)
-        return {"b_v": Parameter(1.0, 0.02, "b_v")} | per_bin | knots | gains
+        table = {"b_v": Parameter(1.0, 0.02, "b_v")} | per_bin | knots | gains
+        if experiment.has_loop:
+            thin = experiment.survey == "spectroscopic"
+            table["velocity_damping"] = _DAMPING if thin else _DAMPING.fixed()
+        return table
 
     def for_cosmology(self, halo_model: HaloModel) -> Projector:
         """C_L^vv along the line of sight."""

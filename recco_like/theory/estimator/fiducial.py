@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from recco_like.data.filters import Filters, MapSpectra, Origin
 from recco_like.errors import InputError
@@ -14,10 +15,12 @@ from recco_like.parameters import Parameter, Values
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.cosmology.state import Cosmology
 from recco_like.theory.estimator.coupling import Coupling
+from recco_like.theory.estimator.one_loop import curvature, velocity_factors
 from recco_like.theory.estimator.principal import independent_directions
 from recco_like.theory.estimator.weights import Estimator, line_of_sight_kernel
 from recco_like.theory.estimator.wigner import full_sums, map_normalisation
 from recco_like.theory.halos.gas import gas_class
+from recco_like.theory.projection.exact import Factors
 from recco_like.theory.spectra.fields import SkyFields
 from recco_like.theory.spectra.halo_model import HaloModel
 from recco_like.theory.spectra.sky import Sky
@@ -81,7 +84,8 @@ class Fiducial:
 
     def halo_model(self, cosmology: Cosmology) -> HaloModel:
         """The light cone and its haloes in any cosmology."""
-        return HaloModel(self.sky.fields.halo_model.gas, self.survey, cosmology)
+        gas = self.sky.fields.halo_model.gas
+        return HaloModel(gas, self.survey, cosmology, one_loop=self._one_loop)
 
     def fields(self, cosmology: Cosmology, values: Values) -> SkyFields:
         """The fields at any parameter point."""
@@ -94,10 +98,14 @@ class Fiducial:
     def kernel(self, fields: SkyFields) -> Array:
         """K dχ (estimator, cell): the frozen weights against the true coupling.
 
-        It holds the part of the velocity bias that varies along the line of sight.
+        It holds the part of the velocity bias that varies along the line of sight, and any
+        `velocity_damping`.
         """
         bias = self.survey.radial_bias(fields.values)
-        return bias * self._kernel(self.coupling, self._weights, fields)
+        kernel = bias * self._kernel(self.coupling, self._weights, fields)
+        if self.experiment.has_loop:
+            kernel += fields.values["velocity_damping"] * (kernel @ self._curvature)
+        return kernel
 
     @cached_property
     def battaglia_response(self) -> Array:
@@ -117,6 +125,17 @@ class Fiducial:
         for L in set(multipoles) - self._contamination.keys():
             self._contamination[L] = self._contamination_at(L)
         return [self._contamination[L] for L in multipoles]
+
+    @cached_property
+    def _one_loop(self) -> Factors | None:
+        if not self.experiment.has_loop:
+            return None
+        weights = self._weights / np.abs(self._weights).sum(axis=1, keepdims=True)
+        return velocity_factors(self.sky.fields, weights.mean(axis=0))
+
+    @cached_property
+    def _curvature(self) -> sparse.csr_array:
+        return curvature(self.sky.fields.cone)
 
     def _kernel(self, coupling: Coupling, weights: Array, fields: SkyFields) -> Array:
         field = coupling.small_scale(fields, fields.cone.dchi[None])

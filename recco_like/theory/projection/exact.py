@@ -1,6 +1,6 @@
 """Exact projection of linear fields, by their Bessel integrals."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,10 +12,13 @@ from recco_like.constants import Z_TOP
 from recco_like.numerics import Array
 from recco_like.plugins import read_only
 from recco_like.theory.cosmology.state import K_GROWTH, Cosmology
-from recco_like.theory.projection.basis import bessel_table
+from recco_like.theory.projection.basis import RadialBasis, bessel_table
 from recco_like.theory.projection.dipole import dipole_over_doppler
 from recco_like.theory.projection.grid import Grid
 from recco_like.theory.projection.signals import LinearSignal, Modes, amplitude
+
+#: From k (k,) and z (z,) to r0 and r2, (2, z, k): an estimator sees v_r (1 + r0 + r2 μ²).
+Factors = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,15 @@ class Kernel:
     derivative: int
     radial: Array  #: (cell,) the amplitude at K_GROWTH
     spectral: Array  #: (basis, q) the rest of it, with the root of the quadrature weights
+    along: Array | None = None  #: like `spectral`, of a further part with the factor μ²
+
+    def table(self, basis: RadialBasis, L: int, rows: slice = slice(None)) -> Array:
+        """Some rows of `LightCone.basis_transfer`."""
+        span, own = basis.span(L), rows if len(self.spectral) > 1 else slice(None)
+        table = bessel_table(basis, L, self.derivative)[rows] * self.spectral[own, span]
+        if self.along is not None:
+            table -= bessel_table(basis, L, self.derivative + 2)[rows] * self.along[rows, span]
+        return table
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +60,14 @@ class LightCone:
     A window is given by its integral over each cell, W dχ, with shape (map, cell).
     """
 
-    def __init__(self, cosmology: Cosmology, grid: Grid, remote_dipole: bool = False) -> None:
-        self._remote_dipole = remote_dipole
+    def __init__(
+        self,
+        cosmology: Cosmology,
+        grid: Grid,
+        remote_dipole: bool = False,
+        one_loop: Factors | None = None,
+    ) -> None:
+        self._remote_dipole, self._one_loop = remote_dipole, one_loop
         self._transfers: WeakKeyDictionary[Kernel, dict[int, Any]] = WeakKeyDictionary()
         self.cosmology = cosmology
         self.grid = grid
@@ -67,7 +85,7 @@ class LightCone:
     @cached_property
     def coarse(self) -> "LightCone":
         """The same on `Grid.coarse`."""
-        return LightCone(self.cosmology, self.grid.coarse, self._remote_dipole)
+        return LightCone(self.cosmology, self.grid.coarse, self._remote_dipole, self._one_loop)
 
     @cached_property
     def top_hats(self) -> Array:
@@ -102,12 +120,16 @@ class LightCone:
 
     @cached_property
     def radial_velocity(self) -> Kernel:
-        """What the kSZ sees: that or the whole remote dipole, and users' signals."""
+        """What the kSZ sees: that or the whole remote dipole, its loop, and users' signals."""
         local, spectral = self.peculiar_velocity, self.peculiar_velocity.spectral
         if self._remote_dipole:
             spectral = spectral * dipole_over_doppler(self.cosmology, self._k, self._z_basis)
-        added = (one.radial_velocity.spectral for one in self.signals(independent=False))
-        return replace(local, spectral=sum(added, spectral))
+        added = [one.radial_velocity.spectral for one in self.signals(independent=False)]
+        along = None
+        if self._one_loop is not None:
+            even, along = local.spectral * self._one_loop(self._k, self._z_basis)
+            added.append(even)
+        return replace(local, spectral=sum(added, spectral), along=along)
 
     @cached_property
     def transverse_velocity(self) -> Kernel:
@@ -147,7 +169,7 @@ class LightCone:
         basis, kept = self.grid.basis, self._transfers.setdefault(kernel, {})
         uses, table = kept.get(L, (0, None))
         if table is None:
-            table = bessel_table(basis, L, kernel.derivative) * kernel.spectral[:, basis.span(L)]
+            table = kernel.table(basis, L)
             # They are large, so they are kept only for a cosmology that a chain stays at.
             table.flags.writeable = False
             kept[L] = uses + 1, table if uses > 8 else None

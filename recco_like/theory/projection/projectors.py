@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from recco_like.numerics import Array, transposed
-from recco_like.theory.projection.basis import bessel_table
 from recco_like.theory.projection.exact import Kernel, LightCone
 
 # The basis is taken in strips of so many functions, each with only the windows that reach it.
@@ -43,14 +42,12 @@ class Projector:
 
     def _from_transfers(self, moments: Array) -> Array:
         basis, kernel = self._cone.grid.basis, self._kernel
-        spectral = np.broadcast_to(kernel.spectral, (basis.centres.size, basis.q.size))
         reached = list(self._reached(moments))
         spectra = np.empty((len(self._multipoles), len(moments), len(moments)))
         for L, spectrum in zip(self._multipoles, spectra, strict=True):
-            bessel, span = bessel_table(basis, L, kernel.derivative), basis.span(L)
-            transfer = np.zeros((len(moments), bessel.shape[1]))
+            transfer = np.zeros((len(moments), basis.q[basis.span(L)].size))
             for _, rows, some in reached:
-                transfer[some] += moments[some, rows] @ (bessel[rows] * spectral[rows, span])
+                transfer[some] += moments[some, rows] @ kernel.table(basis, L, rows)
             spectrum[:] = transfer @ transfer.T
         return spectra
 

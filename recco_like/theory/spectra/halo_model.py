@@ -19,7 +19,7 @@ from recco_like.theory.halos.hod import HOD_MODELS, HODModel
 from recco_like.theory.halos.mass_function import Halos
 from recco_like.theory.halos.profiles import PRESSURE_MODELS, PressureModel
 from recco_like.theory.halos.tracers import Tracer
-from recco_like.theory.projection.exact import LightCone
+from recco_like.theory.projection.exact import Factors, LightCone
 from recco_like.theory.projection.grid import Grid
 from recco_like.theory.projection.limber import Limber
 from recco_like.theory.surveys.base import GalaxySurvey
@@ -150,9 +150,15 @@ class HaloModel(HaloContents):
     """The haloes on the light cone of one cosmology."""
 
     def __init__(
-        self, gas: GasModel, survey: GalaxySurvey, cosmology: Cosmology, grid: Grid | None = None
+        self,
+        gas: GasModel,
+        survey: GalaxySurvey,
+        cosmology: Cosmology,
+        grid: Grid | None = None,
+        one_loop: Factors | None = None,
     ) -> None:
-        self.cone = LightCone(cosmology, grid or survey.grid, survey.experiment.remote_dipole)
+        remote_dipole = survey.experiment.remote_dipole
+        self.cone = LightCone(cosmology, grid or survey.grid, remote_dipole, one_loop)
         self.limber = Limber(self.cone, survey.experiment.cluster_mass_cut)
         super().__init__(gas, survey, self.limber.halos, self.limber.k)
 

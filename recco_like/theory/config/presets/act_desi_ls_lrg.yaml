@@ -24,3 +24,4 @@ hod_completeness: [0.36, 0.60, 0.61, 0.30]
 hod_satellites: [1.71, 1.51, 2.37, 2.88]
 galaxy_knots: true
 relativistic: true
+one_loop: true
