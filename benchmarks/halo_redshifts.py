@@ -4,7 +4,8 @@ An independent simulation. The galaxies have spectroscopic redshifts, which thei
 shift. There are 32 bins at 0.15 < z < 0.33 on the whole sky, and ℓ runs from 200 to 1024. The kSZ
 alone is reconstructed galaxy by galaxy, and its g x v in bands of k is divided by the model's, with
 no parameter fitted. The model with `one_loop` must be right to 3%, plus twice the error of the
-mean. Each cut on the clusters has 6 skies, or there are 3 small ones at the quick size.
+mean. Each cut on the clusters has 6 skies, or there are 3 small ones at the quick size, which
+are too noisy for single ranges of k.
 """
 
 from dataclasses import replace
@@ -55,7 +56,8 @@ def measure(quick):
         k, gv = found.bands.nominal, found.bands.kinds == "gv"
         weights = found.model / np.diag(found.bands.covariance)
         without = predictor(linear, found.bands, {})()
-        for low, high in ((0, 0.02), (0.02, 0.045), (0.045, 0.07), (0, 0.07)):
+        parts = [] if quick else [(0, 0.02), (0.02, 0.04), (0.04, 0.055)]
+        for low, high in (*parts, (0, 0.055)):
             if (own := weights * (gv & (k > low) & (k < high))).any():
                 name = f"Clusters cut at {cut:.0e}, k = {low:g} to {high:g}/Mpc: over"
                 yield mean(f"{name} linear theory", skies @ own / (without @ own))

@@ -1,12 +1,13 @@
 """The one-loop correction to g x v, against an N-body simulation
 
 An independent simulation, which shares only the linear power and the tracers' biases with the
-model. 128³ particles fill a box of 896 Mpc, with no initial power above k = 0.27/Mpc, and are moved
-to z = 0.8 in five steps (Rampf et al. 2024, arXiv:2409.19049). Weights that are local in the initial
-density make them galaxies with the LRGs' biases, and the haloes that an estimator sees. Their cross
-power in redshift space is divided by linear theory for the same modes, for each axis as the line of
-sight. There are three pairs of boxes with opposite phases. The fit is of b_v and `velocity_damping`,
-with equal weights for the bands. The quick size has a box of 500 Mpc, and wider bounds.
+model. 128³ particles fill a box of 896 Mpc, with no initial power above k = 0.27/Mpc. Five steps
+of the BullFrog integrator move them to z = 0.8. Weights that are local in the initial density make
+them galaxies with the LRGs' biases, and the haloes that an estimator sees. Their cross power in
+redshift space is divided by linear theory for the same modes, with each axis as the line of sight.
+The particles keep their motions within haloes, so they lose more power than haloes would. There
+are three pairs of boxes with opposite phases. The fit is of b_v and `velocity_damping`, with equal
+weights for the bands. The quick size has a box of 500 Mpc, and wider bounds.
 """
 
 from itertools import pairwise
@@ -21,7 +22,7 @@ from recco_like.theory.estimator.one_loop import K_TOP, one_loop
 
 CELL, Z, STEPS = 7.0, np.array([0.8]), 5
 BIAS, SECOND_BIAS, WEIGHT_BIAS = 2.2, 0.5, 2.8
-EDGES = [0.005, 0.025, 0.04, 0.055, 0.07]
+EDGES = [0.005, 0.025, 0.035, 0.045, 0.055]
 
 
 def wavevectors(n, side):

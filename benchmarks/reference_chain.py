@@ -106,9 +106,8 @@ def gas(folder):
 def realistic(folder):
     """The two inputs, by name."""
     noisy, mock = example("so_lsst_realistic"), f"{folder}/mock.fits"
-    assert (
-        main(f"mock so_lsst_realistic --nside 32 --mask so --seed 1 --output {mock}".split()) == 0
-    )
+    command = f"mock so_lsst_realistic --nside 32 --mask so --seed 1 --output {mock}"
+    assert main(command.split()) == 0
     noisy["likelihood"]["recco_like.MaskedLikelihood"]["data"] = mock
     return {"so_lsst_realistic": example("so_lsst_realistic"), "Its mock": noisy}
 

@@ -115,7 +115,7 @@ def joint_fit(slopes, rest, covariance, rows):
     return inverse @ weighted @ rest[rows], np.sqrt(np.diag(inverse))
 
 
-def one_sky(model, sky, folder, nside, first=None, columns=None):
+def one_sky(model, sky, folder, nside, first=None, columns=None, k=None):
     """The bands of a sky, and of its kSZ alone; and the function that predicts them.
 
     The `first` sky's measurement gives the weights and the covariance, if there is one.
@@ -123,7 +123,9 @@ def one_sky(model, sky, folder, nside, first=None, columns=None):
     maps, alone = reconstructed(model, sky, folder, nside, columns)
     model = model.for_data(maps.origin("sky"))
     truth = true_bias(model.fiducial, sky) | {"shot_noise_scale": 1.4}
-    first = first or measure_wavenumber_bands(model, maps, "sky", Binning(), parameters=truth)
+    first = first or measure_wavenumber_bands(
+        model, maps, "sky", Binning(k_max=k), parameters=truth
+    )
     predicted = predictor(model, first.bands, truth)
     found = replace(first, model=predicted(), noise=predicted(b_v=0.0))
     bands = [
@@ -155,7 +157,9 @@ def measure(quick):
             sky = maker().make(seed)
             if not results:
                 model = model_of(sky, Path(folder), n_bins=16 if quick else 64)
-            found = one_sky(model, sky, Path(folder), 32 if quick else 128, first)
+            found = one_sky(
+                model, sky, Path(folder), 32 if quick else 128, first, k=None if quick else 0.07
+            )
             first = first or found[0]
             results.append(summary(*found))
     yield from figures(results)

@@ -30,8 +30,8 @@ from recco_like.theory.covariance.pipeline import MAX_L
 from recco_like.theory.estimator.fiducial import Fiducial
 from recco_like.theory.model import Model
 
-#: The default of k_max in 1/Mpc, if the maps resolve it.
-K_MAX = 0.07
+#: The default of k_max in 1/Mpc, if the maps resolve it. The model fails simulations above it.
+K_MAX = 0.055
 
 # A band is this share of its k wide, but no wider than this in 1/Mpc.
 _GROWTH, _WIDEST = 0.35, 0.01

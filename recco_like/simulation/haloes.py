@@ -64,7 +64,10 @@ class HaloSimulator(SkySimulator):
         cosmology, selection = fields.cone.cosmology, selection_of(fields)
         near, far = cosmology.chi(np.maximum(selection.extent(_LEFT_OUT), 0.01))
         self._box = Box(cosmology, far)
-        edges = _layer_edges(near, far, cosmology.chi(np.array([0.01, Z_TOP])), self._box.cell)
+        # The diffuse gas moves with its layer's mean velocity, which thin bins would notice.
+        thickness = 0 if model.experiment.survey == "spectroscopic" else _THICKNESS
+        ends = cosmology.chi(np.array([0.01, Z_TOP]))
+        edges = _layer_edges(near, far, ends, self._box.cell, thickness)
         self._edges = edges[(edges >= near) & (edges <= far)]
         mixing, k_max = self.telescope.mixing, self._box.k_max
         self.population = Population(
@@ -152,12 +155,14 @@ def _monopole(counts: Array, sample: int) -> float:
     return float(counts[0].real)
 
 
-def _layer_edges(near: float, far: float, ends: Array, cell: float) -> Array:
-    """Distances in Mpc between the `ends` of the light cone. They include `near` and `far`."""
+def _layer_edges(near: float, far: float, ends: Array, cell: float, inner: float) -> Array:
+    """Distances in Mpc between the `ends` of the light cone. They include `near` and `far`,
+    between which the layers are `inner` Mpc thick, but no less than two cells."""
     edges = [ends[:1]]
-    for low, high in ((ends[0], near), (near, far), (far, ends[1])):
+    parts = (ends[0], near, _THICKNESS), (near, far, inner), (far, ends[1], _THICKNESS)
+    for low, high, most in parts:
         chi = np.linspace(low, high, 1000)
-        thickness = np.maximum(np.minimum(_THICKNESS, _RELATIVE_THICKNESS * chi), 2 * cell)
+        thickness = np.maximum(np.minimum(most, _RELATIVE_THICKNESS * chi), 2 * cell)
         count = np.append(0, np.cumsum(np.diff(chi) / thickness[1:]))
         edges.append(
             np.interp(np.linspace(0, count[-1], round(count[-1] + 0.5) + 1)[1:], count, chi)

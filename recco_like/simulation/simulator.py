@@ -61,7 +61,7 @@ class SkySimulator(ABC):
         check_sizes(experiment, nside, options)
         self.values = model.complete(parameters)[1]
         for name in parameters:
-            if name.startswith(("noise_scale", "b_v_", "foreground_", "calibration_")):
+            if name.startswith(("noise_scale", "b_v_", "foreground_", "calibration_", "velocity_")):
                 raise InputError(f"{name} describes a reconstruction, so no sky can be given it")
         self.nside, self.ell_max, self.options = nside, experiment.ell_max, options
         self.L_max = min(VELOCITY_BAND_LIMIT, experiment.ell_max // 8)
