@@ -127,6 +127,9 @@ def _priors(data: _Data, experiment: Experiment, one_bias: bool) -> dict[str, An
     if experiment.knots is None or one_bias:
         changes["b_v"] = (0, 10)
         fixed |= set(family(table, "b_v_knot"))
+    if data.in_k and experiment.channels is not None:
+        # The bands see only the sum of these knots, which is each channel's `foreground_scale`.
+        fixed |= set(family(table, "foreground_knot"))
     if "vv" not in spectra:
         fixed |= {name for name in table if name.startswith("noise_scale")}
     elif experiment.channels is None:

@@ -158,11 +158,10 @@ class Foregrounds(CovarianceTerm):
             tables.memo,
         )
         kernel = fields.cone.grid.merged(correlated_kernel(self.layout, response))
-        velocity = cone.moments(self.fiducial.coupling.large_scale(cone), kernel)
-        cross = self._few_nodes[1] @ (with_basis @ velocity.T).reshape(
-            len(kernel), 2, -1, len(kernel)
-        )
-        return _Foregrounds(auto, np.ascontiguousarray(cross.transpose(1, 2, 0, 3)), with_counts)
+        velocity, rows = cone.reached(self.fiducial.coupling.large_scale(cone), kernel)
+        cross = (with_basis[:, rows] @ velocity.T).reshape(2, len(kernel), -1, len(kernel))
+        cross = (self._few_nodes[1] @ cross).swapaxes(1, 2)
+        return _Foregrounds(auto, np.ascontiguousarray(cross), with_counts)
 
     def matrices(self, prepared: _Foregrounds, values: Values) -> Array:
         """See `CovarianceTerm`."""
@@ -193,19 +192,22 @@ class Foregrounds(CovarianceTerm):
         reads = (*fields.halo_model.hod_reads, *fields.halo_model.pressure_reads)
         moments = tables.memo.get(self.name, values, reads, lambda _: self._moments(fields, tables))
         field = SpikeField(fields, moments, self.fiducial.survey.splines(values, self.name))
-        density = field.cone.moments(field.cone.density, field.windows)
-        size = density.shape[1]
-        left = (density @ tables.power.reshape(size, -1)).reshape(-1, 2 * size)
-        auto = self._few_nodes[1] @ (left[:, :size] @ density.T).reshape(2 * n, -1, 2 * n)
-        auto += (field.of_pairs() + field.of_each("single"))[:, None]
+        # From the field's own order to (source, estimator).
+        order = (
+            np.arange(2 * n).reshape(n, 2)[spikes.by_sample(self.fiducial.estimator)[1]].T.ravel()
+        )
+        density, rows = field.cone.reached(field.cone.density, field.windows[order])
+        size = len(tables.power)
+        left = (density @ tables.power[rows].reshape(density.shape[1], -1)).reshape(-1, 2 * size)
+        auto = (left[:, rows] @ density.T).reshape(2 * n, -1, 2 * n)
+        auto += (field.of_pairs() + field.of_each("single"))[np.ix_(order, order)][:, None]
+        auto = self._few_nodes[1] @ auto
         vector = 1 / self.fiducial.coupling.gradient_power(self.layout.nodes)
-        auto += field.of_each("scatter")[:, None] * vector[:, None]
-        back = spikes.by_sample(self.fiducial.estimator)[1]
-        auto = auto.reshape(n, 2, -1, n, 2).transpose(1, 4, 2, 0, 3)[..., back, :][..., back]
+        auto += field.of_each("scatter")[np.ix_(order, order)][:, None] * vector[:, None]
         return (
-            np.ascontiguousarray(auto),
-            left.reshape(n, -1, 2 * size)[back, :, size:].reshape(-1, size),
-            self._with_counts(fields, field)[..., back] if self.layout.galaxies else None,
+            np.ascontiguousarray(auto.reshape(2, n, -1, 2, n).transpose(0, 3, 2, 1, 4)),
+            left[:, size:],
+            self._with_counts(fields, field, order) if self.layout.galaxies else None,
         )
 
     def _moments(self, fields: SkyFields, tables: _Tables) -> dict[str, Detrended]:
@@ -227,13 +229,14 @@ class Foregrounds(CovarianceTerm):
             )
         return detrended(hosts.moments(galaxies, [tsz, cib]), fields.cone.grid)
 
-    def _with_counts(self, fields: SkyFields, field: SpikeField) -> Array:
+    def _with_counts(self, fields: SkyFields, field: SpikeField, order: Array) -> Array:
         cone, nodes = fields.cone, self.layout.nodes.tolist()
-        pieces, shot = counts_on_nodes(self.layout, fields)[0], field.with_galaxies()
+        pieces, shot = counts_on_nodes(self.layout, fields)[0], field.with_galaxies()[:, order]
+        windows = cone.grid.split(field.windows[order])
         spectra = np.empty((len(nodes), len(pieces[0]) + 1, *shot.shape))
-        spectra[:, :-1] = cone.crossed(pieces, cone.density, cone.grid.split(field.windows), nodes)
+        spectra[:, :-1] = cone.crossed(pieces, cone.density, windows, nodes)
         spectra[:, -1] = shot
-        return spectra.reshape(*spectra.shape[:-1], -1, 2).transpose(4, 1, 0, 2, 3)
+        return spectra.reshape(*spectra.shape[:-1], 2, -1).transpose(3, 1, 0, 2, 4).copy()
 
     @cached_property
     def _few_nodes(self) -> tuple[Array, Array]:

@@ -78,7 +78,11 @@ class Pipeline:
             )
         self.fiducial, self.galaxies, self.vary_noise = fiducial, galaxies, vary_noise
         self.L = np.arange(1, L_top + 1)
-        nodes, lagrange = multipole_nodes(L_top, fiducial.grid.accuracy)
+        accuracy = fiducial.grid.accuracy
+        if fiducial.experiment.survey == "spectroscopic":
+            # Thin bins are costly, and their spectra are smoother in L than those of wide ones.
+            accuracy = max(0.5, accuracy / 2)
+        nodes, lagrange = multipole_nodes(L_top, accuracy)
         # Spectra are interpolated over N0's dependence on L.
         power = fiducial.coupling.gradient_power
         bases = [lagrange * power(nodes) / power(self.L)[:, None]]

@@ -188,14 +188,14 @@ class LightCone:
         self, kernel: Kernel, windows: Array, multipoles: Sequence[int]
     ) -> Iterator[Array]:
         """`transfer` at each L, from only the basis functions that the windows reach."""
-        moments, rows = self._reached(kernel, windows)
+        moments, rows = self.reached(kernel, windows)
         return (moments @ self.basis_transfer(kernel, L)[rows] for L in multipoles)
 
     def crossed(
         self, others: list[Array], kernel: Kernel, windows: Array, multipoles: Sequence[int]
     ) -> Array:
         """(L, ..., map) the spectra of other transfers (..., q) at each L with these windows."""
-        moments, rows = self._reached(kernel, windows)
+        moments, rows = self.reached(kernel, windows)
         spectra = [
             np.linalg.multi_dot(
                 [x.reshape(-1, x.shape[-1]), self.basis_transfer(kernel, L)[rows].T, moments.T]
@@ -204,7 +204,8 @@ class LightCone:
         ]
         return np.reshape(spectra, (len(others), *others[0].shape[:-1], -1))
 
-    def _reached(self, kernel: Kernel, windows: Array) -> tuple[Array, slice]:
+    def reached(self, kernel: Kernel, windows: Array) -> tuple[Array, slice]:
+        """The `moments` against only those basis functions that the windows reach; and those."""
         moments = self.moments(kernel, windows)
         size = np.abs(moments)
         used = np.flatnonzero(
