@@ -43,6 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"{name}: the best fit is {x[best]:.5g}")
     for share, level in _LEVELS.items():
         axis.axhline(level, color="0.5", lw=0.5, ls=":")
+        axis.annotate(share, (1.01, level), xycoords=axis.get_yaxis_transform(), va="center")
         low, high = (_crossing(x[best::way], chi2[best::way], level) for way in (-1, 1))
         print(f"Δχ² < {level:.3g} ({share}): from {low} to {high}")
     save(figure, picture, overwrite)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from recco_like.data.bands import parts
 from recco_like.likelihood.band_fit import SPECTRA
 from recco_like.measure.band_powers import Measurement
-from recco_like.plots.style import panels
+from recco_like.plots.style import legend_above, panels
 
 #: The number of pairs that are drawn for each kind of spectrum.
 _SHOWN = 4
@@ -42,20 +42,25 @@ def wavenumber_figure(measured: Measurement, blind: bool = False) -> Figure:
             rows, colour = keys == key, f"C{place}"
             k, noise = bands.nominal[rows], 0 if kind == "gv_even" else measured.noise[rows]
             data, model = (k**power * (x[rows] - noise) for x in (bands.values, measured.model))
-            own = [f"{frequencies[c]:g} GHz" for c in parts(key)[1] if frequencies and c >= 0]
-            style = {"fmt": "o", "color": colour, "label": " × ".join(own) or "data"}
+            own = [f"{frequencies[c]:g}" for c in parts(key)[1] if frequencies and c >= 0]
+            style = {
+                "fmt": "o",
+                "color": colour,
+                "label": "×".join(own) + " GHz" if own else "data",
+            }
             ax.errorbar(k + 0.008 * place * k[-1], data, k**power * errors[rows], **style)
-            ax.plot(k, model, color=colour, label=None if place else "model")
+            # The channels' models often coincide, so the first, which is in the legend, is on top.
+            line = {"color": colour, "zorder": 2 - 0.01 * place}
+            ax.plot(k, model, label=None if place else "model", **line)
             if kind in SPECTRA and not blind:
-                best = None if place else f"× {fit.amplitude:.2f} ± {fit.error:.2f}"
-                ax.plot(k, fit.amplitude * model, color=colour, linestyle="--", label=best)
+                best = None if place else f"model × {fit.amplitude:.2f} ± {fit.error:.2f}"
+                ax.plot(k, fit.amplitude * model, linestyle="--", label=best, **line)
         ax.axhline(0, color="grey", linewidth=0.5)
         ax.set(xlabel="$k$ [1/Mpc]", ylabel=label, xlim=(0, None))
         ax.locator_params(axis="x", nbins=5)
-        ax.legend(
-            fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False
-        )
-    title = f"At z = {bands.wavenumbers.z:.2f}, with c = 1"
+        legend_above(ax)
+    title = f"At z = {bands.wavenumbers.z:.2f}, with c = 1. The noise is subtracted"
+    title += ", except from the even part." if "gv_even" in present else "."
     figure.suptitle(_BLIND if blind else title, fontsize="medium")
     return figure
 
@@ -72,11 +77,13 @@ def band_power_figure(measured: Measurement, blind: bool = False) -> Figure:
     present = [kind for kind in SPECTRA if kind in kinds]
     figure, axes = panels(*((2, 2) if len(present) == 3 else (1, len(present) + 1)))
     errors, centres = np.sqrt(np.diag(bands.covariance)), np.unique(bands.ell)
-    names = np.array([" × ".join(f"{kind}_{i}" for kind, i in pair) for pair in bands.pairs])
+    names = np.array([" × ".join(f"${kind}_{{{i}}}$" for kind, i in pair) for pair in bands.pairs])
+    is_auto = np.array([first == second for first, second in bands.pairs])
     strength = np.abs(measured.model - measured.noise) / errors
     for ax, kind in zip(axes, present, strict=False):
-        # The signal of g x v lies between neighbouring bins, and not within one.
-        pairs = dict.fromkeys(names[kinds == kind])
+        # The signal of g x v lies between neighbouring bins, and not within one. The others are
+        # drawn on a logarithmic axis, which would lose the negative points of a cross spectrum.
+        pairs = dict.fromkeys(names[(kinds == kind) & (is_auto | (kind == "gv"))])
         shown = sorted(pairs, key=lambda name: -np.linalg.norm(strength[names == name]))[:_SHOWN]
         for place, name in enumerate(sorted(shown)):
             rows, colour = names == name, f"C{place}"
@@ -86,18 +93,22 @@ def band_power_figure(measured: Measurement, blind: bool = False) -> Figure:
             )
             ax.plot(shifted, measured.model[rows], color=colour, marker="_")
             ax.plot(shifted, measured.noise[rows], color=colour, linestyle=":")
-        fit = measured.detection(kind)
-        ax.set(xlabel="L", ylabel=f"$C_L^{{{kind}}}$", yscale="linear" if kind == "gv" else "log")
-        ax.set_title(f"{kind}: amplitude {fit.amplitude:.2f} ± {fit.error:.2f}", fontsize="medium")
-        ax.legend(title="solid: model; dotted: its noise", fontsize="small", title_fontsize="small")
+        fit, drawn = measured.detection(kind), np.isin(names, shown)
+        ax.set(xlabel="$L$", ylabel=f"$C_L^{{{kind}}}$" + ", with c = 1" * (kind != "gg"))
+        ends = np.r_[bands.values[drawn], measured.model[drawn]]
+        if kind != "gv" and ends.min() > 0:
+            ax.set(yscale="log", ylim=(ends.min() / 3, ends.max() * 3))
+        else:
+            ax.yaxis.set_major_formatter("{x:.2g}")
+        legend_above(ax, 4, f"{kind}: amplitude {fit.amplitude:.2f} ± {fit.error:.2f}")
     last = axes[len(present)]
     for place, kind in enumerate([kind for kind in present if kind != "gg"] or present):
         fits = [measured.detection(kind, L) for L in centres]
         ratios, colour = [fit.amplitude / fit.error for fit in fits], f"C{4 + place}"
         last.plot(centres, ratios, "o", color=colour, label=f"{kind}: {ratios[-1]:.1f}")
         last.plot(centres, [1 / fit.error for fit in fits], color=colour)
-    last.set(xlabel="highest band's L", ylabel="signal-to-noise ratio")
-    last.legend(title="line: model", fontsize="small", title_fontsize="small")
-    if blind:
-        figure.suptitle(_BLIND, fontsize="medium")
+    last.set(xlabel="$L$ of the highest band used", ylabel="signal-to-noise ratio")
+    legend_above(last, title="All pairs together")
+    key = f"{_BLIND if blind else 'Points: the data'}. Lines: the model. Dotted: its noise."
+    figure.suptitle(key, fontsize="medium")
     return figure

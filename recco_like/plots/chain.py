@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from recco_like.cobaya.chains import SplineSamples
 from recco_like.likelihood.stack_fit import StackFit
 from recco_like.numerics import Array
-from recco_like.plots.style import panels
+from recco_like.plots.style import legend_below, panels
 
 _SPLINE_LABELS = {
     "b_v": "velocity bias $b_v$",
@@ -25,12 +25,14 @@ def stacks(fit: StackFit, profiles: Sequence[Array]) -> Figure:
     figure, axes = panels(-(-count // 2), min(count, 2), sharey=True)
     for i, (axis, data, model) in enumerate(zip(axes, fit.stacks, profiles, strict=False)):
         errors = np.sqrt(np.diag(data.covariance))
-        axis.errorbar(data.radii, data.signal, errors, fmt="ko", ms=4, label="data")
+        axis.errorbar(
+            data.radii, data.signal, errors, fmt="ko", ms=4, label="data, with correlated errors"
+        )
         axis.plot(data.radii, model, "C3", label="best fit")
         axis.set(xlabel="aperture radius [arcmin]", ylabel=r"$T_{\rm kSZ}$ [$\mu$K arcmin$^2$]")
         axis.set_title(rf"sample {i}: $\chi^2$ = {chi_squared[i]:.1f} for {model.size} points")
         axis.set_yscale("log" if min(one.signal.min() for one in fit.stacks) > 0 else "linear")
-    axes[0].legend()
+    legend_below(figure, axes[0])
     for axis in axes[count:]:
         axis.remove()
     return figure
@@ -41,16 +43,16 @@ def splines(sampled: Mapping[str, SplineSamples]) -> Figure:
     figure, axes = panels(-(-len(sampled) // 2), min(len(sampled), 2))
     for axis, (name, one) in zip(axes, sampled.items(), strict=False):
         low, inner, median, outer, high = one.posterior([2.5, 16, 50, 84, 97.5])
-        axis.fill_between(one.z, *one.prior([16, 84]), color="0.88", label="prior, 68%")
         axis.fill_between(one.z, low, high, color="C0", alpha=0.25, lw=0, label="posterior, 95%")
         axis.fill_between(one.z, inner, outer, color="C0", alpha=0.5, lw=0, label="68%")
         axis.plot(one.z, median, "C0")
-        for knot in one.knots:
-            axis.axvline(knot, color="0.5", lw=0.5, ls=":")
+        axis.plot(one.z, one.prior([16, 84]).T, "k--", lw=1, label=["prior, 68%", None])
+        at_knots = np.interp(one.knots, one.z, median)
+        axis.plot(one.knots, at_knots, "C0o", ms=4, clip_on=False, label="knots")
         axis.set_xscale("function", functions=(np.log1p, np.expm1))
         label = next((text for stem, text in _SPLINE_LABELS.items() if name.endswith(stem)), name)
         axis.set(xlabel="redshift", ylabel=label, title=name, xlim=one.z[[0, -1]])
-    axes[0].legend(fontsize="small")
+    legend_below(figure, axes[0])
     for axis in axes[len(sampled) :]:
         axis.remove()
     return figure

@@ -8,7 +8,15 @@ from matplotlib.figure import Figure
 from recco_like.constants import MICROKELVIN
 from recco_like.forecast.forecast import Forecast
 from recco_like.numerics import Array
-from recco_like.plots.style import panels
+from recco_like.plots.style import label_multipoles, legend_above, legend_below, panels
+
+_TERMS = {
+    "n0": "reconstruction noise",
+    "fine": "velocity within the bin",
+    "cross": "signal × fine",
+    "cal": "galaxy calibration",
+    "n32": "haloes' kSZ",
+}
 
 
 def cmb_budget(forecast: Forecast) -> Figure:
@@ -21,12 +29,12 @@ def cmb_budget(forecast: Forecast) -> Figure:
     for name, part in sky.budget.items():
         power.semilogy(ell, part[ell] * to_d, label=name)
     power.set(xlabel=r"$\ell$", ylabel=r"$\ell(\ell+1)C_\ell/2\pi$ [$\mu$K$^2$]", ylim=(1e-3, 2e4))
-    power.legend(ncols=2, fontsize="small")
+    legend_above(power, title="The temperature map")
     for a in _some_bins(forecast):
         share = estimator.response_weights[ell, a] * estimator.target[ell, a]
         weight.plot(ell, 1e3 * share, label=_bin_label(forecast, a))
     weight.set(xlabel=r"$\ell$", ylabel=r"share of the information per 1000 $\ell$")
-    weight.legend(fontsize="small")
+    legend_above(weight, 2, "The estimators")
     return figure
 
 
@@ -40,13 +48,15 @@ def noise_terms(forecast: Forecast) -> Figure:
         axis.loglog(L, signal, "k", lw=2, label="signal")
         for i, (name, term) in enumerate(prediction.noise.items()):
             values = term[L - 1, a, a]
-            axis.loglog(L, np.where(values > 0, values, np.nan), f"C{i}", label=name)
+            label = f"{name}: {_TERMS[name]}" if name in _TERMS else name
+            axis.loglog(L, np.where(values > 0, values, np.nan), f"C{i}", label=label)
             axis.loglog(L, np.where(values < 0, -values, np.nan), f"C{i}--")
         top = prediction.total[L - 1, a, a].max()
-        axis.set(
-            xlabel="$L$", ylabel="$C_L$", title=_bin_label(forecast, a), ylim=(1e-11 * top, 3 * top)
-        )
-    axes[1].legend(loc="upper left", bbox_to_anchor=(1, 1), title="dashed: negative")
+        label_multipoles(axis)
+        axis.set_ylabel("$C_L$ of the estimator, with c = 1")
+        axis.set(title=_bin_label(forecast, a), ylim=(1e-11 * top, 3 * top))
+    axes[0].plot([], [], "--", color="grey", label="dashed: negative")
+    legend_below(figure, axes[0])
     return figure
 
 
@@ -56,18 +66,14 @@ def response(forecast: Forecast) -> Figure:
     figure, (rows, gamma) = panels(1, 2)
     for a in _some_bins(forecast):
         rows.plot(z, fiducial[a], ".-", label=_bin_label(forecast, a))
-    rows.set(
-        xlabel="redshift of the velocity bin",
-        ylabel="$R$",
-        ylim=(-0.05, 1.25 * fiducial.max() + 0.3),
-    )
-    rows.legend(fontsize="x-small", ncols=2, title="estimator", loc="upper center")
+    rows.set(xlabel="redshift of the velocity bin", ylabel="response $R$ to that velocity")
+    legend_above(rows, 2, "The estimators")
     for A in (0.0, 0.5, 2.0):
         true = forecast.model.predict(forecast.L[-1], electron_A=A).response[0]
-        gamma.plot(z, np.diag(true) / np.diag(fiducial), ".-", label=f"true $A$ = {A:g}")
-    title = f"weights made with $A$ = {forecast.model.experiment.electron_A:g}"
-    gamma.set(xlabel="redshift", ylabel=r"diagonal of $\Gamma$")
-    gamma.legend(fontsize="small", title=title)
+        gamma.plot(z, np.diag(true) / np.diag(fiducial), ".-", label=f"{A:g}")
+    assumed = forecast.model.experiment.electron_A
+    gamma.set(xlabel="redshift", ylabel=r"response over the fiducial, $\Gamma$")
+    legend_above(gamma, title=f"True electron_A; the weights assume {assumed:g}")
     return figure
 
 
@@ -86,8 +92,9 @@ def components(forecast: Forecast) -> Figure:
             axis.set(
                 xlabel="redshift", ylabel="weight of the true velocity", title=f"$L$ = {L[row]}"
             )
-    power.set(xlabel="$L$", ylabel="signal-to-noise per mode")
-    power.legend(fontsize="small")
+    power.set_ylabel("signal over noise power, per mode")
+    label_multipoles(power)
+    legend_below(figure, power)
     return figure
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from recco_like.numerics import Array
-from recco_like.plots.style import panels
+from recco_like.plots.style import legend_below, panels
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.halos.gas import gas_class
 from recco_like.theory.model import Model
@@ -54,5 +54,5 @@ def suppression(experiment: Experiment, samples: Mapping[str, Array], weights: A
     axis.set(
         ylabel=r"$P_{ge} / P_{gm}$", title=f"Electrons over matter, around galaxies at z = {z:.2f}"
     )
-    axis.legend(loc="lower left")
+    legend_below(figure, axis)
     return figure

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from recco_like.data.velocity import VelocityMaps
 from recco_like.measure.sheet import mollweide
 from recco_like.numerics import Array
-from recco_like.plots.style import panels
+from recco_like.plots.style import label_multipoles, legend_below, panels
 from recco_like.sky.harmonics import healpix_analysis, healpix_map, sum_over_m, to_real, truncated
 
 #: The maps are shown up to this multipole, where the signal stands above the noise.
@@ -29,7 +29,7 @@ def truth_against_reconstruction(maps: VelocityMaps, expected: Array) -> Figure:
             drawn = axis.imshow(image, origin="lower", cmap="RdBu_r", vmin=-limit, vmax=limit)
             axis.set(title=rf"{name}, estimator {a}, $L \leq {min(L_SHOWN, L_max)}$")
             axis.axis("off")
-        figure.colorbar(drawn, ax=row[1], shrink=0.6)
+        figure.colorbar(drawn, ax=row[1], shrink=0.6, label="estimator, with c = 1")
         L = np.arange(1, L_max + 1)
         for alm, name in zip(
             [*alms, alms[1] - alms[0]], ("truth", "reconstruction", "difference"), strict=True
@@ -37,6 +37,7 @@ def truth_against_reconstruction(maps: VelocityMaps, expected: Array) -> Figure:
             row[2].loglog(
                 L, sum_over_m(to_real(alm) ** 2)[1:] / (2 * L + 1) / inside.mean(), label=name
             )
-        row[2].set(xlabel="$L$", ylabel="$C_L$")
-    axes[2].legend(fontsize="small")
+        row[2].set_ylabel("$C_L$, with c = 1")
+        label_multipoles(row[2])
+    legend_below(figure, axes[2])
     return figure

@@ -9,14 +9,21 @@ from matplotlib.figure import Figure
 
 from recco_like.data.record import FORMAT_LINE
 from recco_like.likelihood.goodness import FitReport
-from recco_like.plots.style import panels
+from recco_like.plots.style import label_multipoles, legend_below, panels
 
 
 def triangle(samples: MCSamples, names: Sequence[str], truth: Mapping[str, float]) -> Figure:
-    """The 68% and 95% contours, with dashed lines at the true values."""
+    """The 68% and 95% contours, with dashed lines at the true values and a key to the symbols."""
     plotter = get_subplot_plotter(width_inch=min(2.5 + 1.2 * len(names), 13))
     markers = {name: truth[name] for name in names if name in truth}
     plotter.triangle_plot(samples, list(names), filled=True, markers=markers, marker_args={"lw": 1})
+    labels = {name: samples.paramNames.parWithName(name).label for name in names}
+    key = [f"${x}$: {name}" for name, x in labels.items() if name.replace("_", r"\_") not in x]
+    key += ["contours: 68% and 95%"] * (len(names) > 1) + ["dashed: true values"] * bool(markers)
+    # In the empty corner; a single panel has none, so beside it.
+    last, x, side = plotter.subplots[-1, -1], *((1, "right") if names[1:] else (1.05, "left"))
+    corner = {"transform": last.transAxes, "ha": side, "va": "top", "linespacing": 1.4}
+    plotter.fig.text(x, len(names), "\n".join(key), size=9 + len(names) // 3, **corner)
     return plotter.fig
 
 
@@ -60,12 +67,9 @@ def goodness_of_fit(report: FitReport) -> Figure:
         axis.fill_between(report.L, low[:, j], high[:, j], alpha=0.3, label="68% of simulations")
         axis.loglog(report.L, report.expected[:, j], label="best fit")
         axis.loglog(report.L, report.measured[:, j], "k.", label="data")
-        axis.set(
-            xlabel="$L$",
-            ylabel="power over noise",
-            title=f"component {j + 1}: p = {p_values[j]:.2f}",
-        )
-    axes[0].legend(fontsize="small")
+        axis.set(ylabel="power over noise", title=f"component {j + 1}: p = {p_values[j]:.2f}")
+        label_multipoles(axis)
+    legend_below(figure, axes[0])
     axes[shown].plot(np.arange(1, p_values.size + 1), p_values, "ko")
     axes[shown].set(xlabel="component", ylabel="p-value", ylim=(-0.02, 1.02))
     axes[shown].set_title(f"all together: p = {report.p_value:.3f}")
