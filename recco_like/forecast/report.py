@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from recco_like.data.record import FORMAT_LINE
-from recco_like.forecast import flow, remedies
+from recco_like.forecast import flow, planck, remedies
 from recco_like.forecast.forecast import Constraints, Forecast
 from recco_like.forecast.shifts import BestFit
 from recco_like.theory.covariance.mean import BulkFlow
@@ -21,9 +21,9 @@ def summary(forecast: Forecast) -> str:
         f"{experiment.field} velocity, {experiment.n_bins} bins, L = {L[0]} to {L[-1]}, "
         f"f_sky = {forecast.f_sky:g}",
         "",
-        f"Total signal-to-noise, summed over modes:   {forecast.total():.4g}",
-        f"  with fine modes as noise, as in the paper: {forecast.total(fine_as_noise=True):.4g}",
         f"Amplitude of the velocity power over its error: {forecast.significance():.3g}",
+        f"Signal over noise power, summed over modes (not a number of σ): {forecast.total():.4g}",
+        f"  with fine modes as noise, as in the paper: {forecast.total(fine_as_noise=True):.4g}",
         f"First component: {first[0]:.3g} per mode at L = {L[0]}, "
         + (f"above one to L = {above[-1]}" if above.size else "never above one"),
     ]
@@ -38,17 +38,19 @@ def summary(forecast: Forecast) -> str:
         lines += ["", *_remedies(forecast)]
 
     columns = {"alone": forecast.constraints(False)}
-    if forecast.takes_planck:
+    with_planck = forecast.takes_planck and not planck.MEANS.keys().isdisjoint(forecast.parameters)
+    if with_planck:
         columns["with Planck"] = forecast.constraints(True)
-    else:
+    elif not forecast.takes_planck:
         lines.append("No Planck prior is used anywhere: ours holds only for LCDM.")
     if forecast.galaxies:
-        suffix = " + Planck" * forecast.takes_planck
+        suffix = " + Planck" * with_planck
         columns |= {s + suffix: forecast.constraints(True, s) for s in ("vv", "gv", "gg")}
     lines += ["", "Marginalised errors, with the default nuisance priors"]
     lines.append(f"{'parameter':<22}{'fiducial':>12}" + "".join(f"{c:>14}" for c in columns))
+    cells = [_error_cells(forecast, column) for column in columns.values()]
     for name in forecast.parameters:
-        errors = "".join(f"{column.errors[name]:>14.3g}" for column in columns.values())
+        errors = "".join(f"{column[name]:>14}" for column in cells)
         lines.append(f"{name:<22}{forecast.values[name]:>12.5g}{errors}")
     if BulkFlow.parameters.keys() <= set(forecast.parameters):
         limit = flow.expected_limit(columns["alone"].errors["bulk_flow_x"])
@@ -91,6 +93,22 @@ def covmat(constraints: Constraints) -> str:
         for row in (constraints.covariance + constraints.covariance.T) / 2
     ]
     return "\n".join(["# " + " ".join(constraints.names), FORMAT_LINE, *rows]) + "\n"
+
+
+def _error_cells(forecast: Forecast, constraints: Constraints) -> dict[str, str]:
+    """The errors as text. One that the data do not set is no number that could be quoted.
+
+    A parameter with no prior has a very wide one, to keep the Fisher matrix invertible. With p the
+    precisions of those, Σ_j p_j C_ij² / C_ii is the share of variance i that comes from them.
+    """
+    nuisances, covariance = forecast.fiducial.nuisances, constraints.covariance
+    has_prior = [name in nuisances and nuisances[name].sampled for name in constraints.names]
+    precisions = np.where(has_prior, 0, np.diag(forecast.prior_precision(False)))
+    shares = covariance**2 @ precisions / np.diag(covariance)
+    return {
+        name: "no limit" if share > 0.1 else f"{error:.3g}"
+        for (name, error), share in zip(constraints.errors.items(), shares, strict=True)
+    }
 
 
 def _remedies(forecast: Forecast) -> list[str]:
