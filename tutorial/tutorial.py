@@ -5,7 +5,9 @@ python tutorial/tutorial.py FOLDER --small    the same steps, on a sky too small
 """
 
 import argparse
+import logging
 import os
+import sys
 from pathlib import Path
 from typing import ClassVar
 
@@ -23,6 +25,8 @@ if arguments.folder.exists():
     parser.error(f"{arguments.folder} exists; name a new folder")
 arguments.folder.mkdir(parents=True)
 os.chdir(arguments.folder)
+# One handler for the commands and for Cobaya, which would otherwise each print every line.
+logging.basicConfig(stream=sys.stdout, format="%(levelname)s: %(message)s")
 NSIDE, L_MAX = (64, 10) if arguments.small else (1280, 30)
 SHORT = {"sampler": {"recco_like.FastSampler": {"max_samples": 150}}} if arguments.small else None
 

@@ -1,5 +1,5 @@
-# The last step from sky maps to a posterior; docs/your-maps.md has the first two. The maps were
-# made from a sky with electron_A = 2.5, and with weights for electron_A = 1.
+# Velocity maps that were reconstructed from a simulated sky, as in docs/tutorial.md. The sky has
+# electron_A = 2.5, and the weights assume electron_A = 1.
 theory:
   camb:
   recco_like.VelocityTheory:
@@ -24,6 +24,5 @@ params:
 sampler:
   mcmc:  # Cobaya's random walk; the other examples use recco_like.FastSampler
     Rminus1_stop: 0.02
-    seed: 1
 
 output: chains/small_sky

@@ -5,7 +5,7 @@ theory:
   recco_like.FastCosmology:  # needs the extra `fast`; or write `camb:`
   recco_like.VelocityTheory:
     experiment: so_lsst_realistic
-    accuracy: 0.5  # docs/nuisances.md gives its effect
+    accuracy: 0.5  # docs/results.md gives its effect, under robustness
 
 likelihood:
   recco_like.MaskedLikelihood:
