@@ -31,6 +31,12 @@ autodoc_default_options = {"members": True, "exclude-members": "model_config"}
 SCRIPT = re.compile(
     r"(?:(?<![A-Za-z]{3})_|\^)(?:\{([^{}]*)\}|\(([^()]*)\)|(-?[^\W_]+(?:\.\d+)?'?))"
 )
+# In a sentence, only a lone letter takes one: C_ℓ, b_v and C^Tg, but not so_lsst or b_v_knot.
+SYMBOL = re.compile(
+    r"(?<![\w./])([A-Za-zΑ-ωℓ](?:_[A-Za-zℓν]+|\^(?:[A-Za-zαβ]+|\([^()]*\))))(?![A-Za-z0-9_])"
+)
+# Of these classes, the other methods serve the package.
+MEMBERS = {"Model": "predict, spectrum, power, stacked_ksz"}
 
 
 def write_api_pages(app):
@@ -40,6 +46,8 @@ def write_api_pages(app):
     for name in recco_like.__all__:
         kind = "class" if isinstance(getattr(recco_like, name), type) else "function"
         page = f"{name}\n{'=' * len(name)}\n\n.. auto{kind}:: recco_like.{name}\n"
+        if name in MEMBERS:
+            page += f"   :members: {MEMBERS[name]}\n"
         (folder / f"{name}.rst").write_text(page)
     steps = ", ".join(import_module("recco_like.measure").__all__)
     page = f"measure\n=======\n\n.. automodule:: recco_like.measure\n   :members: {steps}\n"
@@ -82,6 +90,17 @@ def set_equations(app, tree):
         block.replace_self(nodes.paragraph("", "", *with_scripts(text), classes=["equation"]))
 
 
+def set_symbols(app, tree):
+    """Does the same for the symbols in the manual's sentences and tables."""
+    if app.env.docname.startswith("api/"):
+        return
+    for text in list(tree.findall(nodes.Text)):
+        if not isinstance(text.parent, nodes.literal | nodes.math | nodes.FixedTextElement):
+            pieces = enumerate(SYMBOL.split(text.astext()))
+            marked = [with_scripts(x) if i % 2 else [nodes.Text(x)] for i, x in pieces]
+            text.parent.replace(text, [node for some in marked for node in some])
+
+
 def with_scripts(text):
     done = 0
     for match in SCRIPT.finditer(text):
@@ -97,3 +116,4 @@ def setup(app):
     app.connect("source-read", add_navigation)
     app.connect("autodoc-process-docstring", mark_up_docstring, priority=100)
     app.connect("doctree-read", set_equations)
+    app.connect("doctree-read", set_symbols)
