@@ -21,7 +21,8 @@ def triangle(samples: MCSamples, names: Sequence[str], truth: Mapping[str, float
     key = [f"${x}$: {name}" for name, x in labels.items() if name.replace("_", r"\_") not in x]
     key += ["contours: 68% and 95%"] * (len(names) > 1) + ["dashed: true values"] * bool(markers)
     # In the empty corner; a single panel has none, so beside it.
-    last, x, side = plotter.subplots[-1, -1], *((1, "right") if names[1:] else (1.05, "left"))
+    last = plotter.subplots[-1, -1]
+    x, side = (1.0, "right") if len(names) > 1 else (1.05, "left")
     corner = {"transform": last.transAxes, "ha": side, "va": "top", "linespacing": 1.4}
     plotter.fig.text(x, len(names), "\n".join(key), size=9 + len(names) // 3, **corner)
     return plotter.fig
