@@ -3,8 +3,8 @@
 This is a Fisher calculation in our own model, for `act_desi_dr2_lrg` on the whole sky, where the
 information of all the angular spectra is known exactly. The bands' information comes from the
 covariance in their file, with the other parameters fixed. The first figures compare the two for the
-modes below the default k_max. The second let all the spectra use every wavenumber that the bins see,
-which the bands leave out on purpose. The quick size has 16 bins.
+modes below the default k_max. The second let all the spectra use every wavenumber that the bins
+see, which the bands leave out on purpose. The quick size has 16 bins.
 """
 
 import tempfile

@@ -75,6 +75,11 @@ class FastSampler(MCMC):
                 self.mpi_warning("The chain has not converged; raise max_samples and resume it.")
             self._improve_best_fit(best.log_p)
 
+    def mpi_warning(self, msg: str, *args: Any, **kwargs: Any) -> None:
+        """Cobaya warns of any seed, though each rank gets random numbers of its own from it."""
+        say = self.mpi_info if "SEEDED" in msg else super().mpi_warning
+        say(msg, *args, **kwargs)
+
     def check_ready(self) -> bool:
         """Checks are rarer as the chain grows, since each reads all of it."""
         return self.n() >= self._next_check and self.n() % self.learn_every.value == 0

@@ -293,7 +293,13 @@ class _Response(_Stage):
 
     def _compute(self, values: Mapping[str, float]) -> Any:
         structure = self.provider.get_result(self.main.product("structure"))[0]
-        return self.main.pipeline.response(structure, values)
+        return self.main.pipeline.response(structure, values, self._fnl)
+
+    @cached_property
+    def _fnl(self) -> bool:
+        """Whether fNL can be other than zero."""
+        fixed = self.provider.model.parameterization.constant_params()
+        return fixed.get(self.main._names["fNL"]) != 0
 
 
 def _checksum(experiment: Experiment) -> str:

@@ -109,6 +109,12 @@ class Measurement:
             same = np.array_equal(other.kinds, bands.kinds) and other.pairs == bands.pairs
             if not (same and np.allclose(other.nominal, bands.nominal, rtol=1e-3, atol=0)):
                 raise InputError(f"{path} has other bands than these; make it with the same flags")
+            theirs, ours = (np.sum(one.arrays.get("sky", np.nan)) for one in (other, bands))
+            if abs(theirs - ours) > 0.03 * ours:
+                raise InputError(
+                    f"{path} covers {theirs / ours:.2f} times the sky of these bands; give each "
+                    "sky the data's footprint, as `mock DATA.fits` does"
+                )
             values.append(other.values)
         record = replace(bands.record, skies=count)
         covariance = np.atleast_2d(np.cov(values, rowvar=False))

@@ -39,7 +39,7 @@ class Guesses:
         negative = np.any(values < 0, where=True if inside is None else inside)
         if self.galaxy_kind is None:
             found = "an overdensity, being" if negative else "counts, being nowhere"
-            log.inform(f"{name} is taken for {found} negative; galaxy_kind says otherwise")
+            log.inform(f"{name} is taken for {found} negative; galaxy_kind overrides this")
         elif negative and self.galaxy_kind == "counts":
             raise InputError(f"{name} has negative values, so galaxy_kind cannot be counts")
         return self.galaxy_kind == "counts" or (self.galaxy_kind is None and not negative)
@@ -66,7 +66,7 @@ class Guesses:
             if found > 0.5:
                 log.inform(
                     f"{name}: the counts follow the coverage {mask.name}, which is divided out; "
-                    "divide_by_mask says otherwise"
+                    "divide_by_mask overrides this"
                 )
                 return mask
         return None

@@ -66,8 +66,8 @@ def write_sheet(
     kept = np.where(footprint.kept > 0, 1, np.nan)
     maps = {
         "footprint: observed (up to 1) and kept (2)": footprint.shares + footprint.kept,
-        "noise level": kept * (1 if result.noise_level is None else result.noise_level),
-        "estimator 0": kept * result.maps[0],
+        "N0, relative": kept * (1 if result.noise_level is None else result.noise_level),
+        "the first velocity map, over c": kept * result.maps[0],
     }
     if found.selection is not None:
         lines.append("galaxy by galaxy; below, 0 is the sum of the samples, and 1 a wave in them")
@@ -107,6 +107,6 @@ def _draw(path: str | Path, lines: list[str], maps: dict[str, Array], found: Est
         title=r"$C_\ell^{Tg} / \sqrt{C_\ell^{TT} C_\ell^{gg}}$; lines are the model",
     )
     if len(found.powers) <= 10:
-        galaxies.legend(title="sample", fontsize="small")
+        bottom.legend(title="sample", fontsize="small", loc="outside right center")
     with writing(path, overwrite=True) as scratch:
         figure.savefig(scratch, format="png", dpi=100, metadata={"Comment": FORMAT_LINE})

@@ -66,11 +66,14 @@ class Proposals:
             say(f"Warm-up: after {tried} points the surrogate's ln P is off by {error:.2f} rms")
             span = self._dynamics.high - self._dynamics.low
             self._fit()
-            growing = np.any(self._dynamics.high - self._dynamics.low > 1.2 * span)
+            # Among many parameters, chance alone widens the range of one.
+            growth = np.max((self._dynamics.high - self._dynamics.low) / span)
+            growing = growth > 1.2 + self._size / 50
             quiet = quiet + 1 if error < _GOOD and not growing else 0
-            if quiet > 1 and tried > 150:
+            if (quiet > 1 and tried > 150) or (quiet and tried > 400):
                 return
-            count = max(count, min(tried // 2, self._enough - tried))
+            count = max(count, tried // 2)
+            count = min(count, self._enough - tried)
 
     def propose(self, x: Array) -> tuple[Array, float]:
         """y, and the term that is added to ln P(y) - ln P(x) in the test of acceptance."""

@@ -51,7 +51,9 @@ class Biasing:
         ranks = np.unique(np.linspace(0, (1 - filling) * (some.size - 1), 200).astype(int))
         self._thresholds = t = density[ranks]
         means = (mass[ranks] - t * count[ranks]) / some.size
-        bias = (moment[ranks] - t * weight[ranks]) / moment[0] / np.maximum(means, 1e-30)
+        bias = np.full(ranks.size, np.inf)  # a field with no power leaves any tracer even
+        if moment[0]:
+            bias = (moment[ranks] - t * weight[ranks]) / moment[0] / np.maximum(means, 1e-30)
         self._biases = np.maximum.accumulate(bias)
         self._density, self._mass = density, mass
 

@@ -9,7 +9,7 @@ from recco_like import Experiment, Model
 from recco_like.constants import DELTA_C
 from recco_like.numerics import diagonals, transposed
 from recco_like.theory.cosmology.state import Z_BACKGROUND, Z_POWER, Cosmology, Primordial
-from recco_like.theory.covariance.counts import count_transfers
+from recco_like.theory.covariance.counts import count_transfers_at
 from recco_like.theory.covariance.prediction import velocity_and_noise
 from recco_like.theory.halos.tracers import Tracer
 from recco_like.theory.projection.exact import LightCone
@@ -128,7 +128,7 @@ def test_counts_against_camb(sample):
             cone.inverse_laplacian, 3 * window * cone.growth_rate * cone.conformal_hubble**2, L
         )
         ours[L - 1] += np.sum(
-            gauge * (gauge + 2 * count_transfers(fields, window, L)[:2].sum(axis=0))
+            gauge * (gauge + 2 * next(count_transfers_at(fields, window, [L]))[:2].sum(axis=0))
         )
     results = camb_counts(
         experiment,

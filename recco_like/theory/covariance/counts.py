@@ -19,7 +19,7 @@ OWN_SPEED = 369.82
 
 
 def count_transfers_at(
-    fields: SkyFields, windows: Array, multipoles: Sequence[int]
+    fields: SkyFields, windows: Array, multipoles: Sequence[int], fnl: bool = True
 ) -> Iterator[Array]:
     """The pieces of the number counts, which `piece_amplitudes` multiply.
 
@@ -32,14 +32,14 @@ def count_transfers_at(
         fields: The sky at one parameter point.
         windows: (sample, cell) W dχ.
         multipoles: The values of L.
+        fnl: Whether the last two of the four pieces, which fNL multiplies, are wanted.
 
     Yields:
         (piece, sample, q) at each L, as from `LightCone.transfer`.
     """
-    experiment, cone = fields.experiment, fields.cone
+    experiment, cone, basis = fields.experiment, fields.cone, fields.cone.grid.basis
     biased = windows * fields.limber.linear_bias(fields.galaxies(windows).tracer)
     slope = per_sample(fields.values, "magnification_slope", len(windows))[:, None]
-    primordial = 2 * DELTA_C * np.vstack([biased, windows])
     parts: list[tuple[int, Kernel, Array]] = [(0, cone.density, biased)]  # piece, field, windows
     lensing = [(5 * slope - 2) * cone.lensing_windows(windows)]
     if experiment.redshift_space:
@@ -50,24 +50,21 @@ def count_transfers_at(
         lensing.append(_potential_windows(fields, windows, slope, doppler))
     for signal in cone.signals(independent=False):
         parts += [(0, signal.biased, biased), (1, signal.galaxies, windows)]
+    if fnl:
+        parts += [
+            (i, cone.primordial_potential, 2 * DELTA_C * x) for i, x in ((2, biased), (3, windows))
+        ]
     each = [(piece, cone.transfers(kernel, own, multipoles)) for piece, kernel, own in parts]
-    from_fnl = cone.transfers(cone.primordial_potential, primordial, multipoles)
     potentials = [cone.moments(cone.inverse_laplacian, own) for own in lensing]
     near = slice(np.flatnonzero(np.any(potentials, axis=(0, 1))).max(initial=0) + 1)
     for L in multipoles:
-        pieces = np.zeros((4, len(windows), cone.grid.basis.q[cone.grid.basis.span(L)].size))
+        pieces = np.zeros((4 if fnl else 2, len(windows), basis.q[basis.span(L)].size))
         # The convergence is L(L+1)/2 times the lensing potential.
         both = L * (L + 1) / 2 * potentials[0] + sum(potentials[1:])
-        pieces[1] = both[:, near] @ cone.basis_transfer(cone.inverse_laplacian, L)[near]
-        pieces[2:] = np.split(next(from_fnl), 2)
+        pieces[1] = both[:, near] @ cone.basis_transfer(cone.inverse_laplacian, L, near)
         for piece, transfers in each:
             pieces[piece] += next(transfers)
         yield pieces
-
-
-def count_transfers(fields: SkyFields, windows: Array, L: int) -> Array:
-    """`count_transfers_at` one multipole."""
-    return next(count_transfers_at(fields, windows, [L]))
 
 
 def doppler_factor(fields: SkyFields, n_samples: int) -> Array:
@@ -104,22 +101,24 @@ def piece_amplitudes(values: Values, survey: GalaxySurvey) -> Array:
     return np.array([bias, one, values["fNL"] * bias, -values["fNL"] * values["b_phi_p"] * one])
 
 
-def counts_on_nodes(layout: Layout, fields: SkyFields) -> tuple[list[Array], Array]:
-    """`count_transfers` at each L node, and their power (L node, piece, sample, piece, sample)."""
+def counts_on_nodes(
+    layout: Layout, fields: SkyFields, fnl: bool = True
+) -> tuple[list[Array], Array]:
+    """`count_transfers_at` each L node, and their power (L node, piece, sample, piece, sample)."""
 
     def compute(fields: SkyFields) -> tuple[list[Array], Array]:
         windows = fields.samples.density_windows
-        pieces = list(count_transfers_at(fields, windows, layout.nodes.tolist()))
+        pieces = list(count_transfers_at(fields, windows, layout.nodes.tolist(), fnl))
         flat = (one.reshape(-1, one.shape[-1]) for one in pieces)
         return pieces, np.array([(x @ x.T).reshape(2 * pieces[0].shape[:2]) for x in flat])
 
     return fields.kept(
-        f"counts to {layout.nodes[-1]}", count_reads(fields), compute, fields.halo_model.memo
+        f"counts {layout.nodes[-1], fnl}", count_reads(fields), compute, fields.halo_model.memo
     )
 
 
 def count_reads(fields: SkyFields) -> list[str]:
-    """The parameters that `count_transfers` reads, besides those of the samples and the HOD."""
+    """The parameters of `count_transfers_at`, besides those of the samples and the HOD."""
     return family(fields.values, "magnification_slope", "evolution_bias")
 
 

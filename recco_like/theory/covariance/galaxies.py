@@ -45,13 +45,13 @@ class GalaxyClustering(CovarianceTerm):
     def for_response(self, response: Response, tables: None) -> tuple[Array, Array]:
         """The pieces' power, and (L node, piece, sample, estimator) their cross spectra."""
         cone, nodes = response.fields.cone, self.layout.nodes.tolist()
-        pieces, power = counts_on_nodes(self.layout, response.fields)
+        pieces, power = counts_on_nodes(self.layout, response.fields, response.fnl)
         field = self.fiducial.coupling.large_scale(cone)
         return power, cone.crossed(pieces, field, correlated_kernel(self.layout, response), nodes)
 
     def matrices(self, prepared: tuple[Array, Array], values: Values) -> Array:
         """See `CovarianceTerm`."""
-        amplitudes = piece_amplitudes(values, self.fiducial.survey)
+        amplitudes = piece_amplitudes(values, self.fiducial.survey)[: prepared[0].shape[1]]
         half = np.einsum("pa,lpaqb->laqb", amplitudes, prepared[0])
         cross = np.einsum("pa,lpab->lab", amplitudes, prepared[1])
         bias = self.fiducial.survey.estimator_bias(values)

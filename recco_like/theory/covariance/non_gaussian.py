@@ -148,13 +148,13 @@ class Foregrounds(CovarianceTerm):
         fields, cone = response.fields, response.fields.cone.coarse
         model = fields.halo_model
         auto, with_basis, with_counts = fields.kept(
-            f"foregrounds {self.layout.galaxies}",
+            f"foregrounds {self.layout.galaxies, response.fnl}",
             [
                 *family(fields.values, "foreground_knot"),
                 *count_reads(fields),
                 *model.pressure_reads,
             ],
-            lambda own: self._spectra(own, tables),
+            lambda own: self._spectra(own, tables, response.fnl),
             tables.memo,
         )
         kernel = fields.cone.grid.merged(correlated_kernel(self.layout, response))
@@ -171,8 +171,8 @@ class Foregrounds(CovarianceTerm):
         total = self.as_noise(prepared, values) + cross + transposed(cross)
         if prepared.with_counts is None:
             return total
-        n = self.fiducial.experiment.n_samples
-        amplitudes = np.vstack([piece_amplitudes(values, self.fiducial.survey), np.ones(n)])
+        pieces = piece_amplitudes(values, self.fiducial.survey)[: prepared.with_counts.shape[1] - 1]
+        amplitudes = np.vstack([pieces, np.ones_like(pieces[0])])
         counts = np.tensordot(scales, prepared.with_counts, 1) * own
         return joint(total, np.einsum("pa,plab->lab", amplitudes, counts), 0)
 
@@ -185,7 +185,9 @@ class Foregrounds(CovarianceTerm):
         present = self.fiducial.experiment.foregrounds
         return np.array([values[name] if one in present else 0 for one, name in SCALES.items()])
 
-    def _spectra(self, fields: SkyFields, tables: _Tables) -> tuple[Array, Array, Array | None]:
+    def _spectra(
+        self, fields: SkyFields, tables: _Tables, fnl: bool
+    ) -> tuple[Array, Array, Array | None]:
         """What the gas leaves alone: the spikes with themselves, with each basis function of the
         velocity, and with the galaxies."""
         values, n = fields.values, fields.experiment.n_estimators
@@ -207,7 +209,7 @@ class Foregrounds(CovarianceTerm):
         return (
             np.ascontiguousarray(auto.reshape(2, n, -1, 2, n).transpose(0, 3, 2, 1, 4)),
             left[:, size:],
-            self._with_counts(fields, field, order) if self.layout.galaxies else None,
+            self._with_counts(fields, field, order, fnl) if self.layout.galaxies else None,
         )
 
     def _moments(self, fields: SkyFields, tables: _Tables) -> dict[str, Detrended]:
@@ -229,9 +231,9 @@ class Foregrounds(CovarianceTerm):
             )
         return detrended(hosts.moments(galaxies, [tsz, cib]), fields.cone.grid)
 
-    def _with_counts(self, fields: SkyFields, field: SpikeField, order: Array) -> Array:
+    def _with_counts(self, fields: SkyFields, field: SpikeField, order: Array, fnl: bool) -> Array:
         cone, nodes = fields.cone, self.layout.nodes.tolist()
-        pieces, shot = counts_on_nodes(self.layout, fields)[0], field.with_galaxies()[:, order]
+        pieces, shot = counts_on_nodes(self.layout, fields, fnl)[0], field.with_galaxies()[:, order]
         windows = cone.grid.split(field.windows[order])
         spectra = np.empty((len(nodes), len(pieces[0]) + 1, *shot.shape))
         spectra[:, :-1] = cone.crossed(pieces, cone.density, windows, nodes)

@@ -113,12 +113,15 @@ class Pipeline:
         read_only(*(tables[name] for name in self._foreign))
         return Structure(haloes, tables)
 
-    def response(self, structure: Structure, values: Values) -> Prepared:
-        """The middle stage. It reads only the parameters that reshape the kernel."""
+    def response(self, structure: Structure, values: Values, fnl: bool = True) -> Prepared:
+        """The middle stage. It reads only the parameters that reshape the kernel.
+
+        Without `fnl`, its result serves only fNL = 0.
+        """
         fiducial = self.fiducial
         fields = SkyFields(structure.halo_model, Declared(values, self._reshaping))
         n0 = fiducial.noise(fiducial.sky_at(fields).spectra) if self.vary_noise else fiducial.n0
-        response, tables = Response(fields, fiducial.kernel(fields), n0), structure.tables
+        response, tables = Response(fields, fiducial.kernel(fields), n0, fnl), structure.tables
         terms = {n: term.for_response(response, tables.get(n)) for n, term in self.parts.items()}
         read_only(*(terms[name] for name in self._foreign))
         return Prepared(response, terms)
@@ -128,6 +131,8 @@ class Pipeline:
     ) -> Array:
         """The fast stage: matrices (column, map, map) of all the terms, `only` of some, or of
         their `noise` parts."""
+        if values["fNL"] and not prepared.response.fnl:
+            raise ValueError("this middle stage was made for fNL = 0")
         size = self.layout.n_maps
         total = np.zeros((self.multipole_basis.shape[1], size, size))
         for name in only or self.parts:

@@ -42,6 +42,7 @@ class Response:
     fields: SkyFields
     kernel: Array  #: (estimator, cell) K dχ
     n0: Array  #: (estimator, estimator), without its dependence on L
+    fnl: bool = True  #: false if fNL is sure to be zero, which halves the galaxies' cost
 
     def __post_init__(self) -> None:
         # Every term and every later point shares them.

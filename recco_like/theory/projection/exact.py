@@ -164,16 +164,16 @@ class LightCone:
         """(map, basis) the windows, weighted for this kernel, against each basis function."""
         return (self._cell_means @ (windows * kernel.radial).T).T
 
-    def basis_transfer(self, kernel: Kernel, L: int) -> Array:
+    def basis_transfer(self, kernel: Kernel, L: int, rows: slice = slice(None)) -> Array:
         """(basis, q) such that the moments times this, squared and summed over q, are C_L."""
         basis, kept = self.grid.basis, self._transfers.setdefault(kernel, {})
         uses, table = kept.get(L, (0, None))
-        if table is None:
+        # They are large, so they are kept only for a cosmology that a chain stays at.
+        if table is None and uses > 8:
             table = kernel.table(basis, L)
-            # They are large, so they are kept only for a cosmology that a chain stays at.
             table.flags.writeable = False
-            kept[L] = uses + 1, table if uses > 8 else None
-        return table
+        kept[L] = uses + 1, table
+        return kernel.table(basis, L, rows) if table is None else table[rows]
 
     def transfer(self, kernel: Kernel, windows: Array, L: int) -> Array:
         """(map, q) such that the cross spectrum of any two sets of maps is a @ b.T:
@@ -189,7 +189,7 @@ class LightCone:
     ) -> Iterator[Array]:
         """`transfer` at each L, from only the basis functions that the windows reach."""
         moments, rows = self.reached(kernel, windows)
-        return (moments @ self.basis_transfer(kernel, L)[rows] for L in multipoles)
+        return (moments @ self.basis_transfer(kernel, L, rows) for L in multipoles)
 
     def crossed(
         self, others: list[Array], kernel: Kernel, windows: Array, multipoles: Sequence[int]
@@ -198,7 +198,7 @@ class LightCone:
         moments, rows = self.reached(kernel, windows)
         spectra = [
             np.linalg.multi_dot(
-                [x.reshape(-1, x.shape[-1]), self.basis_transfer(kernel, L)[rows].T, moments.T]
+                [x.reshape(-1, x.shape[-1]), self.basis_transfer(kernel, L, rows).T, moments.T]
             )
             for L, x in zip(multipoles, others, strict=True)
         ]
