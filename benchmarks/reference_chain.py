@@ -1,7 +1,8 @@
 """FastSampler against a random walk and a quadrature
 
 Independent calculation of the same posteriors. Each figure is the worst over the parameters, in
-units of the reference's standard deviation, with the sampling error of both sides.
+units of the reference's standard deviation, with the sampling error of both sides. The worst of
+many lies far out by chance, so the rms of all the changes over their errors is given too.
 
 - `yaml/so_lsst.yaml` on `FastCosmology`, against `chains/reference`, which is `mcmc` on CAMB.
   `python benchmarks/reference_chain.py` makes that chain again.
@@ -59,13 +60,18 @@ def summary(values):
 
 
 def compared(label, found, expected):
-    """A figure fails if it is beyond both its target and 3.5 times its sampling error."""
-    (ours, error), (theirs, other) = summary(found), summary(expected)
+    """A figure fails if it is beyond both its target and 3.5 times its sampling error.
+
+    `expected` is a `summary`.
+    """
+    (ours, error), (theirs, other) = summary(found), expected
     shifts, errors = (ours - theirs) / theirs[1], np.hypot(error, other) / theirs[1]
     for what, rows, target in (("mean", 0, 0.1), ("width", 1, 0.05), ("95% limit", [2, 3], 0.1)):
         worst = np.abs(shifts[rows]).argmax()
         shift, error = abs(shifts[rows].flat[worst]), errors[rows].flat[worst]
         yield Figure(f"{label}: change of a {what}, σ", shift, error, high=max(target, 3.5 * error))
+    rms = np.sqrt(np.mean((shifts / errors) ** 2))
+    yield Figure(f"{label}: rms of the changes over their errors", rms, aim="1")
 
 
 def gas_on_a_grid(info):
@@ -100,7 +106,7 @@ def gas(folder):
     stacks["data"] = [str(outside(path.removeprefix("data/"))) for path in stacks["data"]]
     chain, spent = sampled(info, f"{folder}/gas", seed=1)
     yield Figure("The gas: CPU-minutes", spent / 60)
-    yield from compared("The gas", steps(chain, chain.sampled), gas_on_a_grid(info))
+    yield from compared("The gas", steps(chain, chain.sampled), summary(gas_on_a_grid(info)))
 
 
 def realistic(folder):
@@ -123,15 +129,19 @@ def measure(quick):
         walk = {"covmat": f"{folder}/fnl.covmat", "max_samples": 1500 if quick else 6000, "seed": 1}
         walk |= {"Rminus1_stop": 0, "measure_speeds": False, "learn_every": 1000}
         run(info | {"sampler": {"mcmc": walk}, "output": f"{folder}/walk", "debug": 40})
-        both = (steps(one, chain.sampled) for one in (chain, Chain(f"{folder}/walk", 0.02)))
-        yield from compared("fNL ≥ 0", *both)
+        walked = summary(steps(Chain(f"{folder}/walk", 0.02), chain.sampled))
+        yield from compared("fNL ≥ 0", steps(chain, chain.sampled), walked)
         if quick:
             return
         chain, spent = sampled(example("so_lsst"), f"{folder}/so_lsst", seed=1)
         yield Figure("so_lsst: CPU-minutes", spent / 60)
-        yield from compared(
-            "so_lsst", *(steps(one, chain.sampled) for one in (chain, Chain(REFERENCE, 0)))
-        )
+        walked = summary(steps(Chain(REFERENCE, 0), chain.sampled))
+        yield from compared("so_lsst", steps(chain, chain.sampled), walked)
+        for i, (label, info) in enumerate(realistic(folder).items()):
+            chain, _ = sampled(info, f"{folder}/realistic{i}", seed=1)
+            stored = json.loads(WALKS.read_text())[label]
+            walked = np.moveaxis([stored[name] for name in chain.sampled], 0, 2)
+            yield from compared(label, steps(chain, chain.sampled), walked)
         yield from gas(folder)
 
 

@@ -114,7 +114,22 @@ def test_real_data_get_all_the_physics_and_planck(folder):
     info = written("real.fits", "--cosmology")
     experiment = Experiment.load(info["theory"]["recco_like.VelocityTheory"]["experiment"])
     assert experiment.relativistic and experiment.non_gaussian and experiment.galaxy_knots
+    assert experiment.one_loop
     assert info["likelihood"]["planck"]["mean"][2] == info["params"]["H0"]["ref"] == 67.36
+
+
+def test_a_mock_of_maps_has_their_sky(folder, tmp_path):
+    assert main(f"mock north.fits --output {tmp_path}/mock.fits".split()) == 0
+    ours, theirs = (VelocityMaps.read(x).maps[0] for x in (tmp_path / "mock.fits", "north.fits"))
+    np.testing.assert_array_equal(np.isfinite(ours), np.isfinite(theirs))
+
+
+def test_a_fixed_fnl_of_zero_changes_only_the_cost(folder):
+    keys = "north.fits", "--set", "non_gaussian=true"
+    fixed, free = get_model(written(*keys)), get_model(written(*keys, "--fnl"))
+    ln_L = [one.loglike(fiducial(one, b_g_knot_0=1.1))[0] for one in (fixed, free)]
+    assert ln_L[0] == pytest.approx(ln_L[1], abs=1e-6)
+    assert not fixed.provider.get_result("velocity_response").response.fnl
 
 
 def test_an_ensemble_is_shared_among_ranks(tmp_path, monkeypatch, capsys):

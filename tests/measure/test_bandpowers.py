@@ -168,6 +168,10 @@ def test_a_covariance_from_other_skies(small, mock, tmp_path):
     np.testing.assert_allclose(bands.covariance, np.cov(values.T))
     with pytest.raises(InputError, match="need 9 or more"):
         found.with_covariance(paths[:8] + paths[:1])
+    half = found.bands.arrays | {"sky": found.bands.arrays["sky"] / 2}
+    write_band_powers(paths[3], replace(found.bands, arrays=half), True)
+    with pytest.raises(InputError, match=r"3.sacc covers 0.50 times the sky"):
+        found.with_covariance(paths)
 
 
 def test_the_archive_that_numpy_2_0_wrote_is_read(small, mock, tmp_path):

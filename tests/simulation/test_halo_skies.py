@@ -8,6 +8,7 @@ import pytest
 
 from recco_like import Experiment, InputError, Model, reconstruct, simulate
 from recco_like.measure.quadratic import RealSpaceEstimator
+from recco_like.simulation.biasing import Biasing
 from recco_like.simulation.box import Box, unresolved_velocity_variance
 from recco_like.simulation.haloes import HaloSimulator
 from recco_like.simulation.points import angles_of, directions, painted
@@ -167,3 +168,8 @@ def test_what_haloes_cannot_make_is_refused(sparse):
     lens = Model(Experiment.load(NEAR, field="transverse", ell_max=32))
     with pytest.raises(InputError, match="field: transverse"):
         simulate(lens, 128, 1, haloes=True)
+
+
+def test_a_field_with_no_power_leaves_tracers_even():
+    flat = np.zeros(1000, np.float32)
+    np.testing.assert_array_equal(Biasing(flat, flat, 0.5)(flat, 2.0), 1)
