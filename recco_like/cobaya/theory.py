@@ -79,7 +79,8 @@ class VelocityTheory(Theory, Documented):
 
     def get_helper_theories(self) -> dict[str, Theory]:
         """The slow and the middle stage."""
-        stages = {"structure": (_Structure, 8), "response": (_Response, 150)}
+        thin = self._experiment.survey == "spectroscopic"
+        stages = {"structure": (_Structure, 8), "response": (_Response, 10 if thin else 150)}
         return {
             f"{self.get_name()}.{name}": cls(self, name, speed)
             for name, (cls, speed) in stages.items()
