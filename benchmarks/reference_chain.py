@@ -169,9 +169,10 @@ def store_walks(folder):
     names = covmat.read_text().split("\n")[0].split()[1:]
     blocks = [[n, [p for p in names if p.startswith(stem)]] for stem, n in BLOCKS.items()]
     walk = {"covmat": str(covmat), "blocking": blocks, "proposal_scale": 1.8, "seed": 1}
-    walk |= {"Rminus1_stop": 0, "learn_proposal": False, "max_samples": 40000}
+    walk |= {"Rminus1_stop": 0, "learn_proposal": False}
     for i, (label, info) in enumerate(realistic(folder).items()):
-        run(info | {"sampler": {"mcmc": walk}, "output": f"{folder}/walk{i}"})
+        options = walk | {"max_samples": (40000, 28000)[i]}
+        run(info | {"sampler": {"mcmc": options}, "output": f"{folder}/walk{i}"})
         values = steps(Chain(f"{folder}/walk{i}", 0.05), names)
         stored[label] = dict(zip(names, np.moveaxis(summary(values), 2, 0).tolist(), strict=True))
     WALKS.write_text(json.dumps(stored) + "\n")
