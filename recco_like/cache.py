@@ -160,4 +160,6 @@ def _write(path: Path, tables: Mapping[str, Array], capacity: float) -> None:
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
-    trim(capacity)
+    # Listing a full cache takes as long as making a table, so it is done for about each 1% added.
+    if zlib.crc32(path.name.encode()) / 2**32 < 100 * len(payload) / capacity:
+        trim(capacity)
