@@ -171,7 +171,7 @@ def store_walks(folder):
     walk = {"covmat": str(covmat), "blocking": blocks, "proposal_scale": 1.8, "seed": 1}
     walk |= {"Rminus1_stop": 0, "learn_proposal": False}
     for i, (label, info) in enumerate(realistic(folder).items()):
-        options = walk | {"max_samples": (40000, 28000)[i]}
+        options = walk | {"max_samples": (40000, 24000)[i]}
         run(info | {"sampler": {"mcmc": options}, "output": f"{folder}/walk{i}"})
         values = steps(Chain(f"{folder}/walk{i}", 0.05), names)
         stored[label] = dict(zip(names, np.moveaxis(summary(values), 2, 0).tolist(), strict=True))
