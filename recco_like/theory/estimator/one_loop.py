@@ -46,9 +46,9 @@ _Series = dict[int, Any]
 def velocity_factors(fields: SkyFields, weights: Array) -> Factors:
     """The correction to the velocity, for estimators whose response has `weights` (ℓ node,)."""
     cosmology, nodes = fields.cone.cosmology, fields.cone.grid.z_nodes
-    ends = fields.cone.grid.bin_edges[[0, -1]].clip(nodes[0])
-    z = np.expm1(np.linspace(*np.log1p(ends), 5))
-    biases = [np.interp(z, nodes, one) for one in _biases(fields, weights)]
+    near, far = fields.cone.grid.bin_edges[[0, -1]].clip(nodes[0])
+    z = np.geomspace(1 + near, 1 + far, 5) - 1
+    biases: list[Any] = [np.interp(z, nodes, one) for one in _biases(fields, weights)]
     at = np.array([K_GROWTH])
     growth = (cosmology.power(at, z) / cosmology.power(at, z[2:3]))[:, 0]
     rate = cosmology.growth_rate(at, z)[:, 0]
@@ -154,8 +154,9 @@ def _kernels(
         galaxies[3] = galaxies[3] + second
     u = {0: 0.0} | {s: rate * flow[s] * pull[s][..., 2] for s in sets}
     shift: _Series = {s: float(s == 0) for s in u}
+    along = np.asarray(k[sets[-1]])[..., 2]
     for order in range(len(modes), 0, -1):  # Horner's rule for the exponential
-        shift = {s: (s == 0) + k[sets[-1]][..., 2] / order * _product(u, shift, s) for s in u}
+        shift = {s: (s == 0) + along / order * _product(u, shift, s) for s in u}
     momentum = {s: _product(u, shift, s) for s in u}
     return _product(galaxies, shift, sets[-1]), _product(weighted, momentum, sets[-1])
 
