@@ -24,6 +24,7 @@ from recco_like.numerics import Array
 from recco_like.parameters import Parameter, family
 from recco_like.sky.masks import MOST_OVERLAP, coarse_sky, shared_share
 from recco_like.theory.config.experiment import Experiment, plain
+from recco_like.theory.config.records import idle_keys
 from recco_like.theory.parts import Parts
 
 #: What patches of one sky have in common, if they declare it alike.
@@ -102,7 +103,7 @@ def _keys(data: _Data, given: dict[str, Any]) -> dict[str, Any]:
     # A simulated file says what physics it has. Real data have all of it.
     if data.record.truth is None:
         keys = {"non_gaussian": True, "relativistic": data.spectra != {"vv"}}
-        keys["one_loop"] = own.field == "radial" and own.redshift_space
+        keys["one_loop"] = "one_loop" not in idle_keys(own.model_dump())
     if own.knots is None and own.n_bins > 1:
         z, n = own.distribution
         ends = (

@@ -74,7 +74,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _sky(arguments: argparse.Namespace, data: Path | None) -> tuple[int, str | None, Array]:
     """The nside, the frame and the mask. Those of an experiment's own maps are the defaults."""
-    own = None if data is None or is_sacc(data) else VelocityMaps.read(data)
+    stated = arguments.nside and arguments.mask is not None
+    own = None if stated or data is None or is_sacc(data) else VelocityMaps.read(data)
     nside = arguments.nside or (64 if own is None else own.nside)
     if arguments.mask is not None:
         frame = mask_frame(arguments.mask)

@@ -19,7 +19,10 @@ def triangle(samples: MCSamples, names: Sequence[str], truth: Mapping[str, float
     plotter.triangle_plot(samples, list(names), filled=True, markers=markers, marker_args={"lw": 1})
     labels = {name: samples.paramNames.parWithName(name).label for name in names}
     key = [f"${x}$: {name}" for name, x in labels.items() if name.replace("_", r"\_") not in x]
-    key += ["contours: 68% and 95%"] * (len(names) > 1) + ["dashed: true values"] * bool(markers)
+    if len(names) > 1:
+        key.append("contours: 68% and 95%")
+    if markers:
+        key.append("dashed: true values")
     # In the empty corner; a single panel has none, so beside it.
     last = plotter.subplots[-1, -1]
     x, side = (1.0, "right") if len(names) > 1 else (1.05, "left")

@@ -175,10 +175,11 @@ def _biases(fields: SkyFields, weights: Array) -> tuple[Array, Array, Array]:
     halos, to_nodes = limber.halos, fields.cone.grid.profiles_to_nodes.T
     galaxies, gas = model.galaxies(fields.values), model.electrons(fields.values)
     bias = galaxies.bias[0, :, 0]
-    share = halos.number * (galaxies.point[0] + galaxies.extended[0, ..., 0])
-    second = np.sum(share * second_bias(halos.bias), axis=1)
-    if fields.experiment.linear_bias is not None:
-        second = second_bias(bias)
+    if fields.experiment.linear_bias is None:
+        share = halos.number * (galaxies.point[0] + galaxies.extended[0, ..., 0])
+        second = np.sum(share * _second_bias(halos.bias), axis=1)
+    else:
+        second = _second_bias(bias)
     linear = halos.cosmology.power(limber.k, halos.z)
     # Growth, and the change of scale, in an overdense region (Li et al. 2014, arXiv:1401.0385).
     response = 47 / 21 - np.gradient(np.log(linear), axis=1) / np.diff(np.log(limber.k[0, :2])) / 3
@@ -188,6 +189,6 @@ def _biases(fields: SkyFields, weights: Array) -> tuple[Array, Array, Array]:
     return bias, second, change[0, 0] @ to_nodes @ weights / total
 
 
-def second_bias(bias: Array) -> Array:
+def _second_bias(bias: Array) -> Array:
     """The b2 of haloes with this b1 (Lazeyras et al. 2016, arXiv:1511.01096)."""
     return 0.412 - 2.143 * bias + 0.929 * bias**2 + 0.008 * bias**3
