@@ -62,8 +62,8 @@ ERRORS = {
     ),
     "The sign of the distortions": (
         "theory/projection/exact",
-        "Kernel(2, -self._flow",
-        "Kernel(2, self._flow",
+        "LinearField(2, -self._flow",
+        "LinearField(2, self._flow",
         "test_counts_against_camb",
     ),
     "H for aH in the velocity": (

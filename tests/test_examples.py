@@ -119,7 +119,7 @@ def test_commands_in_the_manual_parse():
 
 
 def test_every_option_and_parameter_is_documented():
-    text = (ROOT / "docs" / "options.md").read_text()
+    text = "".join(page.read_text() for page in PAGES if page.stem.startswith("options"))
     names = {
         *Experiment.model_fields,
         *(

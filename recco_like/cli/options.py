@@ -10,7 +10,7 @@ from recco_like.errors import InputError
 from recco_like.io.files import parse_yaml
 from recco_like.io.velocity_files import read_origin
 from recco_like.theory.config.experiment import PRESETS, Experiment
-from recco_like.theory.model import Model
+from recco_like.theory.model import Model, for_data
 
 # Realisations are independent, so a process needs only its rank, which every launcher exports.
 _LAUNCHERS = (
@@ -79,7 +79,7 @@ def model(arguments: argparse.Namespace, experiment: Experiment) -> Model:
     shared, path = arguments.models[experiment], experiment.estimator_file
     if path is None or path == shared.experiment.estimator_file:
         return shared
-    return shared.for_data(read_origin(path))
+    return for_data(shared, read_origin(path))
 
 
 def _numbered(value: Any, number: str) -> Any:

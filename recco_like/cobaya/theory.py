@@ -20,7 +20,7 @@ from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.covariance import derived
 from recco_like.theory.covariance.mean import BulkFlow, names_flow
 from recco_like.theory.covariance.pipeline import Pipeline
-from recco_like.theory.model import Model
+from recco_like.theory.model import Model, for_data
 from recco_like.theory.parts import Parts
 from recco_like.theory.projection.signals import modified
 
@@ -146,13 +146,13 @@ class VelocityTheory(Theory, Documented):
         """Made once every likelihood has stated its needs, with the weights of their maps."""
         options = {name: getattr(self, name) for name in ("noise_terms", "vary_noise", "accuracy")}
         model = Model(self._experiment, **options)
-        return model.for_data(*self._request.origins)
+        return for_data(model, *self._request.origins)
 
     @cached_property
     def pipeline(self) -> Pipeline:
         """It covers every likelihood's request."""
         flow = names_flow(name.removeprefix(self.prefix) for name in self.input_params)
-        return self.model.pipeline(self._request.L_top, self._request.galaxies, flow)
+        return self.model.engine.pipeline(self._request.L_top, self._request.galaxies, flow)
 
     @cached_property
     def z_effective(self) -> float:

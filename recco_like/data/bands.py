@@ -10,7 +10,7 @@ from recco_like.data.record import Record
 from recco_like.numerics import Array
 
 #: A tracer: "v" or "g", and its index.
-Tracer = tuple[str, int]
+MapName = tuple[str, int]
 
 #: The spectra in wavenumber. The first two letters are the kinds of map that each one joins.
 K_SPECTRA = ("gv", "gv_even", "vv", "gg", "gg_quadrupole")
@@ -101,7 +101,7 @@ class BandPowers:
     Bands in wavenumber have `wavenumbers` in place of `pairs`, `ell` and `windows`.
     """
 
-    pairs: list[tuple[Tracer, Tracer]]
+    pairs: list[tuple[MapName, MapName]]
     ell: Array  #: (row,) nominal multipole
     values: Array  #: (row,)
     windows: Array | None  #: (row, L) weights of L = 0, 1, ...; None for unbinned spectra

@@ -55,7 +55,7 @@ class Forecast:
         check_multipoles(L_min, L_max)
         check_f_sky(f_sky)
         self.model = model
-        self.fiducial = model.fiducial
+        self.fiducial = model.engine.fiducial
         self.galaxies = galaxies
         self.f_sky = f_sky
         self.L = np.arange(L_min, L_max + 1)
@@ -128,12 +128,12 @@ class Forecast:
     def covariance(self, parameters: Values, model: Model | None = None) -> Array:
         """(L, direction, direction) at a point, of this model or of one with the same weights."""
         model, L_top = model or self.model, int(self.L[-1])
-        point = model.evaluate(L_top, self.galaxies, parameters)
-        return self.reduced(model.pipeline(L_top, self.galaxies).covariance(*point))
+        point = model.engine.evaluate(L_top, self.galaxies, parameters)
+        return self.reduced(model.engine.pipeline(L_top, self.galaxies).covariance(*point))
 
     def mean(self, parameters: Values, model: Model | None = None) -> Array | None:
         """(direction, real mode) the maps' mean in the same way; None if they have none."""
-        mean = (model or self.model).mean(int(self.L[-1]), self.galaxies, parameters)
+        mean = (model or self.model).engine.mean(int(self.L[-1]), self.galaxies, parameters)
         return None if mean is None else self._directions @ mean
 
     def whitened(self, mean: Array, covariance: Array) -> Array:
@@ -151,7 +151,7 @@ class Forecast:
 
     def n1_over_n0(self) -> Array:
         """(estimator,) the paper's estimate of N1 for the radial estimator, over N0."""
-        wide = self.model.prediction(min(MAX_L // 3, self.model.experiment.ell_max), {})
+        wide = self.model.engine.prediction(min(MAX_L // 3, self.model.experiment.ell_max), {})
         variance = (2 * wide.L + 1) / (4 * np.pi) @ diagonals(velocity_and_noise(wide)[0])
         return diagnostics.n1_bias(self.fiducial.estimator, variance) / np.diag(self.fiducial.n0)
 

@@ -14,7 +14,7 @@ from recco_like.numerics import Array, matrix_root, sandwich, serial_blas, trans
 from recco_like.theory.config import records
 from recco_like.theory.config.experiment import COSMOLOGICAL, Experiment
 from recco_like.theory.covariance.non_gaussian import SCALES
-from recco_like.theory.model import Model
+from recco_like.theory.model import Model, with_sky
 
 #: Flat priors that are wide, but keep a fit among sensible universes.
 WIDE_PRIORS = {
@@ -65,9 +65,9 @@ def true_sky(model: Model, changes: Mapping[str, Any]) -> tuple[Model, dict[str,
     idle = records.idle_keys(model.experiment.model_dump() | keys)
     if key := min(keys.keys() & idle.keys(), default=None):
         raise InputError(f"--truth: {key} has no effect, because {idle[key]}")
-    truth = model.with_sky(Experiment.load(model.experiment, **keys)) if keys else model
+    truth = with_sky(model, Experiment.load(model.experiment, **keys)) if keys else model
     parameters = {name: value for name, value in changes.items() if name not in keys}
-    truth.complete(parameters)
+    truth.engine.complete(parameters)
     if (scales := changes.keys() & SCALES.values()) and not truth.experiment.non_gaussian:
         raise InputError(f"--truth: {min(scales)} has no effect without non_gaussian=true")
     return truth, parameters
@@ -77,7 +77,7 @@ def fit_sky(
     forecast: Forecast, truth: Model, parameters: Mapping[str, float], with_planck: bool = False
 ) -> BestFit:
     """`best_fit` to the sky of `true_sky`."""
-    cosmology, values = truth.complete(parameters)
+    cosmology, values = truth.engine.complete(parameters)
     known = cosmology | values | {"logA": np.log(1e10 * cosmology["As"])}
     true, mean = forecast.covariance(parameters, truth), forecast.mean(parameters, truth)
     return best_fit(forecast, true, known, with_planck, mean)

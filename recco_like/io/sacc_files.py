@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from recco_like import log
-from recco_like.data.bands import K_SPECTRA, BandPowers, Compression, Tracer, Wavenumbers, parts
+from recco_like.data.bands import K_SPECTRA, BandPowers, Compression, MapName, Wavenumbers, parts
 from recco_like.data.filters import Origin
 from recco_like.data.record import Record
 from recco_like.errors import InputError
@@ -219,7 +219,7 @@ def _other_probe(tracer: Any) -> bool:
     return quantity != "galaxy_density" and bool(_OTHER_PROBE.search(f"{quantity} {tracer.name}"))
 
 
-def _places(data: "sacc.Sacc") -> dict[str, Tracer]:
+def _places(data: "sacc.Sacc") -> dict[str, MapName]:
     """The tracers that are ours. A survey's own clustering samples count in their order."""
     matches = {name: _TRACER_NAME.fullmatch(name) for name in data.tracers}
     places = {name: (match[1].lower(), int(match[2])) for name, match in matches.items() if match}
@@ -232,7 +232,7 @@ def _places(data: "sacc.Sacc") -> dict[str, Tracer]:
     return places
 
 
-def _signal_rows(path: str | Path, data: "sacc.Sacc", places: dict[str, Tracer]) -> list[int]:
+def _signal_rows(path: str | Path, data: "sacc.Sacc", places: dict[str, MapName]) -> list[int]:
     """Leaves out B modes, null tests, other statistics and other probes."""
     kinds: dict[tuple[str, ...], dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
     passed = set()

@@ -18,7 +18,7 @@ from recco_like.likelihood.stack_fit import StackFit
 from recco_like.numerics import serial_blas
 from recco_like.theory.covariance.mean import names_flow
 from recco_like.theory.covariance.pipeline import Pipeline
-from recco_like.theory.model import Model
+from recco_like.theory.model import Model, for_data
 
 
 @serial_blas()
@@ -42,13 +42,13 @@ def load_likelihood(
         return _stacks(model, data, **options)
     fit = _fit(str(data), options)
     request = fit.request
-    model = model.for_data(*request.origins)
+    model = for_data(model, *request.origins)
 
     @cache
     def prepared(flow: bool) -> tuple[Fit, Pipeline]:
         """The bulk flow's mean is set up only once it is asked for."""
         own = _fit(str(data), options) if flow else fit
-        pipeline = model.pipeline(request.L_top, request.galaxies, flow)
+        pipeline = model.engine.pipeline(request.L_top, request.galaxies, flow)
         own.check_mean(pipeline.means)
         own.prepare(pipeline)
         return own, pipeline
@@ -59,7 +59,7 @@ def load_likelihood(
 
     @serial_blas()
     def log_likelihood(**parameters: float) -> float:
-        point = model.evaluate(request.L_top, request.galaxies, parameters)
+        point = model.engine.evaluate(request.L_top, request.galaxies, parameters)
         own, pipeline = prepared(names_flow(name for name, x in parameters.items() if x))
         return own.log_likelihood(pipeline.terms(*point))
 
@@ -69,11 +69,11 @@ def load_likelihood(
 def _stacks(model: Model, data: Sequence[Any], **options: Any) -> Callable[..., float]:
     _check_names("stacks", options, ["beam"])
     fit = StackFit(data, options.get("beam", 1.6))
-    fit.prepare(model.fiducial)
+    fit.prepare(model.engine.fiducial)
 
     @serial_blas()
     def log_likelihood(**parameters: float) -> float:
-        return -0.5 * float(fit.chi_squared(fit.profiles(model.fields(parameters))).sum())
+        return -0.5 * float(fit.chi_squared(fit.profiles(model.engine.fields(parameters))).sum())
 
     return log_likelihood
 

@@ -25,7 +25,7 @@ from recco_like.sky.masks import coarse_sky
 from recco_like.theory.covariance import derived
 from recco_like.theory.covariance.galaxies import GalaxyClustering
 from recco_like.theory.covariance.pipeline import MAX_COUPLED_L, Prepared
-from recco_like.theory.model import Model
+from recco_like.theory.model import Model, for_data
 
 #: Bands are widened until the condition number of their coupling is below the first of these.
 #: Bands that the user chose are refused above the second.
@@ -200,7 +200,7 @@ def opened(
         raise InputError(
             f"{label} has no galaxy maps; reconstruct with --keep-galaxies, or pass --spectra vv"
         )
-    model, maps = model.for_data(maps.origin(label)), maps.selected(experiment, galaxies, label)
+    model, maps = for_data(model, maps.origin(label)), maps.selected(experiment, galaxies, label)
     weights = _weights(maps, label, mask, experiment.field)
     L_top = min(limit or 3 * maps.nside - 1, MAX_COUPLED_L)
     return model, maps, skies(maps, weights, limit, L_top, experiment.field == "transverse")
@@ -210,8 +210,11 @@ def packed(
     model: Model, maps: VelocityMaps, sky: CutSky, values: Array, covariance: Array
 ) -> BandPowers:
     """Band powers with all that lets their file stand alone, but not yet what their rows are."""
-    grid, origin = model.fiducial.grid, model.origin(replace(maps.record, content="spectra"))
-    shapes = model.fiducial.sky.samples.density_windows / np.diff(grid.cell_edges)
+    grid, origin = (
+        model.engine.fiducial.grid,
+        model.engine.origin(replace(maps.record, content="spectra")),
+    )
+    shapes = model.engine.fiducial.sky.samples.density_windows / np.diff(grid.cell_edges)
     nz = {i: (grid.z, one) for i, one in enumerate(shapes)}
     arrays = maps.tables | origin.arrays | {"sky": coarse_sky(sky.weights, maps.frame)}
     return BandPowers([], np.zeros(0), values, None, covariance, nz, origin.record, arrays)
@@ -229,8 +232,8 @@ class MapTheory:
         self, model: Model, maps: VelocityMaps, L_top: int, galaxies: bool, parameters: Values
     ) -> None:
         warn_if_null(maps.record)
-        self.point = prepared, values = model.evaluate(L_top, galaxies, parameters)
-        self.pipeline = pipeline = model.pipeline(L_top, galaxies)
+        self.point = prepared, values = model.engine.evaluate(L_top, galaxies, parameters)
+        self.pipeline = pipeline = model.engine.pipeline(L_top, galaxies)
         self.terms, basis = pipeline.terms(prepared, values), pipeline.multipole_basis
         others = [name for name in pipeline.parts if name != GalaxyClustering.name]
         self.unwanted = pipeline.terms(prepared, {**values, "b_v": 0.0}, others)

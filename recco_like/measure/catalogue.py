@@ -27,7 +27,7 @@ from recco_like.numerics import Array
 from recco_like.sky.harmonics import filtered, pixel_window, without_monopole
 from recco_like.sky.pixels import Healpix, looked_up
 from recco_like.sky.points import point_alm
-from recco_like.theory.model import Model
+from recco_like.theory.model import Model, with_selection
 
 #: Randoms in the cells that outline the footprint, and in those that measure the completeness.
 OUTLINE_COUNT, COMPLETENESS_COUNT = 40, 1000
@@ -199,7 +199,7 @@ def open_catalogues(
         reference = Table("randoms", held_if_short(read), sorter, n, progress)
         if (shared_randoms and binned) or not sorter.can_sort(next(iter(read))):
             reference = replace(reference, sorter=None, n_samples=1)
-    counts = 1 / model.with_selection(None).fiducial.sky.samples.shot_noise
+    counts = 1 / with_selection(model, None).engine.fiducial.sky.samples.shot_noise
     shares = counts / counts.sum() if binned else None
     null = null if null in ("shuffled", "randoms") else None
     return Catalogues(galaxies, reference, experiment.ell_max, guesses or Guesses(), null, shares)

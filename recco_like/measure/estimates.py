@@ -9,10 +9,10 @@ import numpy as np
 from tqdm import tqdm
 
 from recco_like import log
+from recco_like.data.catalogue_weights import CatalogueWeights
 from recco_like.data.filters import Filters, MapSpectra
 from recco_like.data.record import Record
 from recco_like.data.region import Footprint, Observed
-from recco_like.data.selection import Selection
 from recco_like.data.velocity import VelocityMaps, fit_weights
 from recco_like.errors import InputError
 from recco_like.measure import agreement, depth, measured, nulls
@@ -24,7 +24,7 @@ from recco_like.numerics import Array
 from recco_like.sky.harmonics import band_limit, healpix_map, truncated
 from recco_like.theory.covariance.pipeline import MAX_COUPLED_L
 from recco_like.theory.estimator.weights import Estimator
-from recco_like.theory.model import Model
+from recco_like.theory.model import Model, with_selection
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Estimate:
     weights: Array | None  #: (output pixel,) any that multiplied the products
     templates: Array | None
     record: Record  #: with the shot noise and the rows
-    selection: Selection | None = None  #: of the estimator galaxy by galaxy
+    selection: CatalogueWeights | None = None  #: of the estimator galaxy by galaxy
     #: If `powers` are of sums of the samples, what the model says of those.
     model_of_powers: MapSpectra | None = None
 
@@ -68,11 +68,11 @@ def estimate(
 ) -> Estimate:
     """Applies the estimators to the `temperature_alms` and to each sample's map in turn."""
     measured_weights |= measured_noise
-    if galaxies.shot_noise is not None and not (measured_weights or model.fiducial.measured):
+    if galaxies.shot_noise is not None and not (measured_weights or model.engine.fiducial.measured):
         # A fit puts the counted shot noise in place of the experiment's own. So the filters must
         # hold that, and not the one of a file that was made galaxy by galaxy.
-        model = model.with_selection(None)
-    fiducial, footprint = model.fiducial, observed.footprint
+        model = with_selection(model, None)
+    fiducial, footprint = model.engine.fiducial, observed.footprint
     L_max = band_limit_of(model, observed.region.output.nside)
     estimator, n, counted = fiducial.estimator, model.experiment.n_samples, galaxies.shot_noise
     shot_noise = np.diag(fiducial.sky.samples.shot_noise) if counted is None else counted
@@ -161,7 +161,7 @@ def velocity_maps(model: Model, found: Estimate, keep_galaxies: bool = False) ->
     white = np.array_split(hp.alm2cl(delta), 2)[1].mean() / footprint.shares.mean()
     largest = found.expected.galaxy_auto[2:30].max(axis=0).mean() + white
     agreement.warn_of_steps(healpix_map(delta, nside), footprint, largest, found.name)
-    origin = model.origin(replace(found.record, coverage=footprint.coverage))
+    origin = model.engine.origin(replace(found.record, coverage=footprint.coverage))
     tables = model.experiment.tables | ({} if found.selection is None else found.selection.tables)
     return VelocityMaps(
         maps / footprint.coverage,
@@ -173,7 +173,9 @@ def velocity_maps(model: Model, found: Estimate, keep_galaxies: bool = False) ->
         found.shot_level if keep_galaxies else None,
         found.templates,
         tables,
-        Filters(estimator.target, estimator.spectra, estimator.ell_min, model.fiducial.sky.ilc),
+        Filters(
+            estimator.target, estimator.spectra, estimator.ell_min, model.engine.fiducial.sky.ilc
+        ),
     )
 
 

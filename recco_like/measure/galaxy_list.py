@@ -6,8 +6,8 @@ import healpy as hp
 import numpy as np
 
 from recco_like import log
+from recco_like.data.catalogue_weights import CatalogueWeights
 from recco_like.data.region import Observed
-from recco_like.data.selection import Selection
 from recco_like.errors import InputError
 from recco_like.measure.catalogue import Catalogues, minus_mask
 from recco_like.measure.rows import Rows
@@ -39,7 +39,7 @@ class GalaxyList:
     density: Array  #: (galaxy,) the weight in the large-scale density
     velocity: Array  #: (galaxy,) the weight in the velocity
     mean: Array  #: (sample, mode) what takes the 1 from 1 + δ, as complex coefficients up to L_max
-    selection: Selection
+    selection: CatalogueWeights
     rows: dict[str, dict[str, int]]  #: see `Record.rows`
 
     def members(self, sample: int) -> slice:
@@ -94,7 +94,9 @@ def list_galaxies(model: Model, survey: Catalogues, observed: Observed, L_max: i
         columns[name] *= (area / totals)[sample]
         squares = columns[name] ** 2 * footprint.kept[columns["pixel"]]
         noises.append(np.bincount(sample, squares, n) / (4 * np.pi * footprint.f_sky))
-    selection = Selection(*_steps(model, survey, columns), noises[0], noises[1], random_noise)
+    selection = CatalogueWeights(
+        *_steps(model, survey, columns), noises[0], noises[1], random_noise
+    )
     if survey.null == "shuffled":
         signs, mean = rng.choice([-1.0, 1.0], sample.size), 0 * mean
         columns |= {name: columns[name] * signs for name in ("density", "velocity")}
@@ -138,7 +140,7 @@ def _null(
 def _steps(
     model: Model, survey: Catalogues, columns: dict[str, Array]
 ) -> tuple[Array, Array, Array, Array]:
-    """The first four fields of a `Selection`."""
+    """The first four fields of a `CatalogueWeights`."""
     experiment, sample, z = model.experiment, columns["sample"], columns.get("z")
     weights, labelled = (columns["density"], columns["velocity"]), "sample" in survey.roles
     if z is None or labelled or experiment.survey not in ("photoz", "spectroscopic"):
@@ -151,8 +153,8 @@ def _steps(
             _warn_of_shifts(survey.name, sample, z, weights)
         return (np.zeros(0),) * 4
     each = -(-_STEPS // experiment.n_bins)
-    edges = bin_edges(experiment, model.fiducial.cosmology, each)
-    edges[::each] = model.fiducial.grid.bin_edges
+    edges = bin_edges(experiment, model.engine.fiducial.cosmology, each)
+    edges[::each] = model.engine.fiducial.grid.bin_edges
     step, errors, kind = np.searchsorted(edges, z, "right") - 1, np.zeros(1), 0 * sample.astype(int)
     if "z_error" in columns:
         error = np.clip(columns["z_error"] / (1 + z), 1e-6, 1)

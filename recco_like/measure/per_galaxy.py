@@ -25,7 +25,7 @@ from recco_like.numerics import Array, diagonals, sandwich
 from recco_like.sky.harmonics import band_limit, filtered, truncated, without_monopole
 from recco_like.sky.points import summed, values_at
 from recco_like.theory.estimator.weights import Estimator
-from recco_like.theory.model import Model
+from recco_like.theory.model import Model, with_selection
 
 #: The filters must start this far above L_max, or the footprint's edge carries t itself down to L.
 GAP = 40
@@ -36,7 +36,7 @@ SHAPE_TOLERANCE = 0.02
 
 def check_gap(model: Model, L_max: int) -> None:
     """Refuses an ell_min that is too low for this estimator."""
-    if (ell_min := model.fiducial.estimator.ell_min) < L_max + GAP:
+    if (ell_min := model.engine.fiducial.estimator.ell_min) < L_max + GAP:
         raise InputError(
             f"ell_min is {ell_min}, but the estimator 'galaxies' needs {L_max + GAP} or more for "
             f"maps up to L = {L_max}; raise ell_min, lower nside, or use the estimator 'maps'"
@@ -58,7 +58,7 @@ def estimate_by_galaxy(
     """As `estimate`, for the result of `list_galaxies`."""
     L_max, selection = band_limit(galaxies.mean), galaxies.selection
     check_gap(model, L_max)
-    fiducial, footprint = model.with_selection(selection).fiducial, observed.footprint
+    fiducial, footprint = with_selection(model, selection).engine.fiducial, observed.footprint
     estimator, name = fiducial.estimator, f"{temperature.name} and {galaxies.name}"
     densities, galaxies = _densities(galaxies, templates)
 

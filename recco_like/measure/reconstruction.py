@@ -197,8 +197,8 @@ def principal_component_maps(model: Model, maps: VelocityMaps) -> VelocityMaps:
     On a cut sky they are the paper's pseudo components, which are not quite uncorrelated.
     """
     L_max, velocities = maps.record.band_limit or 0, maps.maps[: model.experiment.n_estimators]
-    signal, noise = velocity_and_noise(model.prediction(L_max, {}))
-    coefficients = principal_components(signal, noise, model.fiducial.directions)[1]
+    signal, noise = velocity_and_noise(model.engine.prediction(L_max, {}))
+    coefficients = principal_components(signal, noise, model.engine.fiducial.directions)[1]
     modes = to_real(np.array([healpix_analysis(np.nan_to_num(x), L_max, 5) for x in velocities]))
     components = np.zeros((coefficients.shape[1], modes.shape[1]))
     for L, matrix in enumerate(coefficients, 1):

@@ -20,7 +20,7 @@ class Sorter:
 
     def __init__(self, model: Model, chunks: Iterator[Chunk], labelled: bool, name: str) -> None:
         """`chunks` are the galaxies, which are read only if they are `labelled`."""
-        self._experiment, self._edges = model.experiment, model.fiducial.grid.bin_edges
+        self._experiment, self._edges = model.experiment, model.engine.fiducial.grid.bin_edges
         self._z, self._shapes = self._experiment.distribution
         self._labels = self._read_labels(chunks, name) if labelled else None
         if not labelled and self._experiment.survey == "tomographic":

@@ -101,7 +101,7 @@ def open_temperature(
     if len(beams) != count:
         raise InputError(f"beam: give one for each of the {count} maps, not {len(beams)}")
     for own, one in zip(weights.swapaxes(0, 1), beams, strict=True):
-        own *= _over_beam(np.abs(own).max(axis=0), one, model.fiducial.estimator.ell_min)
+        own *= _over_beam(np.abs(own).max(axis=0), one, model.engine.fiducial.estimator.ell_min)
 
     ivars, limits = inputs.intensities(inputs.open_all(ivar, "ivar")), inputs.listed(max_noise)
     if limits and not ivars:
@@ -184,7 +184,7 @@ def _weights(model: Model, every: list[Maps], name: str, difference: bool) -> Ar
         log.inform(f"The channels are {pairs}")
         return np.eye(count)[..., None] * ones
     log.inform(f"The ILC combines {pairs}")
-    return model.fiducial.sky.ilc.T[None].copy()
+    return model.engine.fiducial.sky.ilc.T[None].copy()
 
 
 def _deep_enough(region: Region, depth: Depth) -> tuple[Region, Array]:

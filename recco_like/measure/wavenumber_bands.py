@@ -66,7 +66,7 @@ def measure_wavenumber_bands(
     kinds = [kind for kind in K_SPECTRA if kind[:2] in spectra]
     galaxies, n = kinds != ["vv"], model.experiment.n_estimators
     model, maps, (sky, _) = opened(model, maps, label, galaxies, mask)
-    k_edges, L_edges = _edges(model.fiducial, sky, binning, label)
+    k_edges, L_edges = _edges(model.engine.fiducial, sky, binning, label)
     levels = [maps.noise_level, maps.shot_level]
     kept = np.arange(L_edges.size - 1) < L_edges.size - 2
     estimator = PseudoSpectra((sky, sky), levels, L_edges, kept, _PROBES)
@@ -80,11 +80,14 @@ def measure_wavenumber_bands(
     templates = _templates(theory, kinds, k_edges, windows[0])
     compression = _weighted(bare, templates, total, noise, n)
 
-    point, L_range = model.evaluate(sky.L_top, galaxies, {}), np.arange(*bare.edges[[0, -1]])
+    point, L_range = model.engine.evaluate(sky.L_top, galaxies, {}), np.arange(*bare.edges[[0, -1]])
     fiducial = theory.pipeline.terms(*point, ["signal", "galaxies"][: 1 + galaxies])
     response = compression(np.tensordot(mixing, fiducial, 1), n)
     k = 3 / 4 * np.diff(k_edges[:-1] ** 4) / np.diff(k_edges[:-1] ** 3)
-    (z, reference), scales = _reference(model.fiducial, k, theory.battaglia(L_range, point)), {}
+    (z, reference), scales = (
+        _reference(model.engine.fiducial, k, theory.battaglia(L_range, point)),
+        {},
+    )
     for key, weights in compression.weights.items():
         if "_" in key:
             # The model's signal may vanish in these, so their template takes its place.

@@ -29,7 +29,7 @@ def suppression(experiment: Experiment, samples: Mapping[str, Array], weights: A
         weights: (sample,).
     """
     model = Model(experiment)
-    fields = model.fiducial.sky.fields
+    fields = model.engine.fiducial.sky.fields
     z = np.average(
         fields.samples.windows @ fields.cone.grid.z, weights=1 / fields.samples.shot_noise
     )

@@ -46,7 +46,7 @@ class Simulator(SkySimulator):
         recorded = {"slice_width": slice_width, "both_effects": both_effects}
         super().__init__(model, nside, parameters, Observing(mask, **options), recorded)
         self.noise_apart = self.telescope.detailed
-        sky, coupling = self.sky, model.fiducial.coupling
+        sky, coupling = self.sky, model.engine.fiducial.coupling
         self._couplings = list(COUPLINGS.values()) if both_effects else [coupling]
         self._own = self._couplings.index(coupling)
         membership = slices.slice_membership(sky.fields.cone, sky.samples.windows, slice_width)

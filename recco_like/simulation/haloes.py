@@ -56,7 +56,7 @@ class HaloSimulator(SkySimulator):
         for name in parameters:
             if name.startswith(_ABSENT):
                 raise InputError(f"haloes: a sky of haloes has no {name}; use a Gaussian one")
-        if getattr(model.fiducial.cosmology, "signals", ()):
+        if getattr(model.engine.fiducial.cosmology, "signals", ()):
             raise InputError("haloes: a sky of haloes has no LinearSignal; use a Gaussian one")
         options["catalogue"] = True
         super().__init__(model, nside, parameters, Observing(**options), {"haloes": True})

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from recco_like.data.bands import BandPowers, Tracer
+from recco_like.data.bands import BandPowers, MapName
 from recco_like.data.filters import Origin
 from recco_like.data.record import EXTENDED_VERSION, FORMAT_VERSION, Record
 from recco_like.data.velocity import VelocityMaps
@@ -27,8 +27,8 @@ def truth_record(
     model: Model, content: str, seed: int, parameters: Mapping[str, float], band_limit: int
 ) -> Record:
     """The header of simulated data. Nuisances that are not listed are fiducial."""
-    cosmology, values = model.complete(parameters)
-    table = model.fiducial.nuisances
+    cosmology, values = model.engine.complete(parameters)
+    table = model.engine.fiducial.nuisances
     truth = cosmology | {
         p: x
         for p, x in values.items()
@@ -55,7 +55,7 @@ def mock_maps(
         raise InputError(f"the band limit must be from 1 to {highest} at nside {nside}")
     covariance = _covariance(model, parameters, band_limit, galaxies)
     modes = draw_modes(matrix_root(covariance), np.random.default_rng(seed))
-    if (mean := model.mean(band_limit, galaxies, parameters, frame or "C")) is not None:
+    if (mean := model.engine.mean(band_limit, galaxies, parameters, frame or "C")) is not None:
         modes, frame = modes + mean, frame or "C"
     origin = _origin(model, "velocity", seed, parameters, band_limit)
     maps = VelocityMaps(modes_to_maps(modes, nside), origin.record, frame, filters=origin.filters)
@@ -80,7 +80,7 @@ def mock_band_powers(
     if band_width is not None and not 1 <= band_width <= L_max:
         raise InputError(f"the band width must be from 1 to L_max, not {band_width}")
     experiment, L = model.experiment, np.arange(1, L_max + 1)
-    tracers: list[Tracer] = [("v", i) for i in range(experiment.n_estimators)]
+    tracers: list[MapName] = [("v", i) for i in range(experiment.n_estimators)]
     tracers += [("g", i) for i in range(experiment.n_samples * galaxies)]
     second, first = np.triu_indices(len(tracers))
     counts = np.maximum(1, np.round((2 * L + 1) * f_sky)).astype(int)
@@ -93,7 +93,7 @@ def mock_band_powers(
             "for a dense covariance; use fewer bins or wider bands, or unbinned spectra"
         )
 
-    if np.any(model.mean(L_max, galaxies, parameters)):
+    if np.any(model.engine.mean(L_max, galaxies, parameters)):
         raise InputError("spectra cannot hold a mean, such as a bulk_flow; make mock maps")
     spectra = _covariance(model, parameters, L_max, galaxies)
     modes = draw_modes(matrix_root(spectra), np.random.default_rng(seed))
@@ -106,7 +106,7 @@ def mock_band_powers(
             for w in windows**2 / counts
         ]
         covariance = block_diag(*blocks)
-    fiducial = model.fiducial
+    fiducial = model.engine.fiducial
     nz = fiducial.sky.samples.density_windows / np.diff(fiducial.grid.cell_edges)
     origin = _origin(model, "spectra", seed, parameters, L_max)
     return BandPowers(
@@ -125,11 +125,11 @@ def _origin(
     model: Model, content: str, seed: int, parameters: Mapping[str, float], band_limit: int
 ) -> Origin:
     record = truth_record(model, content, seed, parameters, band_limit)
-    made = model.fiducial.origin
+    made = model.engine.fiducial.origin
     noise = replace(record, coverage=made.record.coverage, shot_noise=made.record.shot_noise)
-    return replace(model.origin(noise), tables=made.tables | model.experiment.tables)
+    return replace(model.engine.origin(noise), tables=made.tables | model.experiment.tables)
 
 
 def _covariance(model: Model, parameters: Mapping[str, float], L_top: int, galaxies: bool) -> Array:
-    prediction = model.prediction(L_top, parameters)
+    prediction = model.engine.prediction(L_top, parameters)
     return joint_covariance(prediction) if galaxies else prediction.total

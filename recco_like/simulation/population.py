@@ -10,8 +10,8 @@ from recco_like.errors import InputError
 from recco_like.numerics import Array, spline_matrix
 from recco_like.simulation.box import unresolved_velocity_variance
 from recco_like.simulation.selection import Selection
+from recco_like.theory.halos.halo_fields import make_tracer
 from recco_like.theory.halos.mass_function import halo_population, mass_grid
-from recco_like.theory.halos.tracers import make_tracer
 from recco_like.theory.spectra.fields import SkyFields, tsz_spectrum
 from recco_like.theory.spectra.halo_model import HaloContents
 

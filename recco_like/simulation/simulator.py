@@ -56,20 +56,20 @@ class SkySimulator(ABC):
         options: Observing,
         recorded: Mapping[str, Any],
     ) -> None:
-        experiment, fiducial = model.experiment, model.fiducial
+        experiment, fiducial = model.experiment, model.engine.fiducial
         options = replace(options, channels=options.channels or experiment.channels is not None)
         check_sizes(experiment, nside, options)
-        self.values = model.complete(parameters)[1]
+        self.values = model.engine.complete(parameters)[1]
         for name in parameters:
             if name.startswith(("noise_scale", "b_v_", "foreground_", "calibration_", "velocity_")):
                 raise InputError(f"{name} describes a reconstruction, so no sky can be given it")
         self.nside, self.ell_max, self.options = nside, experiment.ell_max, options
         self.L_max = min(VELOCITY_BAND_LIMIT, experiment.ell_max // 8)
-        self.sky = fiducial.sky_at(model.fields(parameters))
+        self.sky = fiducial.sky_at(model.engine.fields(parameters))
         #: (estimator, cell) K dχ, which only `expected` uses
         self.kernel = self.values["b_v"] * fiducial.kernel(self.sky.fields)[: experiment.n_bins]
         self.telescope = Telescope(self.sky, nside, options, names_flow(parameters))
-        for name in model.pipeline(1).means:
+        for name in model.engine.pipeline(1).means:
             log.warn(f"covariance_terms: a simulated sky does not have the mean '{name}'; mocks do")
         self._seen = self.telescope.footprint(Healpix(nside))
         self._f_sky = 1 if self._seen is None else self._seen.mean()

@@ -1,52 +1,30 @@
 """The model: parameters in, a Prediction out."""
 
-import math
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import replace
-from functools import lru_cache
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from recco_like import log
-from recco_like.data.filters import Filters, Origin
-from recco_like.data.record import NEWEST_VERSION, Record
-from recco_like.data.selection import Selection
-from recco_like.errors import InputError, UnphysicalError, unknown_name
-from recco_like.io.velocity_files import read_origin
+from recco_like.data.catalogue_weights import CatalogueWeights
+from recco_like.data.filters import Origin
 from recco_like.numerics import Array, serial_blas
-from recco_like.parameters import Values, check_physical
-from recco_like.theory.config import records
-from recco_like.theory.config.experiment import COSMOLOGICAL, Experiment
-from recco_like.theory.cosmology import camb_solver, fast
-from recco_like.theory.cosmology.state import Cosmology, CosmologySource
-from recco_like.theory.covariance.mean import names_flow
+from recco_like.parameters import Values
+from recco_like.theory.config.experiment import Experiment
+from recco_like.theory.cosmology.state import CosmologySource
 from recco_like.theory.covariance.non_gaussian import SCALES
-from recco_like.theory.covariance.pipeline import Pipeline, Prepared, Structure, check_multipoles
-from recco_like.theory.covariance.prediction import Prediction, assemble
-from recco_like.theory.estimator.fiducial import Fiducial
-from recco_like.theory.estimator.weights import optimal_estimator
-from recco_like.theory.halos.gas import GAS_MODELS, warn_of_lost_mass
-from recco_like.theory.parts import Parts
-from recco_like.theory.projection.grid import Grid
-from recco_like.theory.projection.signals import modified
-from recco_like.theory.spectra.fields import SkyFields
-from recco_like.theory.spectra.halo_model import HaloModel
+from recco_like.theory.covariance.pipeline import check_multipoles
+from recco_like.theory.covariance.prediction import Prediction
+from recco_like.theory.engine import Engine
 from recco_like.theory.spectra.power import halo_power
-from recco_like.theory.spectra.sky import Sky
 from recco_like.theory.spectra.stack import Aperture, beam_window, stack_spectrum
-
-#: Cosmological inputs that take the place of H0 or As.
-ALTERNATIVES = {"logA": "As", "cosmomc_theta": "H0"}
 
 
 class Model:
     """The covariance of reconstructed velocity maps, with weights frozen at the fiducial point.
-
-    `predict`, `spectrum`, `power` and `stacked_ksz` are its public methods; the others serve the
-    package.
 
     Args:
         experiment: From `Experiment.load`.
@@ -69,27 +47,14 @@ class Model:
         accuracy: float = 1.0,
         cosmology: str | CosmologySource = "camb",
     ) -> None:
-        if not 0.5 <= accuracy <= 3:
-            raise InputError(f"accuracy must be between 0.5 and 3, not {accuracy}")
-        # Loading it again checks an experiment that was made or copied without `load`.
-        with log.call(quiet=isinstance(experiment, Experiment)):
-            self.experiment = Experiment.load(experiment)
-        self._source = fast.source(cosmology, self.experiment.cosmology)
-        self._parts = Parts.of(self.experiment, vary_noise)
-        self._noise_terms, self._vary_noise = self._parts.checked(noise_terms), vary_noise
-        self._selection: Selection | None = None
-        sky = self._fiducial_sky(accuracy)
-        self._freeze(Fiducial(sky, self._parts.parameters, optimal_estimator(sky, sky.spectra)))
-        if (path := self.experiment.estimator_file) is not None:
-            made = self.for_data(read_origin(path))
-            self._selection = made._selection
-            self._freeze(made.fiducial)
+        self.engine = Engine(experiment, noise_terms, vary_noise, accuracy, cosmology)
+        self.experiment = self.engine.experiment
 
     @serial_blas()
     def predict(self, L_max: int = 60, **parameters: float) -> Prediction:
         """The prediction for L = 1 to L_max. Parameters that are left out stay fiducial."""
         check_multipoles(1, L_max)
-        return self.prediction(int(L_max), parameters)
+        return self.engine.prediction(int(L_max), parameters)
 
     @serial_blas()
     def spectrum(self, a: str, b: str, **parameters: float) -> Array:
@@ -99,9 +64,9 @@ class Model:
         "optical_depth", "moving_lens" and "transverse_velocity" (each bin), "tsz" and "cib" (each
         channel, in dT/T), "isw" and "lensing". The parameters are as for `power`.
         """
-        sky = self.fiducial.sky
+        sky = self.engine.fiducial.sky
         if parameters:
-            sky = self.fiducial.sky_at(self.fields(parameters))
+            sky = self.engine.fiducial.sky_at(self.engine.fields(parameters))
             self._warn_of_amplitudes(parameters)
         first = sky.field(a)
         second = first if a == b else sky.field(b)
@@ -124,9 +89,11 @@ class Model:
         Returns:
             In Mpc³ times the fields' units, with the axes of z and then those of k.
         """
-        cosmology, values = self.point(parameters)
+        cosmology, values = self.engine.point(parameters)
         self._warn_of_amplitudes(parameters)
-        return halo_power(self.fiducial.sky.fields.halo_model, cosmology, values, [a, b], k, z)
+        return halo_power(
+            self.engine.fiducial.sky.fields.halo_model, cosmology, values, [a, b], k, z
+        )
 
     @serial_blas()
     def stacked_ksz(
@@ -142,211 +109,48 @@ class Model:
         Returns:
             (sample, radius) in µK arcmin².
         """
-        aperture = Aperture(self.fiducial.grid, radii, beam_window(beam))
-        return aperture(stack_spectrum(self.fields(parameters)))
-
-    def point(self, given: Values) -> tuple[Cosmology, dict[str, float]]:
-        """The cosmology at a point, from this model's source; and the complete nuisances."""
-        cosmological, values = self.complete(given)
-        slow = tuple((name, values[name]) for name in self._parts.in_structure)
-        return self._modified(self._source(cosmological), slow), values
-
-    def fields(self, given: Values) -> SkyFields:
-        """The small-scale sky at a point."""
-        cosmology, values = self.point(given)
-        return SkyFields(self._halo_model(cosmology), values)
-
-    @serial_blas()
-    def with_selection(self, selection: Selection | None) -> "Model":
-        """The model of a catalogue with these weights and errors, and the best filters for it."""
-        if selection == self._selection:
-            return self
-        old, model = self.fiducial, copy(self)
-        model._selection = selection
-        sky = Sky(model._fiducial_fields(old.cosmology, old.grid), old.sky.primary)
-        model._freeze(Fiducial(sky, old.nuisances, optimal_estimator(sky, sky.spectra)))
-        return model
-
-    @serial_blas()
-    def for_data(self, *origins: Origin) -> "Model":
-        """The model of this sky, seen through the estimator that made these data."""
-        if not origins:
-            return self
-        origin, filters = origins[0], self._filters_of(origins[0])
-        for other in origins[1:]:
-            noises = [(one.record.coverage, one.record.shot_noise) for one in (origin, other)]
-            if not self._filters_of(other).matches(filters) or noises[0] != noises[1]:
-                raise InputError(
-                    f"{origin.name} and {other.name} were made with different weights or "
-                    "noise; give each its own VelocityTheory with the option prefix"
-                )
-        if self._vary_noise and origin.measured is not None:
-            raise InputError("vary_noise cannot be used with maps whose N0 was measured")
-        base = self.with_selection(Selection.of(origin.tables))
-        old = base.fiducial
-        estimator = replace(
-            old.estimator, target=filters.target, spectra=filters.spectra, ell_min=filters.ell_min
-        )
-        sky = old.sky.cleaned_with(filters.cleaning)
-        model = copy(base)
-        model._freeze(Fiducial(sky, old.nuisances, estimator, origin))
-        return model
-
-    def origin(self, record: Record) -> Origin:
-        """What data that are made with this model must hold, to stand alone."""
-        fiducial, experiment = self.fiducial, self.experiment
-        record = replace(record, experiment=experiment.record(), version=NEWEST_VERSION)
-        measured = fiducial.estimator.spectra if fiducial.measured else None
-        tables = experiment.tables | ({} if self._selection is None else self._selection.tables)
-        return Origin("", record, measured, fiducial.filters, tables)
-
-    @serial_blas()
-    def with_sky(self, experiment: Experiment) -> "Model":
-        """The model of this one's cleaning and weights, applied to another experiment's sky."""
-        old, model = self.fiducial, copy(self)
-        if experiment.n_samples != self.experiment.n_samples:
-            raise InputError("the other sky must have as many galaxy samples")
-        model.experiment, model._parts = experiment, Parts.of(experiment, self._vary_noise)
-        left_out = set(self._parts.checked(None)) - set(self._noise_terms)
-        model._noise_terms = tuple(t for t in model._parts.checked(None) if t not in left_out)
-        sky = Sky(model._fiducial_fields(old.cosmology, old.grid), old.sky.primary, old.sky)
-        model._freeze(Fiducial(sky, model._parts.parameters, old.estimator, old.origin))
-        return model
-
-    def pipeline(self, L_top: int, galaxies: bool = False, flow: bool = False) -> Pipeline:
-        """The staged calculation of L = 1 to L_top, with the mean of a bulk `flow` if asked."""
-        return self._pipeline(L_top, galaxies, flow)
-
-    def evaluate(self, L_top: int, galaxies: bool, given: Values) -> tuple[Prepared, Values]:
-        """The first two stages at a point, and the complete nuisances for the third."""
-        cosmology, values = self.point(given)
-        structure = self._structure(cosmology, L_top)
-        reshaping = tuple(
-            values[p] for p, one in self._parts.parameters.items() if one.reshapes_kernel
-        )
-        return self._response(structure, L_top, galaxies, reshaping), values
-
-    def prediction(self, L_top: int, parameters: Values) -> Prediction:
-        """`predict` without the users' limit on L."""
-
-        def with_galaxies() -> Array:
-            return self.pipeline(L_top, True).covariance(*self.evaluate(L_top, True, parameters))
-
-        prepared, values = self.evaluate(L_top, False, parameters)
-        return assemble(self.pipeline(L_top), prepared, values, with_galaxies)
-
-    def mean(self, L_top: int, galaxies: bool, given: Values, frame: str = "C") -> Array | None:
-        """(map, real mode) the maps' mean in a frame; None if the model has none at this point."""
-        pipeline = self.pipeline(L_top, galaxies, names_flow(given))
-        if not pipeline.means:
-            return None
-        terms = pipeline.terms(*self.evaluate(L_top, galaxies, given), list(pipeline.means))
-        return pipeline.mean_amplitudes(terms).T @ pipeline.mean_patterns(L_top, frame)
-
-    def complete(self, given: Values) -> tuple[dict[str, float], dict[str, float]]:
-        """All the cosmological and all the nuisance parameters; those not given are fiducial."""
-        cosmology, values = self.experiment.cosmology, dict(self.fiducial.values)
-        for name, value in given.items():
-            if not isinstance(value, int | float | np.number) or not math.isfinite(value):
-                raise InputError(f"{name} must be a finite number, not {value!r}")
-            if ALTERNATIVES.get(name) in given:
-                raise InputError(f"give {name} or {ALTERNATIVES[name]}, not both")
-            if name in values:
-                values[name] = float(value)
-            elif name == "logA":
-                cosmology["As"] = 1e-10 * math.exp(value)
-            elif name in COSMOLOGICAL or name in ALTERNATIVES:
-                cosmology.pop(ALTERNATIVES.get(name, name))
-                cosmology[name] = float(value)
-            elif name != "omk":
-                known = [*COSMOLOGICAL, *ALTERNATIVES, *values]
-                raise InputError(unknown_name("parameter for this experiment,", name, known))
-            elif value:
-                raise InputError("omk: the model is for a flat universe only")
-        check_physical(self.fiducial.nuisances, values)
-        return cosmology, values
-
-    def _filters_of(self, origin: Origin) -> Filters:
-        """Those in the file. A file from before format 3 has them made again from its record."""
-        experiment, fiducial = self.experiment, self.fiducial
-        their_sky, ours = experiment.check_origin(origin), fiducial.filters
-        if origin.filters is not None:
-            if origin.filters.target.shape != ours.target.shape:
-                raise InputError(f"{origin.name}: its filters do not fit its own experiment")
-            # Of a map that came cleaned, the user may say another way in which that was done.
-            recorded, keys = origin.record.experiment or {}, experiment.record()
-            same = all(keys.get(key) == recorded.get(key) for key in records.CLEANING_KEYS)
-            own = replace(origin.filters, spectra=origin.measured or origin.filters.spectra)
-            return own if same else replace(own, cleaning=ours.cleaning)
-        if classes := records.users_classes(their_sky):
-            key, name = next(iter(classes.items()))
-            raise InputError(
-                f"{origin.name} has no filters, and they cannot be made again without its {key}, "
-                f"{name}; fit it with that, or reconstruct it again"
-            )
-        not_ours = experiment.estimator_file or fiducial.survey.cut_off
-        if their_sky or (origin.record.experiment and not_ours):
-            with log.call(quiet=True):
-                theirs = Experiment.load(experiment, **their_sky, estimator_file=None)
-            fields = self.with_sky(theirs).fiducial.sky.fields
-            # The HOD of those releases ended where dN/dz did.
-            survey, gas = copy(fields.halo_model.survey), fields.halo_model.gas
-            survey.cut_off = False
-            fields = SkyFields(HaloModel(gas, survey, fields.cone.cosmology), fields.values)
-            sky = Sky(fields, fiducial.sky.primary)
-        elif origin.measured is None:
-            return ours
-        else:
-            sky = fiducial.sky
-        made = optimal_estimator(sky, origin.measured or sky.spectra)
-        return Filters(made.target, made.spectra, made.ell_min, sky.ilc)
+        aperture = Aperture(self.engine.fiducial.grid, radii, beam_window(beam))
+        return aperture(stack_spectrum(self.engine.fields(parameters)))
 
     def _warn_of_amplitudes(self, given: Values) -> None:
-        table = self.fiducial.nuisances
+        table = self.engine.fiducial.nuisances
         for name in sorted(given.keys() & table.keys() - {"growth_scale", *SCALES.values()}):
             if not table[name].reshapes_kernel:
                 log.warn(f"{name} enters only `predict`, and not the halo model's spectra")
 
-    def _freeze(self, fiducial: Fiducial) -> None:
-        parts, chosen, vary_noise = self._parts, self._noise_terms, self._vary_noise
+    if not TYPE_CHECKING:
 
-        @lru_cache(maxsize=4)
-        def pipeline(L_top: int, galaxies: bool, flow: bool) -> Pipeline:
-            terms = parts.terms(chosen, galaxies, flow)
-            return Pipeline(fiducial, terms, chosen, vary_noise, L_top, galaxies)
+        def __getattr__(self, name: str) -> Any:
+            """Released scripts may reach the engine's attributes through the model."""
+            if name in _DERIVED_MODELS:
+                return partial(_DERIVED_MODELS[name], self)
+            if name.startswith("__") or name == "engine":
+                raise AttributeError(name)
+            return getattr(self.engine, name)
 
-        @lru_cache(maxsize=2)
-        def response(slow: Structure, L_top: int, galaxies: bool, values: tuple[float]) -> Prepared:
-            names = [name for name, one in parts.parameters.items() if one.reshapes_kernel]
-            given = dict(zip(names, values, strict=True))
-            return pipeline(L_top, galaxies, False).response(slow, given)
 
-        self.fiducial, self._pipeline, self._response = fiducial, pipeline, response
-        self._halo_model = lru_cache(2)(fiducial.halo_model)
-        self._structure = lru_cache(2)(
-            lambda at, L_top: pipeline(L_top, False, False).structure(at)
-        )
-        self._modified = lru_cache(2)(lambda at, slow: modified(at, parts.signals, dict(slow)))
+def for_data(model: Model, *origins: Origin) -> Model:
+    """The model of this sky, seen through the estimator that made these data."""
+    return _with_engine(model, model.engine.for_data(*origins))
 
-    def _fiducial_sky(self, accuracy: float) -> Sky:
-        experiment, parts = self.experiment, self._parts
-        try:
-            cosmology = camb_solver.solve(experiment.cosmology)
-            grid = parts.survey.make_grid(experiment, cosmology, accuracy)
-            fields = self._fiducial_fields(cosmology, grid)
-        except UnphysicalError as error:
-            raise InputError(
-                f"the experiment's fiducial point is unphysical: {error}; check the cosmology, "
-                "and that z_min and z_max lie within dN/dz"
-            ) from None
-        return Sky(fields, camb_solver.primary_cmb(experiment.cosmology, experiment.ell_max))
 
-    def _fiducial_fields(self, cosmology: Cosmology, grid: Grid) -> SkyFields:
-        parts = self._parts
-        values = {name: one.fiducial for name, one in parts.parameters.items()}
-        survey = parts.survey(self.experiment, cosmology, grid, self._selection)
-        haloes = HaloModel(parts.gas, survey, modified(cosmology, parts.signals, values))
-        if type(parts.gas) not in GAS_MODELS.values():
-            haloes.electrons(values)  # A wrong shape is named first.
-            warn_of_lost_mass(parts.gas, haloes.halos, values)
-        return SkyFields(haloes, values)
+def with_selection(model: Model, selection: CatalogueWeights | None) -> Model:
+    """The model of a catalogue with these weights and errors, and the best filters for it."""
+    return _with_engine(model, model.engine.with_selection(selection))
+
+
+def with_sky(model: Model, experiment: Experiment) -> Model:
+    """The model of this one's cleaning and weights, applied to another experiment's sky."""
+    return _with_engine(model, model.engine.with_sky(experiment))
+
+
+def _with_engine(model: Model, engine: Engine) -> Model:
+    if engine is model.engine:
+        return model
+    changed = copy(model)
+    changed.engine = engine
+    changed.experiment = engine.experiment
+    return changed
+
+
+_DERIVED_MODELS = {"for_data": for_data, "with_selection": with_selection, "with_sky": with_sky}

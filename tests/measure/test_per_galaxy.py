@@ -6,7 +6,7 @@ import pytest
 from blob_sky import blob_sky, response
 
 from recco_like import Experiment, InputError, Model, load_likelihood, reconstruct
-from recco_like.data.selection import Selection
+from recco_like.data.catalogue_weights import CatalogueWeights
 from recco_like.data.velocity import VelocityMaps
 from recco_like.io.sacc_files import write_band_powers
 from recco_like.measure.per_galaxy import filter_shapes
@@ -65,7 +65,7 @@ def test_the_noise_is_the_recorded_one_with_weights_holes_and_randoms(tmp_path):
     given |= OPTIONS | {"nside": 16}
     reconstruct(model, temperature, catalogue=galaxies, **given).write(tmp_path / "v.fits")
     maps = VelocityMaps.read(tmp_path / "v.fits")
-    selection = Selection.of(maps.tables)
+    selection = CatalogueWeights.of(maps.tables)
     np.testing.assert_allclose(selection.velocity_noise / selection.density_noise, 4 / 3, rtol=0.02)
     noise = model.for_data(maps.origin("")).fiducial.n0 * (33**2 - 1) / (4 * np.pi)
     whitened = (maps.maps[:3] / np.sqrt(maps.noise_level))[:, maps.footprint > 0]

@@ -13,7 +13,7 @@ from recco_like.simulation.box import Box, unresolved_velocity_variance
 from recco_like.simulation.haloes import HaloSimulator
 from recco_like.simulation.points import angles_of, directions, painted
 from recco_like.simulation.selection import selection_of
-from recco_like.theory.halos import tracers
+from recco_like.theory.halos import halo_fields
 
 NEAR = {"base": "so_lsst", "n_bins": 2, "z_min": 0.05, "z_max": 0.13, "photoz_sigma0": 0.01}
 NEAR |= {"ell_max": 384, "magnification_slope": 0.4}
@@ -73,7 +73,7 @@ def test_the_response_to_a_known_flow(keys, monkeypatch):
         return layers
 
     def with_diffuse_rest(halos, profile):
-        tracer = tracers.make_tracer(halos, (halos.volume[:, None] * profile)[None])
+        tracer = halo_fields.make_tracer(halos, (halos.volume[:, None] * profile)[None])
         rest = 1 - (halos.unmasked_number * halos.bias) @ halos.volume
         return replace(tracer, bias=tracer.bias + rest[:, None])
 

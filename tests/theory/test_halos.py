@@ -10,7 +10,7 @@ from scipy.integrate import quad
 from recco_like import Experiment, Model
 from recco_like.constants import ARCMIN, MICROKELVIN
 from recco_like.theory.cosmology.camb_solver import solve
-from recco_like.theory.halos import cib, gas, hod, mass_function, profiles, tracers
+from recco_like.theory.halos import cib, gas, halo_fields, hod, mass_function, profiles
 from recco_like.theory.spectra.fields import tsz_spectrum
 
 MASS = mass_function.mass_grid()
@@ -26,7 +26,7 @@ def population(*z, parameters=CHECK):
 
 
 def galaxies_of(halos, nfw, density):
-    return tracers.galaxy_tracer(halos, nfw, *hod.ThresholdHOD().occupation(halos, density, {}))
+    return halo_fields.galaxy_tracer(halos, nfw, *hod.ThresholdHOD().occupation(halos, density, {}))
 
 
 def lsst_density(halos):
@@ -102,8 +102,8 @@ def test_against_pyccl():
     nfw = ccl.halos.HaloProfileNFW(**definition, concentration=concentration)
     calculator = ccl.halos.HMCalculator(mass_function=function, halo_bias=bias, **definition)
     u = profiles.nfw_transform(halos, np.tile(k, (2, 1)))
-    matter = tracers.mass_tracer(halos, u)
-    one_halo = tracers.one_halo(halos, matter, matter, np.tile(k, (2, 1)))[0, 0]
+    matter = halo_fields.mass_tracer(halos, u)
+    one_halo = halo_fields.one_halo(halos, matter, matter, np.tile(k, (2, 1)))[0, 0]
     some = slice(at(10), at(14.6))
     for i, a in enumerate((1.0, 0.5)):
         np.testing.assert_allclose(
@@ -156,11 +156,11 @@ def test_the_gas_family_matches_its_definition(A):
     ratio = profiles.gas_transform(halos, scaled, "AGN", "R200m") / profiles.nfw_transform(
         halos, scaled
     )
-    direct = tracers.mass_tracer(halos, ratio * electrons.nfw)
+    direct = halo_fields.mass_tracer(halos, ratio * electrons.nfw)
     galaxies = galaxies_of(halos, electrons.nfw, lsst_density(halos))
     found, expected = (
-        tracers.one_halo(halos, e, galaxies, k)
-        for e in (tracers.mass_tracer(halos, electrons.profile(A)), direct)
+        halo_fields.one_halo(halos, e, galaxies, k)
+        for e in (halo_fields.mass_tracer(halos, electrons.profile(A)), direct)
     )
     np.testing.assert_allclose(found, expected, rtol=5e-3, atol=1e-5 * expected.max())
 
@@ -171,8 +171,8 @@ def test_kept_profiles_are_never_stale(change, profile):
     k = 1e-3 * np.exp(0.25 * np.arange(38))[None]
     gas.BoundGas(population(0.5), k, "AGN", "R200m")
     halos = population(0.5, parameters=CHECK | change)
-    found = tracers.mass_tracer(halos, gas.BoundGas(halos, k, profile, "R200m").profile(1.0))
-    direct = tracers.mass_tracer(halos, profiles.gas_transform(halos, k, profile, "R200m"))
+    found = halo_fields.mass_tracer(halos, gas.BoundGas(halos, k, profile, "R200m").profile(1.0))
+    direct = halo_fields.mass_tracer(halos, profiles.gas_transform(halos, k, profile, "R200m"))
     np.testing.assert_allclose(found.extended, direct.extended, rtol=1e-7)
 
 
@@ -223,17 +223,17 @@ def test_spectra_against_the_papers_code(recco):
     k = np.tile(recco["k"][wanted], (3, 1))
     nfw = profiles.nfw_transform(halos, k)
     parts = {
-        "m": tracers.mass_tracer(halos, nfw),
-        "e": tracers.mass_tracer(halos, profiles.gas_transform(halos, k, "AGN", "R200m")),
+        "m": halo_fields.mass_tracer(halos, nfw),
+        "e": halo_fields.mass_tracer(halos, profiles.gas_transform(halos, k, "AGN", "R200m")),
     }
     # That code reads its HOD thresholds from a table, which gives it more galaxies than n(z).
     own_density = np.interp(halos.z, recco["z_hod"], recco["nbar_g"])
     parts["g"] = galaxies_of(halos, nfw, own_density)
     for pair in ("mm", "ee", "ge", "gg"):
         a, b = (parts[name] for name in pair)
-        power = tracers.two_halo_factor(a, b) * halos.cosmology.power(
+        power = halo_fields.two_halo_factor(a, b) * halos.cosmology.power(
             k, halos.z
-        ) + tracers.one_halo(halos, a, b, k)
+        ) + halo_fields.one_halo(halos, a, b, k)
         np.testing.assert_allclose(power[0, 0], recco[f"P_{pair}"][:, wanted], rtol=0.05)
 
 

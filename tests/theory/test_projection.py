@@ -11,7 +11,7 @@ from recco_like.numerics import diagonals, transposed
 from recco_like.theory.cosmology.state import Z_BACKGROUND, Z_POWER, Cosmology, Primordial
 from recco_like.theory.covariance.counts import count_transfers_at
 from recco_like.theory.covariance.prediction import velocity_and_noise
-from recco_like.theory.halos.tracers import Tracer
+from recco_like.theory.halos.halo_fields import HaloField
 from recco_like.theory.projection.exact import LightCone
 from recco_like.theory.projection.grid import Grid
 from recco_like.theory.projection.limber import HAND_OVER, Limber, ProjectedTracer
@@ -174,7 +174,7 @@ def test_n5k(outside):
     windows = np.array(
         [np.interp(cone.chi, kernels["chi_cl"], one, 0, 0) for one in kernels["kernels_cl"]]
     )
-    unbiased = Tracer(np.zeros(1), np.zeros(1), np.ones((1, *limber.k.shape)))
+    unbiased = HaloField(np.zeros(1), np.zeros(1), np.ones((1, *limber.k.shape)))
     field = ProjectedTracer(windows * cone.dchi, unbiased)
     k = (grid.ell_nodes + 0.5) / chi(grid.z_nodes)[:, None]
     power = np.exp(splines["pk_nl"](grid.z_nodes[:, None], np.log(k), grid=False))

@@ -12,6 +12,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from recco_like import log
 from recco_like.constants import Z_TOP
 from recco_like.data.filters import Origin
+from recco_like.data.index import MapIndex
+from recco_like.data.survey_kinds import SURVEY_KINDS, SurveyKind
 from recco_like.errors import InputError, unknown_name
 from recco_like.io import curves
 from recco_like.io.distributions import read_nz
@@ -191,6 +193,21 @@ class Experiment(BaseModel):
     def has_loop(self) -> bool:
         """Whether `one_loop` is on, and has something to correct."""
         return self.one_loop and self.field == "radial" and self.redshift_space
+
+    @property
+    def survey_kind(self) -> SurveyKind:
+        """What the key `survey` implies."""
+        return SURVEY_KINDS[self.survey]
+
+    @property
+    def has_thin_bins(self) -> bool:
+        """Whether the bins resolve the velocity along the line of sight."""
+        return self.survey_kind.thin_bins
+
+    @property
+    def index(self) -> MapIndex:
+        """What each of the experiment's velocity maps and galaxy maps is."""
+        return MapIndex.regular(self.n_bins, self.n_channels, self.survey_kind.one_galaxy_map)
 
     @property
     def n_samples(self) -> int:

@@ -9,8 +9,8 @@ from recco_like.constants import DELTA_C, SPEED_OF_LIGHT
 from recco_like.numerics import Array, outer_products
 from recco_like.parameters import Parameter, Values, family, per_sample
 from recco_like.theory.config.experiment import Experiment
-from recco_like.theory.covariance.term import CovarianceTerm, Layout, Response
-from recco_like.theory.projection.exact import Kernel, behind
+from recco_like.theory.covariance.term import CovarianceTerm, EstimatorState, Layout
+from recco_like.theory.projection.exact import LinearField, behind
 from recco_like.theory.spectra.fields import SkyFields
 from recco_like.theory.surveys import GalaxySurvey
 
@@ -40,7 +40,8 @@ def count_transfers_at(
     experiment, cone, basis = fields.experiment, fields.cone, fields.cone.grid.basis
     biased = windows * fields.limber.linear_bias(fields.galaxies(windows).tracer)
     slope = per_sample(fields.values, "magnification_slope", len(windows))[:, None]
-    parts: list[tuple[int, Kernel, Array]] = [(0, cone.density, biased)]  # piece, field, windows
+    # Each part is a piece's number, a field and its windows.
+    parts: list[tuple[int, LinearField, Array]] = [(0, cone.density, biased)]
     lensing = [(5 * slope - 2) * cone.lensing_windows(windows)]
     if experiment.redshift_space:
         parts.append((1, cone.distortion, windows))
@@ -156,7 +157,7 @@ class OwnMotion(CovarianceTerm):
         """The dipole alone."""
         return 1.0 * (L[:, None] == 1)
 
-    def for_response(self, response: Response, tables: None) -> Array:
+    def for_response(self, response: EstimatorState, tables: None) -> Array:
         """(map,) `own_dipole`, after zeros for the estimators."""
         return np.pad(own_dipole(response.fields), (len(response.kernel), 0))
 

@@ -9,7 +9,7 @@ from recco_like.numerics import Array, transposed
 from recco_like.parameters import Parameter, Splines, Values, from_key, per_index
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.covariance.counts import counts_on_nodes, piece_amplitudes
-from recco_like.theory.covariance.term import CovarianceTerm, Response
+from recco_like.theory.covariance.term import CovarianceTerm, EstimatorState
 from recco_like.theory.covariance.velocity import correlated_kernel
 
 _BIAS_KNOT = Parameter(1.0, 0.02, "b_g", gaussian=0.3, physical=(0, math.inf))
@@ -42,7 +42,7 @@ class GalaxyClustering(CovarianceTerm):
         samples = range(experiment.n_samples)
         return table | {f"b_g_{i}": Parameter(1.0, 0.02, f"b_{{g,{i}}}") for i in samples}
 
-    def for_response(self, response: Response, tables: None) -> tuple[Array, Array]:
+    def for_response(self, response: EstimatorState, tables: None) -> tuple[Array, Array]:
         """The pieces' power, and (L node, piece, sample, estimator) their cross spectra."""
         cone, nodes = response.fields.cone, self.layout.nodes.tolist()
         pieces, power = counts_on_nodes(self.layout, response.fields, response.fnl)
@@ -82,7 +82,7 @@ class ShotNoise(CovarianceTerm):
         """White."""
         return np.ones((L.size, 1))
 
-    def matrices(self, prepared: Response, values: Values) -> Array:
+    def matrices(self, prepared: EstimatorState, values: Values) -> Array:
         """See `CovarianceTerm`."""
         galaxies, randoms = prepared.fields.samples.shot_noise, np.zeros(())
         if (selection := self.fiducial.survey.selection) is not None:

@@ -13,7 +13,7 @@ from recco_like.numerics import Array
 from recco_like.parameters import Parameter, Values
 from recco_like.sky.frames import rotation
 from recco_like.sky.harmonics import Pixels, to_real
-from recco_like.theory.covariance.term import CovarianceTerm, Response
+from recco_like.theory.covariance.term import CovarianceTerm, EstimatorState
 from recco_like.theory.spectra.fields import SkyFields
 
 
@@ -80,7 +80,7 @@ class BulkFlow(MeanTerm):
         """See `MeanTerm`."""
         return directions
 
-    def amplitudes(self, prepared: Response, values: Values) -> Array:
+    def amplitudes(self, prepared: EstimatorState, values: Values) -> Array:
         """See `MeanTerm`."""
         response = prepared.kernel @ flowing(prepared.fields)
         return np.outer(flow_vector(values), self.fiducial.survey.estimator_bias(values) * response)

@@ -11,7 +11,7 @@ import numpy as np
 from recco_like.numerics import Array, outer_products
 from recco_like.parameters import Parameter, Values
 from recco_like.theory.config.experiment import Experiment
-from recco_like.theory.covariance.term import CovarianceTerm, Response
+from recco_like.theory.covariance.term import CovarianceTerm, EstimatorState
 
 _CALIBRATION_SCALE = 10.0
 
@@ -43,7 +43,7 @@ class GaussianNoise(CovarianceTerm):
         """See `CovarianceTerm`."""
         return 1 / self.fiducial.coupling.gradient_power(L)[:, None]
 
-    def matrices(self, prepared: Response, values: Values) -> Array:
+    def matrices(self, prepared: EstimatorState, values: Values) -> Array:
         """See `CovarianceTerm`."""
         n0, experiment = values["noise_scale"] * prepared.n0[None], self.fiducial.experiment
         if experiment.channels is None:
@@ -75,7 +75,7 @@ class Calibration(CovarianceTerm):
         """C^cc falls too steeply to interpolate, so only r rᵀ is."""
         return calibration_power(L)[:, None] * self.layout.interpolation[:, : len(self._products)]
 
-    def matrices(self, prepared: Response, values: Values) -> Array:
+    def matrices(self, prepared: EstimatorState, values: Values) -> Array:
         """See `CovarianceTerm`."""
         return values["cal_variance"] * self._products
 
@@ -95,7 +95,7 @@ class Lensing(CovarianceTerm):
 
     name = "lensing"
 
-    def matrices(self, prepared: Response, values: Values) -> Array:
+    def matrices(self, prepared: EstimatorState, values: Values) -> Array:
         """See `CovarianceTerm`."""
         return self._fixed
 

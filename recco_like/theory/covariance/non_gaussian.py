@@ -14,7 +14,7 @@ from recco_like.theory.covariance.counts import count_reads, counts_on_nodes, pi
 from recco_like.theory.covariance.galaxies import joint
 from recco_like.theory.covariance.momentum import momentum_power
 from recco_like.theory.covariance.spike_fields import Detrended, SpikeField, detrended
-from recco_like.theory.covariance.term import CovarianceTerm, Response
+from recco_like.theory.covariance.term import CovarianceTerm, EstimatorState
 from recco_like.theory.covariance.velocity import correlated_kernel
 from recco_like.theory.estimator import spikes
 from recco_like.theory.projection.grid import multipole_nodes
@@ -57,7 +57,7 @@ class MomentumNoise(CovarianceTerm):
         power = np.column_stack([cosmology.velocity_variance(z), momentum])
         return _Tables(_hosts(self, halo_model), power, Memo())
 
-    def for_response(self, response: Response, tables: _Tables) -> Array:
+    def for_response(self, response: EstimatorState, tables: _Tables) -> Array:
         """(L node, estimator, estimator) before the estimators' bias."""
         fields, coupling = response.fields, self.fiducial.coupling
         cone, model, values, hosts = fields.cone, fields.halo_model, fields.values, tables.hosts
@@ -143,7 +143,7 @@ class Foregrounds(CovarianceTerm):
             power.append(np.hstack([density @ density.T, density @ velocity.T]))
         return _Tables(_hosts(self, halo_model), np.stack(power, axis=1), Memo())
 
-    def for_response(self, response: Response, tables: _Tables) -> _Foregrounds:
+    def for_response(self, response: EstimatorState, tables: _Tables) -> _Foregrounds:
         """See `CovarianceTerm`."""
         fields, cone = response.fields, response.fields.cone.coarse
         model = fields.halo_model

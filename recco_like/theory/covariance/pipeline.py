@@ -13,7 +13,7 @@ from recco_like.parameters import Declared, Values
 from recco_like.plugins import read_only
 from recco_like.theory.cosmology.state import Cosmology
 from recco_like.theory.covariance.mean import MeanTerm
-from recco_like.theory.covariance.term import CovarianceTerm, Layout, Response
+from recco_like.theory.covariance.term import CovarianceTerm, EstimatorState, Layout
 from recco_like.theory.estimator.fiducial import Fiducial
 from recco_like.theory.projection.grid import multipole_nodes
 from recco_like.theory.spectra.fields import SkyFields
@@ -50,7 +50,7 @@ class Structure:
 class Prepared:
     """The result of the middle stage."""
 
-    response: Response
+    response: EstimatorState
     terms: dict[str, Any]  #: from each term's `for_response`
 
 
@@ -121,7 +121,10 @@ class Pipeline:
         fiducial = self.fiducial
         fields = SkyFields(structure.halo_model, Declared(values, self._reshaping))
         n0 = fiducial.noise(fiducial.sky_at(fields).spectra) if self.vary_noise else fiducial.n0
-        response, tables = Response(fields, fiducial.kernel(fields), n0, fnl), structure.tables
+        response, tables = (
+            EstimatorState(fields, fiducial.kernel(fields), n0, fnl),
+            structure.tables,
+        )
         terms = {n: term.for_response(response, tables.get(n)) for n, term in self.parts.items()}
         read_only(*(terms[name] for name in self._foreign))
         return Prepared(response, terms)

@@ -36,7 +36,7 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class EstimatorState:
     """How the estimators respond to the sky at one point, with every amplitude fiducial."""
 
     fields: SkyFields
@@ -82,7 +82,7 @@ class CovarianceTerm(ABC):
         """Whatever only a new cosmology changes. It is passed to `for_response`."""
         return None
 
-    def for_response(self, response: Response, tables: Any) -> Any:
+    def for_response(self, response: EstimatorState, tables: Any) -> Any:
         """Whatever the gas and the galaxies change too. It is passed to `matrices`.
 
         By default that is the `response` itself, whose `n0` is (estimator, estimator).

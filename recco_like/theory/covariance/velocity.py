@@ -11,7 +11,7 @@ from recco_like.numerics import Array, outer_products, sandwich
 from recco_like.parameters import Parameter, Splines, Values, from_key
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.covariance.counts import piece_amplitudes
-from recco_like.theory.covariance.term import CovarianceTerm, Layout, Response
+from recco_like.theory.covariance.term import CovarianceTerm, EstimatorState, Layout
 from recco_like.theory.estimator.coupling import Coupling
 from recco_like.theory.projection.projectors import Projector
 from recco_like.theory.spectra.fields import SkyFields
@@ -64,7 +64,7 @@ class VelocityPower(CovarianceTerm):
         cone = halo_model.cone
         return Projector(cone, self.fiducial.coupling.large_scale(cone), self.layout.nodes)
 
-    def for_response(self, response: Response, tables: Projector) -> Velocity:
+    def for_response(self, response: EstimatorState, tables: Projector) -> Velocity:
         """K C Kᵀ, or its chosen parts."""
         chosen = self.layout.chosen
         if "fine" in chosen and "cross" in chosen:
@@ -85,7 +85,7 @@ class IndependentSignals(CovarianceTerm):
 
     name = "independent_signals"
 
-    def for_response(self, response: Response, tables: None) -> Array:
+    def for_response(self, response: EstimatorState, tables: None) -> Array:
         """(L node, row, row) of `independent_transfers`."""
         flows = [(self.fiducial.coupling, response.kernel)]
         each = (
@@ -124,7 +124,7 @@ def count_weights(values: Values, survey: GalaxySurvey) -> Array:
     return np.hstack([np.diag(one) for one in piece_amplitudes(values, survey)[:2]])
 
 
-def split(response: Response, tables: Projector) -> dict[str, Array]:
+def split(response: EstimatorState, tables: Projector) -> dict[str, Array]:
     """K C Kᵀ as "signal", "fine" and "cross", on the L nodes."""
     coarse, n = bin_averaged(response), len(response.kernel)
     blocks = tables.project(np.vstack([coarse, response.kernel - coarse]))
@@ -132,12 +132,12 @@ def split(response: Response, tables: Projector) -> dict[str, Array]:
     return {"signal": blocks[:, :n, :n], "fine": blocks[:, n:, n:], "cross": cross}
 
 
-def bin_averaged(response: Response) -> Array:
+def bin_averaged(response: EstimatorState) -> Array:
     """K dχ (estimator, cell), with K replaced by its mean in each bin."""
     cone = response.fields.cone
     return response.kernel @ cone.grid.bins.T @ cone.top_hats
 
 
-def correlated_kernel(layout: Layout, response: Response) -> Array:
+def correlated_kernel(layout: Layout, response: EstimatorState) -> Array:
     """The part of K dχ that correlates with other fields: the fine part needs the term `cross`."""
     return response.kernel if "cross" in layout.chosen else bin_averaged(response)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from recco_like.numerics import Array
-from recco_like.theory.projection.exact import Kernel, LightCone
+from recco_like.theory.projection.exact import LightCone, LinearField
 from recco_like.theory.projection.limber import ProjectedTracer
 from recco_like.theory.spectra.fields import SkyFields
 
@@ -26,7 +26,7 @@ class Coupling:
         """The coupling of the other velocity component."""
         return Coupling(1 - self.spin)
 
-    def large_scale(self, cone: LightCone) -> Kernel:
+    def large_scale(self, cone: LightCone) -> LinearField:
         """M: the radial velocity or the transverse velocity potential."""
         return cone.transverse_velocity if self.spin else cone.radial_velocity
 

@@ -20,7 +20,7 @@ from scipy.special import ndtr
 
 from recco_like.numerics import Array, lagrange_matrix
 from recco_like.theory.cosmology.state import K_GROWTH
-from recco_like.theory.halos.tracers import one_halo, two_halo_factor
+from recco_like.theory.halos.halo_fields import one_halo, two_halo_factor
 from recco_like.theory.projection.exact import Factors, LightCone
 from recco_like.theory.spectra.fields import SkyFields
 

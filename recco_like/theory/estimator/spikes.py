@@ -18,8 +18,8 @@ from scipy.special import jv
 
 from recco_like.numerics import Array, diagonals, transposed
 from recco_like.theory.estimator.weights import Estimator
+from recco_like.theory.halos.halo_fields import HaloField
 from recco_like.theory.halos.mass_function import nfw_mass
-from recco_like.theory.halos.tracers import Tracer
 from recco_like.theory.projection.grid import Grid
 from recco_like.theory.spectra.halo_model import HaloModel
 
@@ -141,7 +141,7 @@ class Hosts:
         outside = np.sqrt(np.maximum(1 - (edges[:, None] / radii) ** 2, 0)) @ shells[..., None]
         self._in_ring = transposed(np.abs(np.diff(outside[..., 0])))  # (z, ring, group)
 
-    def filtered(self, weights: SpikeFilter, source: Tracer, shining: bool = False) -> Filtered:
+    def filtered(self, weights: SpikeFilter, source: HaloField, shining: bool = False) -> Filtered:
         """t for one source. If galaxies are `shining`, a central sees its own point source."""
         ell = slice(-weights.centre.shape[-1], None)
         extended, point = (
@@ -172,7 +172,7 @@ class Hosts:
         added = weights.centre.sum(axis=-1) @ own[:, :, self._used].swapaxes(0, 1)
         return t._replace(satellite=t.satellite + added)
 
-    def moments(self, galaxies: Tracer, sources: Sequence[Filtered]) -> Moments:
+    def moments(self, galaxies: HaloField, sources: Sequence[Filtered]) -> Moments:
         """Averages over a central with the chance N_c, and then Poisson satellites on NFW."""
         used, number = self._used, self._number[:, None]
         alpha, beta, rings, ring_mean = sources[0]

@@ -8,8 +8,8 @@ from scipy.special import lambertw
 
 from recco_like.constants import CMB_INTENSITY, KELVIN_PER_GHZ, T_CMB
 from recco_like.numerics import Array, trapezoid_weights
+from recco_like.theory.halos.halo_fields import HaloField, make_tracer
 from recco_like.theory.halos.mass_function import Halos
-from recco_like.theory.halos.tracers import Tracer, make_tracer
 
 #: Star formation in the Websky set stops evolving at this redshift.
 Z_PLATEAU = 2.0
@@ -126,7 +126,7 @@ class InfraredGalaxies:
         self._subhalos = model.subhalos(np.minimum(ratio, 1)) * steps
         self._halos = halos
 
-    def tracer(self, nfw: Array) -> Tracer:
+    def tracer(self, nfw: Array) -> HaloField:
         """The emissivity, with one channel for each frequency."""
         satellites = self._emitted @ self._subhalos.T
         return make_tracer(self._halos, satellites[..., None] * nfw, self._emitted)
@@ -137,7 +137,7 @@ class InfraredGalaxies:
         one_cut = np.einsum("azm,bzm,zm->abzm", self._emitted, self._brightness, self._sources())
         return np.minimum(one_cut, one_cut.swapaxes(0, 1)).sum(axis=-1)
 
-    def shot_noise_with(self, galaxies: Tracer) -> Array:
+    def shot_noise_with(self, galaxies: HaloField) -> Array:
         """The power (frequency, z) from sources that are also galaxies of the survey.
 
         A subhalo holds a survey galaxy as often as a halo of its mass holds a central.

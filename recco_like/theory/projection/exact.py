@@ -22,7 +22,7 @@ Factors = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Kernel:
+class LinearField:
     """A linear field on the light cone: amplitude(k, χ) times j_L(kχ) or a derivative of it."""
 
     derivative: int
@@ -43,10 +43,10 @@ class Kernel:
 class Signal:
     """The kernels of a user's `LinearSignal`."""
 
-    radial_velocity: Kernel
-    transverse_velocity: Kernel
-    galaxies: Kernel
-    biased: Kernel
+    radial_velocity: LinearField
+    transverse_velocity: LinearField
+    galaxies: LinearField
+    biased: LinearField
 
 
 def behind(windows: Array) -> Array:
@@ -68,7 +68,7 @@ class LightCone:
         one_loop: Factors | None = None,
     ) -> None:
         self._remote_dipole, self._one_loop = remote_dipole, one_loop
-        self._transfers: WeakKeyDictionary[Kernel, dict[int, Any]] = WeakKeyDictionary()
+        self._transfers: WeakKeyDictionary[LinearField, dict[int, Any]] = WeakKeyDictionary()
         self.cosmology = cosmology
         self.grid = grid
         self.chi_edges = cosmology.chi(grid.cell_edges)
@@ -109,17 +109,19 @@ class LightCone:
         return 1.5 * cosmology.omega_cold * cosmology.hubble_constant**2 * (1 + self.grid.z)
 
     @cached_property
-    def density(self) -> Kernel:
+    def density(self) -> LinearField:
         """δ of cold matter."""
         return self._growing(np.sqrt(self.cosmology.power(self._k, self._z_basis)))
 
     @cached_property
-    def peculiar_velocity(self) -> Kernel:
+    def peculiar_velocity(self) -> LinearField:
         """v_r = f a H δ j_L'(kχ) / k, positive when receding."""
-        return Kernel(1, self._flow.radial * self.conformal_hubble, self._flow.spectral / self._k)
+        return LinearField(
+            1, self._flow.radial * self.conformal_hubble, self._flow.spectral / self._k
+        )
 
     @cached_property
-    def radial_velocity(self) -> Kernel:
+    def radial_velocity(self) -> LinearField:
         """What the kSZ sees: that or the whole remote dipole, its loop, and users' signals."""
         local, spectral = self.peculiar_velocity, self.peculiar_velocity.spectral
         if self._remote_dipole:
@@ -132,7 +134,7 @@ class LightCone:
         return replace(local, spectral=sum(added, spectral), along=along)
 
     @cached_property
-    def transverse_velocity(self) -> Kernel:
+    def transverse_velocity(self) -> LinearField:
         """Υ = f a H δ j_L(kχ) / (k² χ), whose angular gradient is the transverse velocity."""
         local = self._potential_of(self.peculiar_velocity)
         added = (one.transverse_velocity.spectral for one in self.signals(independent=False))
@@ -143,28 +145,28 @@ class LightCone:
         return [kernels for one, kernels in self._signals if one.independent == independent]
 
     @cached_property
-    def distortion(self) -> Kernel:
+    def distortion(self) -> LinearField:
         """The redshift-space term of number counts, -∂v_r/∂χ / aH."""
-        return Kernel(2, -self._flow.radial, self._flow.spectral)
+        return LinearField(2, -self._flow.radial, self._flow.spectral)
 
     @cached_property
-    def inverse_laplacian(self) -> Kernel:
+    def inverse_laplacian(self) -> LinearField:
         """The field that gives -Ψ when multiplied by `potential_weight`: δ / k², with neutrinos."""
         cosmology = self.cosmology
         amplitude = np.sqrt(cosmology.matter_power(self._k, self._z_basis)) / self._k**2
         return self._growing(amplitude * cosmology.omega_matter / cosmology.omega_cold)
 
     @cached_property
-    def primordial_potential(self) -> Kernel:
+    def primordial_potential(self) -> LinearField:
         """The potential of the matter era, with the sign of δ and no transfer function."""
         amplitude = np.sqrt(self.cosmology.primordial.potential_power(self._k)) * self._measure
-        return Kernel(0, np.ones(self.chi.size), amplitude[None])
+        return LinearField(0, np.ones(self.chi.size), amplitude[None])
 
-    def moments(self, kernel: Kernel, windows: Array) -> Array:
+    def moments(self, kernel: LinearField, windows: Array) -> Array:
         """(map, basis) the windows, weighted for this kernel, against each basis function."""
         return (self._cell_means @ (windows * kernel.radial).T).T
 
-    def basis_transfer(self, kernel: Kernel, L: int, rows: slice = slice(None)) -> Array:
+    def basis_transfer(self, kernel: LinearField, L: int, rows: slice = slice(None)) -> Array:
         """(basis, q) such that the moments times this, squared and summed over q, are C_L."""
         basis, kept = self.grid.basis, self._transfers.setdefault(kernel, {})
         uses, table = kept.get(L, (0, None))
@@ -175,7 +177,7 @@ class LightCone:
         kept[L] = uses + 1, table
         return kernel.table(basis, L, rows) if table is None else table[rows]
 
-    def transfer(self, kernel: Kernel, windows: Array, L: int) -> Array:
+    def transfer(self, kernel: LinearField, windows: Array, L: int) -> Array:
         """(map, q) such that the cross spectrum of any two sets of maps is a @ b.T:
 
             C_L = (2/π) ∫ k² dk Δ_a(k) Δ_b(k),    Δ(k) = ∫ dχ W(χ) amplitude(k, χ) j_L(kχ)
@@ -185,14 +187,14 @@ class LightCone:
         return self.moments(kernel, windows) @ self.basis_transfer(kernel, L)
 
     def transfers(
-        self, kernel: Kernel, windows: Array, multipoles: Sequence[int]
+        self, kernel: LinearField, windows: Array, multipoles: Sequence[int]
     ) -> Iterator[Array]:
         """`transfer` at each L, from only the basis functions that the windows reach."""
         moments, rows = self.reached(kernel, windows)
         return (moments @ self.basis_transfer(kernel, L, rows) for L in multipoles)
 
     def crossed(
-        self, others: list[Array], kernel: Kernel, windows: Array, multipoles: Sequence[int]
+        self, others: list[Array], kernel: LinearField, windows: Array, multipoles: Sequence[int]
     ) -> Array:
         """(L, ..., map) the spectra of other transfers (..., q) at each L with these windows."""
         moments, rows = self.reached(kernel, windows)
@@ -204,7 +206,7 @@ class LightCone:
         ]
         return np.reshape(spectra, (len(others), *others[0].shape[:-1], -1))
 
-    def reached(self, kernel: Kernel, windows: Array) -> tuple[Array, slice]:
+    def reached(self, kernel: LinearField, windows: Array) -> tuple[Array, slice]:
         """The `moments` against only those basis functions that the windows reach; and those."""
         moments = self.moments(kernel, windows)
         size = np.abs(moments)
@@ -222,8 +224,8 @@ class LightCone:
         geometry = behind(sources) / self.chi - behind(sources / self.chi)
         return 2 * self.potential_weight * geometry * self.dchi
 
-    def _potential_of(self, velocity: Kernel) -> Kernel:
-        return Kernel(0, velocity.radial / self.chi, velocity.spectral / self._k)
+    def _potential_of(self, velocity: LinearField) -> LinearField:
+        return LinearField(0, velocity.radial / self.chi, velocity.spectral / self._k)
 
     @cached_property
     def _signals(self) -> list[tuple[LinearSignal, Signal]]:
@@ -237,22 +239,22 @@ class LightCone:
             # With the usual radial factor, the velocity can be added to the usual one.
             local = self.peculiar_velocity
             velocity = replace(local, spectral=flow / np.interp(modes.z, self.grid.z, local.radial))
-            galaxies = (Kernel(0, np.ones(self.chi.size), one) for one in counts)
+            galaxies = (LinearField(0, np.ones(self.chi.size), one) for one in counts)
             found.append((signal, Signal(velocity, self._potential_of(velocity), *galaxies)))
         return found
 
     @cached_property
-    def _flow(self) -> Kernel:
+    def _flow(self) -> LinearField:
         """f δ."""
         rate = self.cosmology.growth_rate(self._k, self._z_basis)
         radial = self.density.radial * self.growth_rate
         at_basis = self.cosmology.growth_rate(np.array([K_GROWTH]), self._z_basis)
-        return Kernel(0, radial, self.density.spectral * rate / at_basis)
+        return LinearField(0, radial, self.density.spectral * rate / at_basis)
 
-    def _growing(self, amplitude: Array) -> Kernel:
+    def _growing(self, amplitude: Array) -> LinearField:
         """A j_L kernel from its amplitude (basis, q), which grows roughly as δ does."""
         at_cells, at_basis = (
             np.sqrt(self.cosmology.power(np.array([K_GROWTH]), z))
             for z in (self.grid.z, self._z_basis)
         )
-        return Kernel(0, at_cells[:, 0], amplitude / at_basis * self._measure)
+        return LinearField(0, at_cells[:, 0], amplitude / at_basis * self._measure)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from recco_like.numerics import Array, fade
+from recco_like.theory.halos.halo_fields import HaloField, one_halo, two_halo_factor
 from recco_like.theory.halos.mass_function import halo_population, mass_grid
-from recco_like.theory.halos.tracers import Tracer, one_halo, two_halo_factor
 from recco_like.theory.projection.exact import LightCone
 from recco_like.theory.projection.grid import multipole_nodes
 
@@ -19,7 +19,7 @@ class ProjectedTracer:
     """A set of maps: a halo-model tracer, integrated along the line of sight."""
 
     windows: Array  #: (map, cell) W dχ
-    tracer: Tracer  #: with one channel for all maps, or one for each
+    tracer: HaloField  #: with one channel for all maps, or one for each
     potential: bool = False  #: whether the tracer is divided by k²
 
 
@@ -37,7 +37,7 @@ class Limber:
         self.k = grid.ell_profiles / chi
         self._linear = cosmology.power((grid.ell_nodes + 0.5) / chi, grid.z_nodes)
 
-    def power(self, a: Tracer, b: Tracer) -> Array:
+    def power(self, a: HaloField, b: HaloField) -> Array:
         """P_ab = P_1h + b_a b_b P_lin in Mpc³, (channel of a, channel of b, z node, ℓ node)."""
         to_nodes = self.cone.grid.profiles_to_nodes.T
         two_halo = two_halo_factor(a, b) @ to_nodes * self._linear
@@ -106,6 +106,6 @@ class Limber:
         kernel = self.cone.inverse_laplacian if field.potential else self.cone.density
         return self.cone.transfer(kernel, field.windows * self.linear_bias(field.tracer), int(L))
 
-    def linear_bias(self, tracer: Tracer) -> Array:
+    def linear_bias(self, tracer: HaloField) -> Array:
         """(channel, cell) the large-scale limit of the two-halo factor."""
         return tracer.bias[..., 0] @ self.cone.grid.nodes_to_cells.T

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from recco_like.numerics import Array, transposed
-from recco_like.theory.projection.exact import Kernel, LightCone
+from recco_like.theory.projection.exact import LightCone, LinearField
 
 # The basis is taken in strips of so many functions, each with only the windows that reach it.
 _STRIP = 60
@@ -22,7 +22,7 @@ class Projector:
     second form costs five times as much to set up, and then a quarter for each further set.
     """
 
-    def __init__(self, cone: LightCone, kernel: Kernel, multipoles: Array) -> None:
+    def __init__(self, cone: LightCone, kernel: LinearField, multipoles: Array) -> None:
         self._cone = cone
         self._kernel = kernel
         self._multipoles = multipoles.tolist()

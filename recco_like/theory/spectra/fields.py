@@ -8,7 +8,7 @@ import numpy as np
 from recco_like import constants
 from recco_like.numerics import Array
 from recco_like.parameters import Memo, Values
-from recco_like.theory.halos.tracers import Tracer, linear_tracer
+from recco_like.theory.halos.halo_fields import HaloField, linear_tracer
 from recco_like.theory.projection.limber import ProjectedTracer
 from recco_like.theory.spectra.halo_model import HaloModel
 
@@ -97,7 +97,7 @@ class SkyFields:
     def _linear(self, windows: Array) -> ProjectedTracer:
         return ProjectedTracer(windows, linear_tracer(self.halo_model.matter), potential=True)
 
-    def _cib_shot_noise(self, a: Tracer, b: Tracer) -> Array:
+    def _cib_shot_noise(self, a: HaloField, b: HaloField) -> Array:
         """Only the CIB and HOD galaxies are made of point sources."""
         if not (a.point.any() and b.point.any()) or (a is b and a is self._galaxies):
             return np.zeros(())

@@ -12,13 +12,13 @@ from recco_like.parameters import Declared, Memo, Parameter, Values, from_key
 from recco_like.plugins import checked, named_class, read_only
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.cosmology.state import Cosmology
-from recco_like.theory.halos import profiles, tracers
+from recco_like.theory.halos import halo_fields, profiles
 from recco_like.theory.halos.cib import CIB_MODELS, InfraredGalaxies
 from recco_like.theory.halos.gas import BoundGas, GasModel
+from recco_like.theory.halos.halo_fields import HaloField
 from recco_like.theory.halos.hod import HOD_MODELS, HODModel
 from recco_like.theory.halos.mass_function import Halos
 from recco_like.theory.halos.profiles import PRESSURE_MODELS, PressureModel
-from recco_like.theory.halos.tracers import Tracer
 from recco_like.theory.projection.exact import Factors, LightCone
 from recco_like.theory.projection.grid import Grid
 from recco_like.theory.projection.limber import Limber
@@ -74,15 +74,15 @@ class HaloContents:
         self.memo = Memo()
         read_only(self)
 
-    def electrons(self, values: Values) -> Tracer:
+    def electrons(self, values: Values) -> HaloField:
         """The overdensity of free electrons: each halo adds (M / ρ) times the gas model's u."""
         return self.memo.get("electrons", values, self.gas_reads, self._electrons)
 
-    def galaxies(self, values: Values) -> Tracer:
+    def galaxies(self, values: Values) -> HaloField:
         """The overdensity of the survey's galaxies."""
         return self.memo.get("galaxies", values, self.hod_reads, self._galaxies)
 
-    def pressure(self, values: Values) -> Tracer:
+    def pressure(self, values: Values) -> HaloField:
         """Compton y per Mpc of the line of sight, without `pressure_scale`."""
         return self.memo.get("pressure", values, self.pressure_reads, self._compton)
 
@@ -116,9 +116,9 @@ class HaloContents:
         return centrals, satellites * survey.joined(values, "hod_satellites", z)[:, None]
 
     @cached_property
-    def matter(self) -> Tracer:
+    def matter(self) -> HaloField:
         """The overdensity of cold matter."""
-        return tracers.mass_tracer(self.halos, self.nfw)
+        return halo_fields.mass_tracer(self.halos, self.nfw)
 
     @cached_property
     def dusty_galaxies(self) -> InfraredGalaxies:
@@ -128,22 +128,22 @@ class HaloContents:
         return InfraredGalaxies(self.halos, model, frequency, experiment.cib_flux_cut)
 
     @cached_property
-    def infrared(self) -> Tracer:
+    def infrared(self) -> HaloField:
         """The CIB in each channel, in dT/T per Mpc."""
         return self.dusty_galaxies.tracer(self.nfw)
 
-    def _electrons(self, values: Values) -> Tracer:
-        return tracers.mass_tracer(self.halos, self.gas_profile(values))
+    def _electrons(self, values: Values) -> HaloField:
+        return halo_fields.mass_tracer(self.halos, self.gas_profile(values))
 
-    def _galaxies(self, values: Values) -> Tracer:
+    def _galaxies(self, values: Values) -> HaloField:
         if self.experiment.linear_bias is not None:
             today, slope = self.experiment.linear_bias
             return self.matter.scaled(today + slope * self.halos.z)
-        return tracers.galaxy_tracer(self.halos, self.nfw, *self.occupation(values))
+        return halo_fields.galaxy_tracer(self.halos, self.nfw, *self.occupation(values))
 
-    def _compton(self, values: Values) -> Tracer:
+    def _compton(self, values: Values) -> HaloField:
         transform = profiles.compton_transform(self.halos, self.k, self._pressure, values)
-        return tracers.make_tracer(self.halos, transform[None])
+        return halo_fields.make_tracer(self.halos, transform[None])
 
 
 class HaloModel(HaloContents):

@@ -9,8 +9,8 @@ from recco_like.errors import InputError, unknown_name
 from recco_like.numerics import Array
 from recco_like.parameters import Values
 from recco_like.theory.cosmology.state import Cosmology
+from recco_like.theory.halos.halo_fields import one_halo, two_halo_factor
 from recco_like.theory.halos.mass_function import halo_population, mass_grid
-from recco_like.theory.halos.tracers import one_halo, two_halo_factor
 from recco_like.theory.spectra.halo_model import HaloContents, HaloModel
 
 _K_RANGE = (1e-5, 100.0)  # 1/Mpc

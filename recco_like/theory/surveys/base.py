@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from recco_like.constants import ARCMIN, SPEED_OF_LIGHT
-from recco_like.data.selection import Selection
+from recco_like.data.catalogue_weights import CatalogueWeights
 from recco_like.errors import UnphysicalError
 from recco_like.numerics import Array
 from recco_like.parameters import Memo, Parameter, Splines, Values, family, per_index, per_sample
@@ -60,7 +60,7 @@ class GalaxySurvey(ABC):
         experiment: Experiment,
         fiducial: Cosmology,
         grid: Grid,
-        selection: Selection | None = None,
+        selection: CatalogueWeights | None = None,
     ) -> None:
         self.selection, self._fiducial = selection, fiducial
         self.experiment = experiment

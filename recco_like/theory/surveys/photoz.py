@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtr
 
-from recco_like.data.selection import Selection
+from recco_like.data.catalogue_weights import CatalogueWeights
 from recco_like.numerics import Array, lagrange_matrix
 from recco_like.parameters import Parameter, Splines, Values
 from recco_like.theory.config.experiment import Experiment
@@ -32,7 +32,7 @@ class PhotoZSurvey(GalaxySurvey):
         experiment: Experiment,
         fiducial: Cosmology,
         grid: Grid,
-        selection: Selection | None = None,
+        selection: CatalogueWeights | None = None,
     ) -> None:
         super().__init__(experiment, fiducial, grid, selection)
         self._parent = self.parent(grid.cell_edges)
@@ -105,7 +105,7 @@ class PhotoZSurvey(GalaxySurvey):
         windows = steps.reshape(-1, _STEPS_PER_BIN, steps.shape[1]).sum(axis=1)
         return windows, self._counts @ np.diff(self._shares_below(self.grid.bin_edges))
 
-    def _weighted(self, selection: Selection, values: Values) -> Array:
+    def _weighted(self, selection: CatalogueWeights, values: Values) -> Array:
         """(2, bin, cell) for the velocity and the density. With H the weight that the catalogue has
         in step s of observed redshift and class c of error, Bayes's theorem gives
 

@@ -12,7 +12,7 @@ _K_ONE_HALO = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Tracer:
+class HaloField:
     """What each halo adds to a field. The first axis counts channels, such as frequencies."""
 
     point: Array  #: (channel, z, mass) a point source at the centre
@@ -20,7 +20,7 @@ class Tracer:
     bias: Array  #: (channel, z, k) factor of the two-halo term
     hosts: Array | None = None  #: (z, mass) share of haloes that hold the tracer at all
 
-    def scaled(self, factor: Array) -> "Tracer":
+    def scaled(self, factor: Array) -> "HaloField":
         """The tracer times a function of redshift, (z,)."""
         return replace(
             self,
@@ -30,15 +30,15 @@ class Tracer:
         )
 
 
-def make_tracer(halos: Halos, extended: Array, point: Array | None = None) -> Tracer:
+def make_tracer(halos: Halos, extended: Array, point: Array | None = None) -> HaloField:
     """A tracer with the two-halo factor ∫ dn b (point + extended) that its profile implies."""
     point = np.zeros(extended.shape[:-1]) if point is None else point
     weight = halos.number * halos.bias
     bias = (weight[:, None, :] @ extended)[:, :, 0] + np.sum(weight * point, axis=-1)[..., None]
-    return Tracer(point, extended, bias)
+    return HaloField(point, extended, bias)
 
 
-def mass_tracer(halos: Halos, profile: Array) -> Tracer:
+def mass_tracer(halos: Halos, profile: Array) -> HaloField:
     """The overdensity of something that every halo holds in proportion to its mass.
 
     A halo adds (M / ρ) u(k), with u the `profile` (z, mass, k). The two-halo factor is rescaled to
@@ -49,12 +49,12 @@ def mass_tracer(halos: Halos, profile: Array) -> Tracer:
     return replace(tracer, bias=tracer.bias / on_grid[:, None])
 
 
-def linear_tracer(like: Tracer) -> Tracer:
+def linear_tracer(like: HaloField) -> HaloField:
     """The linear density field, on the grids of another tracer."""
-    return Tracer(0 * like.point[:1], 0 * like.extended[:1], np.ones_like(like.bias[:1]))
+    return HaloField(0 * like.point[:1], 0 * like.extended[:1], np.ones_like(like.bias[:1]))
 
 
-def galaxy_tracer(halos: Halos, nfw: Array, centrals: Array, satellites: Array) -> Tracer:
+def galaxy_tracer(halos: Halos, nfw: Array, centrals: Array, satellites: Array) -> HaloField:
     """The overdensity of galaxies: a halo adds (N_c + N_s u_NFW(k)) / ∫ dn (N_c + N_s).
 
     Args:
@@ -68,7 +68,7 @@ def galaxy_tracer(halos: Halos, nfw: Array, centrals: Array, satellites: Array) 
     return replace(tracer, hosts=centrals)
 
 
-def one_halo(halos: Halos, a: Tracer, b: Tracer, k: Array) -> Array:
+def one_halo(halos: Halos, a: HaloField, b: HaloField, k: Array) -> Array:
     """P_1h = ∫ dn a(k) b(k), without the pairing of a point source with itself.
 
     Returns:
@@ -85,6 +85,6 @@ def one_halo(halos: Halos, a: Tracer, b: Tracer, k: Array) -> Array:
     return power / (1 + (_K_ONE_HALO / k) ** 4)
 
 
-def two_halo_factor(a: Tracer, b: Tracer) -> Array:
+def two_halo_factor(a: HaloField, b: HaloField) -> Array:
     """The two-halo power over the linear power, (channel of a, channel of b, z, k)."""
     return a.bias[:, None] * b.bias[None]

@@ -11,7 +11,7 @@ _STEM = "selection_"
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class CatalogueWeights:
     """The weights of a catalogue's galaxies, summed by observed redshift and by its error.
 
     Each galaxy has one weight in the density and one in the velocity. The theory makes its windows
@@ -32,13 +32,13 @@ class Selection:
         return {_STEM + name: array for name, array in vars(self).items() if array.size}
 
     @classmethod
-    def of(cls, tables: Mapping[str, Array]) -> "Selection | None":
+    def of(cls, tables: Mapping[str, Array]) -> "CatalogueWeights | None":
         """The one among a file's tables, if there is any."""
         if _STEM + "density_noise" not in tables:
             return None
         return cls(*(tables.get(_STEM + one.name, np.zeros(0)) for one in fields(cls)))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Selection) and all(
+        return isinstance(other, CatalogueWeights) and all(
             map(np.array_equal, vars(self).values(), vars(other).values())
         )
