@@ -1,9 +1,10 @@
-"""Nuisance parameters: their fiducial values, priors, labels and physical ranges."""
+"""Nuisance parameters: their fiducial values, priors, labels, roles and physical ranges."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, TypeVar
+from enum import Enum, auto
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -14,7 +15,43 @@ from recco_like.numerics import Array
 #: The value of each parameter, by name.
 Values = Mapping[str, float]
 
-_T = TypeVar("_T")
+_Result = TypeVar("_Result")
+
+
+class Role(Enum):
+    """What a parameter describes. Code that treats some parameters specially asks for this."""
+
+    FNL = auto()  #: local primordial non-Gaussianity
+    GROWTH = auto()  #: the factor on the growth rate
+    BULK_FLOW = auto()  #: a component of the bulk flow
+    GAS = auto()  #: where the electrons are; also those of a user's `GasModel`
+    OCCUPATION = auto()  #: how galaxies occupy haloes; also those of a user's `HODModel`
+    REDSHIFTS = auto()  #: the errors of the galaxies' redshifts, and their random velocities
+    VELOCITY_BIAS = auto()  #: a factor on the velocity that the estimators measure
+    VELOCITY_DAMPING = auto()  #: what the one-loop model of the velocity leaves unknown
+    GALAXY_BIAS = auto()  #: a factor on the galaxies' linear bias
+    NUMBER_COUNTS = auto()  #: the rest of the counts: magnification, evolution, p, our own speed
+    SHOT_NOISE = auto()  #: a factor on the galaxies' shot noise
+    NOISE = auto()  #: a factor on the reconstruction's Gaussian noise, N0
+    FOREGROUND_SOURCE = auto()  #: the tSZ or the CIB on the sky; also a user's `PressureModel`
+    FOREGROUND_AMPLITUDE = auto()  #: a factor on what the estimators make of the foregrounds
+    CHANNEL_GAIN = auto()  #: the calibration of a temperature map
+    GALAXY_CALIBRATION = auto()  #: the variance of the galaxy survey's calibration field
+    OTHER = auto()  #: the default, for users' terms and signals
+
+    @property
+    def common_to_patches(self) -> bool:
+        """Whether it describes the universe, and so has one value on every patch of sky."""
+        return self in (Role.FNL, Role.GROWTH, Role.BULK_FLOW, Role.GAS, Role.FOREGROUND_SOURCE)
+
+
+@dataclass(frozen=True)
+class Knot:
+    """One knot of a spline in redshift."""
+
+    spline: str  #: the spline's name, such as "b_v"
+    number: int  #: counted from the lowest redshift
+    z: float
 
 
 @dataclass(frozen=True)
@@ -32,6 +69,10 @@ class Parameter:
             or else to the faster stage that only scales terms. Always so for a `GasModel`.
         listed: Whether a chain lists it even while it is fixed. An old chain resumes only with the
             list that it started with, so a parameter that is added to an old preset is not listed.
+        role: What it describes.
+        knot: Which knot of which spline it is, if it is one.
+        bin: The one bin or galaxy sample that it applies to, if it does not apply to all.
+        channels: The channel, or the pair of channels, that it applies to; empty for all.
     """
 
     fiducial: float
@@ -43,20 +84,46 @@ class Parameter:
     physical: tuple[float, float] = (-math.inf, math.inf)
     reshapes_kernel: bool = False
     listed: bool = True
+    role: Role = Role.OTHER
+    knot: Knot | None = None
+    bin: int | None = None
+    channels: tuple[int, ...] = ()
 
     @property
     def sampled(self) -> bool:
         """Whether it has a default prior."""
         return self.uniform is not None or self.gaussian is not None
 
+    @property
+    def scope(self) -> Literal["overall", "knot", "bin", "channel"]:
+        """What it applies to: `b_v` is "overall", `b_v_knot_0` a "knot", and `b_v_0` a "bin"."""
+        if self.knot is not None:
+            return "knot"
+        if self.bin is not None:
+            return "bin"
+        if self.channels:
+            return "channel"
+        return "overall"
+
     def about(self, fiducial: float) -> "Parameter":
         """The same with another fiducial value, which a flat prior grows to include."""
-        ends = self.uniform and (min(self.uniform[0], fiducial), max(self.uniform[1], fiducial))
-        return replace(self, fiducial=fiducial, uniform=ends)
+        if self.uniform is None:
+            return replace(self, fiducial=fiducial)
+        low, high = self.uniform
+        return replace(self, fiducial=fiducial, uniform=(min(low, fiducial), max(high, fiducial)))
 
     def fixed(self) -> "Parameter":
         """The same without a prior."""
         return replace(self, uniform=None, gaussian=None)
+
+
+def with_role(table: Mapping[str, Parameter], *roles: Role, scope: str | None = None) -> list[str]:
+    """The names of the parameters that have one of the roles, and this `scope` if one is given."""
+    return [
+        name
+        for name, parameter in table.items()
+        if parameter.role in roles and scope in (None, parameter.scope)
+    ]
 
 
 def check_physical(table: Mapping[str, Parameter], values: Values) -> None:
@@ -67,29 +134,47 @@ def check_physical(table: Mapping[str, Parameter], values: Values) -> None:
             raise UnphysicalError(f"{name} = {value} is outside its range, {low:g} to {high:g}")
 
 
-def per_index(values: Values, stem: str, count: int) -> Array:
-    """The values of stem_0, stem_1, ..."""
-    return np.array([values[f"{stem}_{i}"] for i in range(count)])
+def per_index(values: Values, name: str, count: int) -> Array:
+    """(count,) the values of NAME_0, NAME_1, ..."""
+    return np.array([values[f"{name}_{number}"] for number in range(count)])
 
 
-def from_key(name: str, key: float | tuple[float, ...], like: Parameter) -> dict[str, Parameter]:
-    """The parameter whose fiducial value is a key; or NAME_0, NAME_1, ... if the key is a list."""
+def from_key(
+    name: str,
+    key: float | tuple[float, ...],
+    like: Parameter,
+    per: Literal["bin", "channel"] = "bin",
+) -> dict[str, Parameter]:
+    """The parameter whose fiducial value is a key; or NAME_0, NAME_1, ... if the key is a list.
+
+    Args:
+        name: The parameter's name.
+        key: Its fiducial value, or a list of them.
+        like: Gives everything else: the step, the label, the prior and the role.
+        per: What the entries of a list belong to.
+    """
     if not isinstance(key, tuple):
         return {name: replace(like, fiducial=key)}
-    return {
-        f"{name}_{i}": replace(like, fiducial=one, latex=f"{like.latex}^{{({i})}}")
-        for i, one in enumerate(key)
-    }
+    table = {}
+    for number, fiducial in enumerate(key):
+        parameter = replace(like, fiducial=fiducial, latex=f"{like.latex}^{{({number})}}")
+        if per == "bin":
+            table[f"{name}_{number}"] = replace(parameter, bin=number)
+        else:
+            table[f"{name}_{number}"] = replace(parameter, channels=(number,))
+    return table
 
 
 def per_sample(values: Values, name: str, count: int) -> Array:
     """(count,) the values of what `from_key` declared."""
-    return np.full(count, values[name]) if name in values else per_index(values, name, count)
+    if name in values:
+        return np.full(count, values[name])
+    return per_index(values, name, count)
 
 
-def family(names: Iterable[str], *stems: str) -> list[str]:
-    """Those of the names that are one of the stems, or a stem with an index."""
-    return [name for name in names if name.rstrip("0123456789").removesuffix("_") in stems]
+def family(names: Iterable[str], *families: str) -> list[str]:
+    """Those of the names that `from_key` or `per_index` would give for one of these families."""
+    return [name for name in names if name.rstrip("0123456789").removesuffix("_") in families]
 
 
 class Splines:
@@ -109,11 +194,16 @@ class Splines:
     def declare(
         name: str, knots: tuple[float, ...] | None, like: Parameter
     ) -> dict[str, Parameter]:
-        """A parameter for each knot."""
-        return {
-            f"{name}_knot_{i}": replace(like, latex=f"{like.latex}(z={z:g})", reshapes_kernel=True)
-            for i, z in enumerate(knots or ())
-        }
+        """A parameter for each knot, with the prior and the role of `like`."""
+        table = {}
+        for number, z in enumerate(knots or ()):
+            table[f"{name}_knot_{number}"] = replace(
+                like,
+                latex=f"{like.latex}(z={z:g})",
+                reshapes_kernel=True,
+                knot=Knot(spline=name, number=number, z=z),
+            )
+        return table
 
     def __call__(self, values: Values, name: str, without: float = 1.0) -> Array:
         """(z,) one spline; the constant `without` if there are no knots."""
@@ -146,14 +236,20 @@ class Memo:
     """
 
     def __init__(self) -> None:
-        self._kept: dict[str, list[tuple[tuple[float, ...], Any]]] = {}
+        #: For each name, pairs of the parameters' values and the result; the latest used is first.
+        self._slots: dict[str, list[tuple[tuple[float, ...], Any]]] = {}
 
     def get(
-        self, name: str, values: Values, reads: Iterable[str], compute: Callable[[Values], _T]
-    ) -> _T:
+        self, name: str, values: Values, reads: Iterable[str], compute: Callable[[Values], _Result]
+    ) -> _Result:
         """`compute` of the values that it `reads`, which are all that it is given."""
         declared = Declared(values, reads)
-        key, kept = tuple(declared.values()), self._kept.get(name, [])
-        entry = next((one for one in kept if one[0] == key), None) or (key, compute(declared))
-        self._kept[name] = [entry, *(one for one in kept if one is not entry)][:2]
-        return entry[1]
+        key = tuple(declared.values())
+        slots = self._slots.setdefault(name, [])
+        for position, (slot_key, result) in enumerate(slots):
+            if slot_key == key:
+                slots.insert(0, slots.pop(position))
+                return result
+        result = compute(declared)
+        slots[:] = [(key, result), *slots[:1]]
+        return result

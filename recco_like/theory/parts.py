@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from recco_like.errors import InputError, unknown_name
-from recco_like.parameters import Parameter
+from recco_like.parameters import Parameter, Role
 from recco_like.plugins import load_class
 from recco_like.theory.config.experiment import COSMOLOGICAL, Experiment
 from recco_like.theory.covariance.counts import OwnMotion
@@ -58,15 +58,20 @@ class Parts:
         if any(signal.independent for signal in signals):
             noise.append(IndependentSignals)
         noise += [one for one in own if issubclass(one, CovarianceTerm) and one not in means]
-        reshaping = [_gas_family(experiment), _gas(experiment, gas), survey.parameters(experiment)]
-        reshaping.append(occupation_parameters(experiment))
-        reshaping += [one.parameters for one in halo_classes(experiment)]
-        declared = [{p: replace(x, reshapes_kernel=True) for p, x in t.items()} for t in reshaping]
+        hod, pressure = halo_classes(experiment)
+        declared = [
+            _reshaping(_gas_family(experiment), Role.GAS),
+            _reshaping(_gas(experiment, gas), Role.GAS),
+            _reshaping(survey.parameters(experiment), Role.REDSHIFTS),
+            _reshaping(occupation_parameters(experiment), Role.OCCUPATION),
+            _reshaping(hod.parameters, Role.OCCUPATION),
+            _reshaping(pressure.parameters, Role.FOREGROUND_SOURCE),
+        ]
         terms: list[Any] = [VelocityPower, *noise, *_galaxy_terms(experiment), *means]
         declared += [term.declare(experiment) for term in terms]
         if not experiment.non_gaussian:
             declared.append(Foregrounds.declare(experiment))
-        declared += [BulkFlow.parameters, {"growth_scale": GROWTH_SCALE}]
+        declared += [BulkFlow.parameters, {"growth_scale": replace(GROWTH_SCALE, role=Role.GROWTH)}]
         for signal in signals:
             declared.append(
                 {p: replace(x, reshapes_kernel=False) for p, x in signal.parameters.items()}
@@ -78,6 +83,7 @@ class Parts:
             parameters |= table
         for name in SCALES.values() if vary_noise else ():
             parameters[name] = replace(parameters[name], reshapes_kernel=True)
+        parameters = {name: _by_spelling(name, x) for name, x in parameters.items()}  # TRANSITIONAL
         return cls(experiment, gas, survey, tuple(noise), tuple(means), signals, parameters)
 
     @cached_property
@@ -145,6 +151,43 @@ def nuisances(experiment: Experiment) -> dict[str, Parameter]:
 def galaxy_parameters(experiment: Experiment) -> set[str]:
     """The nuisances that enter only the spectra that involve galaxies."""
     return {name for term in _galaxy_terms(experiment) for name in term.declare(experiment)}
+
+
+def _reshaping(table: dict[str, Parameter], role: Role) -> dict[str, Parameter]:
+    """The parameters of a part that shapes the kernel K. Those without a role get the part's."""
+    declared = {}
+    for name, parameter in table.items():
+        if parameter.role is Role.OTHER:
+            declared[name] = replace(parameter, reshapes_kernel=True, role=role)
+        else:
+            declared[name] = replace(parameter, reshapes_kernel=True)
+    return declared
+
+
+def _by_spelling(name: str, parameter: Parameter) -> Parameter:  # TRANSITIONAL
+    """Until every declaring file sets its own roles."""
+    roles = {
+        "b_v": Role.VELOCITY_BIAS,
+        "b_g": Role.GALAXY_BIAS,
+        "calibration": Role.CHANNEL_GAIN,
+        "velocity_damping": Role.VELOCITY_DAMPING,
+        "fNL": Role.FNL,
+        "shot_noise_scale": Role.SHOT_NOISE,
+        "nz_shift": Role.REDSHIFTS,
+        "nz_stretch": Role.REDSHIFTS,
+    }
+    counts = ("b_phi_p", "magnification_slope", "evolution_bias", "own_speed")
+    roles |= dict.fromkeys(counts, Role.NUMBER_COUNTS)
+    stem = name.rstrip("0123456789").removesuffix("_").removesuffix("_knot")
+    if stem not in roles:
+        return parameter
+    parameter = replace(parameter, role=roles[stem])
+    if stem == name or parameter.knot is not None:
+        return parameter
+    number = int(name.rpartition("_")[2])
+    if stem == "calibration":
+        return replace(parameter, bin=None, channels=(number,))
+    return replace(parameter, bin=number)
 
 
 def _galaxy_terms(experiment: Experiment) -> list[type[CovarianceTerm]]:

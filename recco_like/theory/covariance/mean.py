@@ -10,7 +10,7 @@ import numpy as np
 from recco_like.constants import SPEED_OF_LIGHT
 from recco_like.errors import InputError
 from recco_like.numerics import Array
-from recco_like.parameters import Parameter, Values
+from recco_like.parameters import Parameter, Role, Values
 from recco_like.sky.frames import rotation
 from recco_like.sky.harmonics import Pixels, to_real
 from recco_like.theory.covariance.term import CovarianceTerm, EstimatorState
@@ -73,7 +73,8 @@ class BulkFlow(MeanTerm):
 
     name = "bulk_flow"
     parameters: ClassVar = {
-        f"bulk_flow_{axis}": Parameter(0.0, 50.0, f"V_{axis}", listed=False) for axis in "xyz"
+        f"bulk_flow_{axis}": Parameter(0.0, 50.0, f"V_{axis}", listed=False, role=Role.BULK_FLOW)
+        for axis in "xyz"
     }
 
     def patterns(self, directions: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from recco_like.numerics import Array, outer_products
-from recco_like.parameters import Parameter, Values
+from recco_like.parameters import Parameter, Role, Values
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.covariance.term import CovarianceTerm, EstimatorState
 
@@ -27,7 +27,9 @@ class GaussianNoise(CovarianceTerm):
     """N0 of `Estimator.noise`: white for the radial velocity, and ∝ 1 / L(L+1) for Υ."""
 
     name = "n0"
-    parameters: ClassVar = {"noise_scale": Parameter(1.0, 0.005, "A_N", physical=(1e-12, math.inf))}
+    parameters: ClassVar = {
+        "noise_scale": Parameter(1.0, 0.005, "A_N", physical=(1e-12, math.inf), role=Role.NOISE)
+    }
 
     @classmethod
     def declare(cls, experiment: Experiment) -> dict[str, Parameter]:
@@ -35,7 +37,8 @@ class GaussianNoise(CovarianceTerm):
         like = replace(cls.parameters["noise_scale"], gaussian=0.1)
         pairs = combinations_with_replacement(range(len(experiment.channels or ())), 2)
         table = {
-            f"noise_scale_{c}_{d}": replace(like, latex=f"A_N^{{({c},{d})}}") for c, d in pairs
+            f"noise_scale_{c}_{d}": replace(like, latex=f"A_N^{{({c},{d})}}", channels=(c, d))
+            for c, d in pairs
         }
         return cls.parameters | table
 
@@ -68,7 +71,13 @@ class Calibration(CovarianceTerm):
         """The variance of c."""
         level, label = experiment.cal_variance, r"\sigma^2_c"
         return {
-            "cal_variance": Parameter(level, 0.1 * level or 1e-5, label, physical=(0, math.inf))
+            "cal_variance": Parameter(
+                level,
+                0.1 * level or 1e-5,
+                label,
+                physical=(0, math.inf),
+                role=Role.GALAXY_CALIBRATION,
+            )
         }
 
     def basis(self, L: Array) -> Array:

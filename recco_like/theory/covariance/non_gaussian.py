@@ -1,14 +1,14 @@
 """The terms that come from haloes' holding both the temperature and the galaxies."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from recco_like import log
 from recco_like.numerics import Array, outer_products, transposed
-from recco_like.parameters import Memo, Parameter, Splines, Values, family, from_key
+from recco_like.parameters import Memo, Parameter, Role, Splines, Values, family, from_key
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.covariance.counts import count_reads, counts_on_nodes, piece_amplitudes
 from recco_like.theory.covariance.galaxies import joint
@@ -25,7 +25,7 @@ from recco_like.theory.surveys.base import per_channel
 #: Each foreground, and the parameter that scales it.
 SCALES = {"tsz": "pressure_scale", "cib": "cib_scale"}
 
-_FOREGROUND_KNOT = Parameter(1.0, 0.05, r"A_{\rm fg}", gaussian=0.5)
+_FOREGROUND_KNOT = Parameter(1.0, 0.05, r"A_{\rm fg}", gaussian=0.5, role=Role.FOREGROUND_AMPLITUDE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,16 +122,21 @@ class Foregrounds(CovarianceTerm):
             level = getattr(experiment, name)
             width = 0.3 * level if source in seen and level else None
             table[name] = Parameter(
-                level, 0.03 * level or 0.03, label, gaussian=width, physical=(0, math.inf)
+                level,
+                0.03 * level or 0.03,
+                label,
+                gaussian=width,
+                physical=(0, math.inf),
+                role=Role.FOREGROUND_SOURCE,
             )
         # What is deprojected at one redshift is still there at the others.
         left = experiment.non_gaussian and (seen or "cib" in experiment.foregrounds)
         knot = _FOREGROUND_KNOT if left else _FOREGROUND_KNOT.fixed()
         if experiment.channels is not None:
             # Radio sources can outweigh the tSZ, so the amplitudes may change sign.
-            like = Parameter(1.0, 0.05, r"A_{\rm fg}", gaussian=1.0 if left else None)
+            like = replace(_FOREGROUND_KNOT, gaussian=1.0 if left else None)
             table["pressure_scale"] = table["pressure_scale"].fixed()
-            table |= from_key("foreground_scale", (1.0,) * experiment.n_channels, like)
+            table |= from_key("foreground_scale", (1.0,) * experiment.n_channels, like, "channel")
         return table | Splines.declare("foreground", experiment.knots, knot)
 
     def for_cosmology(self, halo_model: HaloModel) -> _Tables:
