@@ -18,6 +18,7 @@ from cobaya.output import Output
 from recco_like.errors import InputError, unknown_name
 from recco_like.parameters import Parameter
 from recco_like.theory.config.experiment import Experiment
+from recco_like.theory.covariance.summaries import derived_parameters
 from recco_like.theory.parts import nuisances
 
 _ON_REQUEST = (
@@ -28,10 +29,7 @@ _ON_REQUEST = (
 
 def derived_labels(experiment: Experiment) -> dict[str, str]:
     """The derived parameters."""
-    labels = {"fsigma8_eff": r"f\sigma_8(z_{\rm eff})", "snr_total": r"S/N"}
-    each = range(experiment.n_estimators)
-    labels |= {f"response_{i}": f"R_{{{i}}}" for i in each} | {"b_v_battaglia": r"b_v^{\rm B}"}
-    return labels | {f"b_v_battaglia_{i}": rf"b_{{v,{i}}}^{{\rm B}}" for i in each}
+    return {name: x.latex for name, x in derived_parameters(experiment).items()}
 
 
 def full_names(experiment: Experiment, prefix: str, shared: Any) -> dict[str, str]:

@@ -17,9 +17,10 @@ from recco_like.likelihood.fit import Fit, Request, merged
 from recco_like.numerics import serial_blas
 from recco_like.parameters import check_physical
 from recco_like.theory.config.experiment import Experiment
-from recco_like.theory.covariance import derived
+from recco_like.theory.covariance.evaluation import Evaluation
 from recco_like.theory.covariance.mean import BulkFlow, names_flow
 from recco_like.theory.covariance.pipeline import Pipeline
+from recco_like.theory.covariance.summaries import Summaries, derived_parameters
 from recco_like.theory.model import Model, for_data
 from recco_like.theory.parts import Parts
 from recco_like.theory.projection.signals import modified
@@ -157,34 +158,34 @@ class VelocityTheory(Theory, Documented):
     @cached_property
     def z_effective(self) -> float:
         """The redshift of `fsigma8_eff`."""
-        return derived.effective_redshift(self.pipeline, self._multipoles)
+        return self._summaries.z_effective
 
     @serial_blas()
     def calculate(self, state: dict[str, Any], want_derived: bool = True, **params: float) -> bool:
         """The fast stage."""
         prepared = self.provider.get_result(self.product("response"))
-        _, fsigma8, slow = self.provider.get_result(self.product("structure"))
+        slow = self.provider.get_result(self.product("structure"))[1]
         try:
-            values = {
-                **slow,
-                **prepared.response.fields.values,
-                **self.values(params, "amplitudes"),
-            }
-            state[self.prefix + PRODUCT] = self.pipeline.terms(prepared, values)
+            amplitudes = self.values(params, "amplitudes")
         except UnphysicalError:
             return False
+        values = {**slow, **prepared.response.fields.values, **amplitudes}
+        evaluation = Evaluation(self.pipeline, prepared, values)
+        state[self.prefix + PRODUCT] = evaluation
         if want_derived:
-            responses = derived.responses(self.pipeline, prepared, values)
-            found = {f"response_{i}": one for i, one in enumerate(responses.tolist())}
-            if self._battaglia is not None:
-                found["b_v_battaglia"], each = self._battaglia(responses)
-                found |= {f"b_v_battaglia_{i}": one for i, one in enumerate(each.tolist())}
-            found["fsigma8_eff"] = fsigma8
-            found["snr_total"] = derived.signal_to_noise(
-                self.pipeline, prepared, values, self._multipoles
-            )
-            state["derived"] |= {self.prefix + name: value for name, value in found.items()}
+            for name, value in self._summaries(evaluation).items():
+                state["derived"][self.prefix + name] = value
         return True
+
+    @property
+    def evaluation(self) -> Evaluation:
+        """The model at the current point."""
+        return self.current_state[self.prefix + PRODUCT]
+
+    @serial_blas()
+    def get_result(self, result_name: str, **kwargs: Any) -> Any:
+        """The terms of the covariance. They are summed only now, since bands in k need none."""
+        return self.evaluation.terms
 
     def product(self, stage: str) -> str:
         """The name under which a helper provides its result."""
@@ -226,13 +227,11 @@ class VelocityTheory(Theory, Documented):
         return Request(fitted["L_min"], fitted["L_max"], fitted["L_max"], False)
 
     @cached_property
-    def _battaglia(self) -> derived.Battaglia | None:
-        wanted = any(name.startswith(self.prefix + "b_v_battaglia") for name in self.output_params)
-        return derived.Battaglia(self.pipeline, self._multipoles) if wanted else None
-
-    @cached_property
-    def _multipoles(self) -> np.ndarray:
-        return np.arange(self._request.L_min, self._request.L_max + 1)
+    def _summaries(self) -> Summaries:
+        table = derived_parameters(self._experiment)
+        wanted = {x.family for name, x in table.items() if self.prefix + name in self.output_params}
+        multipoles = np.arange(self._request.L_min, self._request.L_max + 1)
+        return Summaries(self.pipeline, multipoles, wanted)
 
 
 class _Stage(HelperTheory):
@@ -281,7 +280,7 @@ class _Structure(_Stage):
     def _compute(self, values: Mapping[str, float]) -> Any:
         main = self.main
         cosmology = modified(self._boltzmann.cosmology(), main._parts.signals, values)
-        return main.pipeline.structure(cosmology), cosmology.fsigma8(main.z_effective), values
+        return main.pipeline.structure(cosmology), values
 
 
 class _Response(_Stage):

@@ -20,6 +20,7 @@ from recco_like.theory.config import records
 from recco_like.theory.config.experiment import COSMOLOGICAL, Experiment
 from recco_like.theory.cosmology import camb_solver, fast
 from recco_like.theory.cosmology.state import Cosmology, CosmologySource
+from recco_like.theory.covariance.evaluation import Evaluation
 from recco_like.theory.covariance.mean import names_flow
 from recco_like.theory.covariance.pipeline import Pipeline, Prepared, Structure
 from recco_like.theory.covariance.prediction import Prediction, assemble
@@ -144,6 +145,11 @@ class Engine:
             values[p] for p, one in self._parts.parameters.items() if one.reshapes_kernel
         )
         return self._response(structure, L_top, galaxies, reshaping), values
+
+    def evaluation(self, pipeline: Pipeline, given: Values) -> Evaluation:
+        """The model at a point, for one of this engine's pipelines."""
+        prepared, values = self.evaluate(pipeline.L.size, pipeline.galaxies, given)
+        return Evaluation(pipeline, prepared, values)
 
     def prediction(self, L_top: int, parameters: Values) -> Prediction:
         """`predict` without the users' limit on L."""
