@@ -9,6 +9,7 @@ import pytest
 from cobaya import run
 from released import pins
 from released import pins_aec22e4 as second
+from released import pins_b1a0660 as third
 
 from recco_like import Experiment, Model, load_likelihood
 from recco_like.data.velocity import VelocityMaps
@@ -16,6 +17,7 @@ from recco_like.data.velocity import VelocityMaps
 FOLDER = Path(pins.__file__).parent
 PINNED = json.loads((FOLDER / "pins.json").read_text())
 SECOND = json.loads((FOLDER / "aec22e4" / "pins.json").read_text())
+THIRD = json.loads((FOLDER / "b1a0660" / "pins.json").read_text())
 
 
 @pytest.fixture
@@ -37,6 +39,22 @@ def check_direct(model, likelihoods, pinned):
         assert found == pytest.approx(pinned["ln L"][name], rel=1e-4)
 
 
+def check_differences(model, preset):
+    found = third.differences(model, "asimov", third.ASIMOV, third.PRESET_STEPS)
+    assert found == pytest.approx(THIRD["differences"][preset], abs=0.01)
+
+
+def check_resumes(info, chain, length):
+    """The old rows stay, and the resumed model gives them the ln P that they were stored with."""
+    before = np.loadtxt(chain)
+    model = run(info, resume=True)[1].model
+    after = np.loadtxt(chain)
+    assert len(after) == length
+    np.testing.assert_array_equal(after[: len(before)], before)
+    last_point = before[-1, 2 : 2 + model.prior.d()]
+    assert -model.logpost(last_point) == pytest.approx(before[-1, 1], abs=0.01)
+
+
 @pytest.mark.parametrize("preset", pins.PRESETS)
 def test_presets_keep_their_numbers(preset, tmp_path):
     model, likelihoods = Model(Experiment.load(preset)), pins.likelihoods(preset, tmp_path)
@@ -46,6 +64,7 @@ def test_presets_keep_their_numbers(preset, tmp_path):
         np.testing.assert_allclose(found[name], values, rtol=1e-4, err_msg=name)
     check_cobaya(pins.through_cobaya(preset, likelihoods), PINNED[preset])
     check_direct(model, likelihoods, PINNED[preset])
+    check_differences(model, preset)
 
 
 def test_stored_maps_are_fitted_with_their_measured_weights(stored):
@@ -54,11 +73,7 @@ def test_stored_maps_are_fitted_with_their_measured_weights(stored):
 
 
 def test_an_old_chain_resumes(stored):
-    before = np.loadtxt("chain/c.1.txt")
-    run(pins.chain_input(14), resume=True)
-    after = np.loadtxt("chain/c.1.txt")
-    assert len(after) == 14
-    np.testing.assert_array_equal(after[: len(before)], before)
+    check_resumes(pins.chain_input(14), "chain/c.1.txt", 14)
 
 
 @pytest.fixture
@@ -69,7 +84,9 @@ def stored_second(stored, monkeypatch):
 @pytest.mark.parametrize("preset", second.PRESETS)
 def test_realistic_presets_keep_their_numbers(preset):
     point = second.point_for(preset)
-    found = pins.spectra(Model(Experiment.load(preset)), point)
+    model = Model(Experiment.load(preset))
+    check_differences(model, preset)
+    found = pins.spectra(model, point)
     for name, values in SECOND[preset]["spectra"].items():
         np.testing.assert_allclose(found[name], values, rtol=1e-4, err_msg=name)
     check_cobaya(pins.through_cobaya(preset, second.ASIMOV, point), SECOND[preset])
@@ -96,8 +113,44 @@ def test_images_and_a_catalogue_reconstruct_as_before(stored_second):
 
 
 def test_a_chain_of_the_second_release_resumes(stored_second):
-    before = np.loadtxt("chain/c.1.txt")
-    run(second.chain_input(9), resume=True)
-    after = np.loadtxt("chain/c.1.txt")
-    assert len(after) == 9
-    np.testing.assert_array_equal(after[: len(before)], before)
+    check_resumes(second.chain_input(9), "chain/c.1.txt", 9)
+
+
+@pytest.fixture
+def stored_third(stored, monkeypatch):
+    monkeypatch.chdir("b1a0660")
+
+
+@pytest.mark.parametrize("preset", third.PRESETS)
+def test_desi_presets_keep_their_numbers(preset):
+    model = Model(Experiment.load(preset))
+    check_differences(model, preset)
+    found = pins.spectra(model)
+    for name, values in THIRD[preset]["spectra"].items():
+        np.testing.assert_allclose(found[name], values, rtol=1e-4, err_msg=name)
+    check_cobaya(pins.through_cobaya(preset, second.ASIMOV), THIRD[preset])
+
+
+@pytest.mark.parametrize("name", third.FITS)
+def test_files_of_every_format_keep_their_differences_of_ln_L(name):
+    found = third.file_differences(name, FOLDER)
+    assert found == pytest.approx(THIRD["differences"][name], abs=0.01)
+
+
+def test_every_kind_of_users_class_keeps_its_differences_of_ln_L():
+    model = Model(Experiment.load(third.USERS))
+    found = third.differences(model, "asimov", third.ASIMOV, third.USERS_STEPS)
+    assert found == pytest.approx(THIRD["users"], abs=0.01)
+
+
+def test_two_channels_reconstruct_galaxy_by_galaxy_as_before(stored_third):
+    found = third.reconstructed(Model(Experiment.load(third.SURVEY)))
+    pinned = VelocityMaps.read("maps.fits.gz")
+    scale = np.nanstd(pinned.maps, axis=1)[:, None]
+    np.testing.assert_allclose(found.maps / scale, pinned.maps / scale, atol=1e-3)
+    np.testing.assert_array_equal(found.footprint, pinned.footprint)
+
+
+@pytest.mark.parametrize("name", ["k", "mock"])
+def test_a_fast_chain_from_the_command_input_resumes(stored_third, name):
+    check_resumes(third.chain_input(name, 15), f"chains/{name}.1.txt", 15)
