@@ -8,11 +8,11 @@ import healpy as hp
 import numpy as np
 
 from recco_like.cli import options
-from recco_like.data.velocity import VelocityMaps
 from recco_like.errors import InputError
 from recco_like.io.files import check_outputs
 from recco_like.io.masks import load_mask, mask_frame
 from recco_like.io.sacc_files import is_sacc, write_band_powers
+from recco_like.io.velocity_maps import VelocityMaps
 from recco_like.numerics import Array
 from recco_like.simulation.mock import mock_band_powers, mock_maps
 

@@ -1,55 +1,115 @@
 """What an estimator is made of, and how a data file carries it."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from recco_like.data.index import MapIndex
 from recco_like.data.record import Record
 from recco_like.errors import InputError
 from recco_like.numerics import Array, diagonals, ell_interpolation
 
+# Two sets of filters are the same if their arrays differ by less than this share.
+_MODEL_ACCURACY = 1e-3
 
-@dataclass(frozen=True, eq=False)
+_FILTER_PREFIX = "filter_"
+
+
+@dataclass(frozen=True, eq=False, init=False)
 class MapSpectra:
-    """Total spectra of the maps that enter the estimator, noise included, in dT/T."""
+    """The total spectra of the maps that enter the estimator, noise included, in dT/T.
 
-    temperature: Array  #: (ℓ,) from ℓ = 0; or (ℓ, channel, channel) if channels are kept apart
-    cross: Array  #: (ℓ, sample) temperature with galaxies; or (ℓ, channel, sample)
-    ell_nodes: Array  #: from 1 to ell_max
+    There is always an axis of channels. A single cleaned temperature map is a list of one.
+    """
+
+    tt: Array  #: (ℓ, channel, channel) from ℓ = 0
+    tg: Array  #: (ℓ, channel, sample) temperature with galaxies
+    ell_nodes: Array  #: (ℓ node,) from 1 to ell_max
     galaxy: Array  #: (ℓ node, sample, sample); kept on nodes because it is large
+
+    def __init__(
+        self,
+        tt: Array | None = None,
+        tg: Array | None = None,
+        ell_nodes: Array | None = None,
+        galaxy: Array | None = None,
+        *,
+        temperature: Array | None = None,
+        cross: Array | None = None,
+    ) -> None:
+        """The spectra of one map may also be given as `temperature` (ℓ,) and `cross` (ℓ, sample),
+        or in those shapes, which is how files before format 4 hold them."""
+        tt = np.asarray(tt if temperature is None else temperature)
+        tg = np.asarray(tg if cross is None else cross)
+        if tt.ndim == 1:
+            tt = tt[:, None, None]
+        if tg.ndim == 2:
+            tg = tg[:, None]
+        vars(self).update(tt=tt, tg=tg, ell_nodes=ell_nodes, galaxy=galaxy)
+
+    @property
+    def n_channels(self) -> int:
+        """The number of temperature maps."""
+        return self.tt.shape[1]
 
     @cached_property
     def galaxy_auto(self) -> Array:
-        """(ℓ, sample)."""
+        """(ℓ, sample) each sample's own spectrum, at every ℓ."""
         return ell_interpolation(self.ell_nodes) @ diagonals(self.galaxy)
-
-    @property
-    def tt(self) -> Array:
-        """(ℓ, channel, channel), even of one map."""
-        return self.temperature[:, None, None] if self.temperature.ndim == 1 else self.temperature
-
-    @property
-    def tg(self) -> Array:
-        """(ℓ, channel, sample), likewise."""
-        return self.cross[:, None] if self.cross.ndim == 2 else self.cross
-
-    @classmethod
-    def of(cls, tt: Array, tg: Array, ell_nodes: Array, galaxy: Array) -> "MapSpectra":
-        """From arrays with axes for the channels, which one map does without."""
-        one = tt.shape[1] == 1
-        return cls(tt[:, 0, 0] if one else tt, tg[:, 0] if one else tg, ell_nodes, galaxy)
 
     @cached_property
     def channels(self) -> tuple["MapSpectra", ...]:
         """The spectra of each temperature map alone."""
-        tt, tg, rest = self.tt, self.tg, (self.ell_nodes, self.galaxy)
-        return tuple(MapSpectra(tt[:, c, c], tg[:, c], *rest) for c in range(tt.shape[1]))
+        if self.n_channels == 1:
+            return (self,)
+        return tuple(
+            replace(self, tt=self.tt[:, channel, channel], tg=self.tg[:, channel])
+            for channel in range(self.n_channels)
+        )
+
+    @property
+    def temperature(self) -> Array:
+        """(ℓ,) the temperature's power, for one of the `channels`."""
+        if self.n_channels > 1:  # TRANSITIONAL
+            return self.tt
+        return self.tt[:, 0, 0]
+
+    @property
+    def cross(self) -> Array:
+        """(ℓ, sample) the temperature with the galaxies, for one of the `channels`."""
+        if self.n_channels > 1:  # TRANSITIONAL
+            return self.tg
+        return self.tg[:, 0]
+
+    @classmethod
+    def of(cls, tt: Array, tg: Array, ell_nodes: Array, galaxy: Array) -> "MapSpectra":
+        """The same as the constructor."""  # TRANSITIONAL
+        return cls(tt, tg, ell_nodes, galaxy)
 
     def with_white(self, change: Array) -> "MapSpectra":
         """With this (sample, sample) added to the galaxies' shot noise, in sr."""
         return replace(self, galaxy=self.galaxy + change)
+
+    def to_arrays(self, prefix: str = "") -> dict[str, Array]:
+        """The arrays by their names in a file."""
+        return {
+            f"{prefix}temperature": self.tt,
+            f"{prefix}cross": self.tg,
+            f"{prefix}ell_nodes": self.ell_nodes,
+            f"{prefix}galaxy": self.galaxy,
+        }
+
+    @classmethod
+    def taken_from(cls, arrays: dict[str, Array], prefix: str = "") -> "MapSpectra":
+        """The inverse of `to_arrays`. It removes from `arrays` those that it uses."""
+        return cls(
+            tt=arrays.pop(f"{prefix}temperature"),
+            tg=arrays.pop(f"{prefix}cross"),
+            ell_nodes=arrays.pop(f"{prefix}ell_nodes").astype(int),
+            galaxy=arrays.pop(f"{prefix}galaxy"),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,20 +119,39 @@ class Filters:
     target: Array  #: (ℓ, estimator) the coupling of temperature and galaxies that they aim at
     spectra: MapSpectra  #: that they assume, and that N0 is computed from
     ell_min: int
-    cleaning: Array  #: (ℓ, channel) the ILC
+    cleaning: Array  #: (ℓ, band) the weights of the ILC
+    #: What each estimator and each sample is. Left empty, it is the regular one of these shapes.
+    index: MapIndex = field(default=MapIndex((), ()), repr=False)
+
+    def __post_init__(self) -> None:
+        if not self.index:
+            index = MapIndex.of_counts(
+                n_velocities=self.target.shape[1],
+                n_channels=self.spectra.n_channels,
+                n_galaxies=self.spectra.galaxy.shape[-1],
+            )
+            object.__setattr__(self, "index", index)
 
     def matches(self, other: "Filters") -> bool:
         """Whether the two differ by no more than the accuracy of the model."""
-        pairs = [(self.target, other.target), (self.spectra.temperature, other.spectra.temperature)]
-        pairs.append((self.spectra.galaxy_auto, other.spectra.galaxy_auto))
-        return self.ell_min == other.ell_min and all(
-            a.shape == b.shape and np.abs(a - b).sum() <= 1e-3 * np.abs(a).sum() for a, b in pairs
+        return (
+            self.ell_min == other.ell_min
+            and self.index == other.index
+            and _nearly_equal(self.target, other.target)
+            and _nearly_equal(self.spectra.tt, other.spectra.tt)
+            and _nearly_equal(self.spectra.galaxy_auto, other.spectra.galaxy_auto)
         )
+
+
+def _nearly_equal(first: Array, second: Array) -> bool:
+    if first.shape != second.shape:
+        return False
+    return bool(np.abs(first - second).sum() <= _MODEL_ACCURACY * np.abs(first).sum())
 
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """All that a data file holds of how it was made."""
+    """All that a data file holds of how it was made: the header's record, and the arrays."""
 
     name: str = ""  #: for messages
     record: Record = field(default_factory=Record)
@@ -81,31 +160,47 @@ class Origin:
     tables: dict[str, Array] = field(default_factory=dict)  #: the experiment's, and any others
 
     @property
+    def index(self) -> MapIndex | None:
+        """All the maps of the estimator that made the data. None for another software's file."""
+        if self.filters is not None:
+            return self.filters.index
+        return self.record.map_index
+
+    @property
     def arrays(self) -> dict[str, Array]:
-        """The arrays by name, for a file."""
-        arrays = self.tables | ({} if self.measured is None else asdict(self.measured))
-        if (filters := self.filters) is not None:
-            own = {} if self.measured is not None else asdict(filters.spectra)
-            own |= {"target": filters.target, "cleaning": filters.cleaning}
-            own["ell_min"] = np.array([filters.ell_min], float)
-            arrays |= {f"filter_{name}": array for name, array in own.items()}
+        """The arrays by name, for a file. Measured spectra are the filters' too, so go in once."""
+        arrays = dict(self.tables)
+        if self.measured is not None:
+            arrays |= self.measured.to_arrays()
+        if self.filters is None:
+            return arrays
+        if self.measured is None:
+            arrays |= self.filters.spectra.to_arrays(_FILTER_PREFIX)
+        arrays["filter_target"] = self.filters.target
+        arrays["filter_cleaning"] = self.filters.cleaning
+        arrays["filter_ell_min"] = np.array([self.filters.ell_min], float)
         return arrays
 
     @classmethod
     def of(cls, name: object, record: Record, arrays: Mapping[str, Array]) -> "Origin":
-        """The inverse of `arrays`."""
-        rest = dict(arrays)
-
-        def spectra(stem: str) -> MapSpectra:
-            parts = {one.name: rest.pop(stem + one.name) for one in fields(MapSpectra)}
-            return MapSpectra(**parts | {"ell_nodes": parts["ell_nodes"].astype(int)})
-
+        """The inverse of `arrays`. Whatever is not part of the weights is a table."""
+        tables = dict(arrays)
+        measured = None
+        filters = None
         try:
-            measured, filters = spectra("") if "temperature" in rest else None, None
-            if any(key.startswith("filter_") for key in rest):
-                target, cleaning = rest.pop("filter_target"), rest.pop("filter_cleaning")
-                ell_min = int(rest.pop("filter_ell_min")[0])
-                filters = Filters(target, measured or spectra("filter_"), ell_min, cleaning)
+            if "temperature" in tables:
+                measured = MapSpectra.taken_from(tables)
+            if any(key.startswith(_FILTER_PREFIX) for key in tables):
+                filters = Filters(
+                    target=tables.pop("filter_target"),
+                    spectra=measured or MapSpectra.taken_from(tables, _FILTER_PREFIX),
+                    ell_min=int(tables.pop("filter_ell_min")[0]),
+                    cleaning=tables.pop("filter_cleaning"),
+                )
         except KeyError as error:
             raise InputError(f"{name}: its weights are damaged, and lack {error}") from None
-        return cls(str(name), record, measured, filters, rest)
+        if filters is not None and record.index is not None:
+            if record.index.n_velocities != filters.target.shape[1]:
+                raise InputError(f"{name}: its filters do not fit its own index of maps")
+            filters = replace(filters, index=record.index)
+        return cls(str(name), record, measured, filters, tables)

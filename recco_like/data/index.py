@@ -61,6 +61,46 @@ class MapIndex:
         n_channels = len(keys.get("channels") or [None])
         return cls.regular(keys["n_bins"], n_channels, kind.one_galaxy_map)
 
+    @classmethod
+    def of_counts(cls, n_velocities: int, n_channels: int, n_galaxies: int) -> "MapIndex":
+        """The regular index with these numbers of maps."""
+        n_bins = n_velocities // n_channels
+        return cls.regular(n_bins, n_channels, one_galaxy_map=n_galaxies < n_bins)
+
+    def to_columns(self) -> dict[str, dict[str, list[Any]]]:
+        """Plain lists for a file: a table of the galaxy maps, and one of the velocity maps."""
+        sources = self._sources
+        return {
+            "galaxies": {
+                "tracer": [label.tracer for label in sources],
+                "bin": [label.bin for label in sources],
+            },
+            "velocities": {
+                "galaxies": self.samples.tolist(),
+                "bin": self.bins.tolist(),
+                "channel": self.channels.tolist(),
+                "ell_range": [label.ell_range for label in self.velocities],
+            },
+        }
+
+    @classmethod
+    def from_columns(cls, tables: Mapping[str, Mapping[str, list[Any]]]) -> "MapIndex":
+        """The inverse of `to_columns`."""
+        table = tables["galaxies"]
+        galaxies = [
+            GalaxyLabel(bin=int(number), tracer=str(tracer))
+            for number, tracer in zip(table["bin"], table["tracer"], strict=True)
+        ]
+        table = tables["velocities"]
+        rows = zip(
+            table["galaxies"], table["bin"], table["channel"], table["ell_range"], strict=True
+        )
+        velocities = [
+            VelocityLabel(galaxies[sample], int(number), int(channel), int(ell_range))
+            for sample, number, channel, ell_range in rows
+        ]
+        return cls(tuple(velocities), tuple(galaxies))
+
     def __len__(self) -> int:
         return self.n_velocities + self.n_galaxies
 
@@ -102,7 +142,7 @@ class MapIndex:
     @cached_property
     def samples(self) -> Array:
         """(velocity map,) the number, among the galaxy maps, of the one that each is made from."""
-        numbers = {label: number for number, label in enumerate(self.galaxies)}
+        numbers = {label: number for number, label in enumerate(self._sources)}
         return _frozen([numbers[label.galaxies] for label in self.velocities])
 
     def of_channel(self, channel: int) -> Array:
@@ -117,10 +157,33 @@ class MapIndex:
         """The index of the velocity maps alone."""
         return replace(self, galaxies=())
 
+    @property
+    def _sources(self) -> tuple[GalaxyLabel, ...]:
+        """The galaxy maps, with any that made velocity maps but are not in the index."""
+        used = [label.galaxies for label in self.velocities]
+        return tuple(dict.fromkeys([*self.galaxies, *used]))
+
     @cached_property
     def _rows(self) -> dict[VelocityLabel | GalaxyLabel, int]:
         labels: list[VelocityLabel | GalaxyLabel] = [*self.velocities, *self.galaxies]
         return {label: row for row, label in enumerate(labels)}
+
+
+def index_of_maps(stored: MapIndex | None, n_maps: int) -> MapIndex:
+    """The index of the maps that a file holds.
+
+    Args:
+        stored: All the maps of the estimator that made the file; see `Record.map_index`. A file
+            holds the first of them, which are the velocities and perhaps the galaxies.
+        n_maps: The number that it holds. Without a stored index that has so many, as in another
+            software's file, each is taken for the velocity of one bin.
+    """
+    if stored is None or n_maps > len(stored):
+        return MapIndex.regular(n_maps).without_galaxies()
+    if n_maps == len(stored):
+        return stored
+    n_galaxies = max(n_maps - stored.n_velocities, 0)
+    return MapIndex(stored.velocities[:n_maps], stored.galaxies[:n_galaxies])
 
 
 def _frozen(numbers: list[int]) -> Array:

@@ -8,9 +8,9 @@ from scipy.linalg import block_diag
 
 from recco_like.data.bands import BandPowers, MapName
 from recco_like.data.filters import Origin
-from recco_like.data.record import EXTENDED_VERSION, FORMAT_VERSION, Record
-from recco_like.data.velocity import VelocityMaps
+from recco_like.data.record import NEWEST_VERSION, Record, SkyKind, SkyRecord
 from recco_like.errors import InputError
+from recco_like.io.velocity_maps import VelocityMaps
 from recco_like.likelihood.bandpowers import MAX_BAND_POWERS, pair_covariance
 from recco_like.likelihood.fit import check_f_sky
 from recco_like.numerics import Array, matrix_root
@@ -24,7 +24,12 @@ _ALWAYS_RECORDED = ("electron_A", "photoz_sigma0", "photoz_bias", "nz_", "b_v_")
 
 
 def truth_record(
-    model: Model, content: str, seed: int, parameters: Mapping[str, float], band_limit: int
+    model: Model,
+    content: str,
+    seed: int,
+    parameters: Mapping[str, float],
+    band_limit: int,
+    kind: SkyKind = "mock",
 ) -> Record:
     """The header of simulated data. Nuisances that are not listed are fiducial."""
     cosmology, values = model.engine.complete(parameters)
@@ -34,8 +39,9 @@ def truth_record(
         for p, x in values.items()
         if p in parameters or (table[p].reshapes_kernel and p.startswith(_ALWAYS_RECORDED))
     }
-    version = EXTENDED_VERSION if model.experiment.extended else FORMAT_VERSION
-    return Record(content, band_limit, seed, model.experiment.record(), truth, version=version)
+    keys = model.experiment.record()
+    sky = SkyRecord.of(kind, keys)
+    return Record(content, band_limit, seed, keys, truth, NEWEST_VERSION, sky=sky)
 
 
 def mock_maps(

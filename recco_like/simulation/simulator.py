@@ -11,7 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 from recco_like import log
-from recco_like.data.record import Record
+from recco_like.data.record import Record, SkyKind
 from recco_like.errors import InputError
 from recco_like.numerics import Array
 from recco_like.simulation.mock import truth_record
@@ -89,7 +89,9 @@ class SkySimulator(ABC):
         if options.channels:
             bands = experiment.bands
             header["channels"] = np.column_stack([bands.frequency, bands.fwhm]).tolist()
-        self._record = truth_record(model, "", 0, parameters, self.ell_max).with_options(header)
+        kind: SkyKind = "haloes" if recorded.get("haloes") else "gaussian"
+        record = truth_record(model, "", 0, parameters, self.ell_max, kind)
+        self._record = record.with_options(header)
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, progress: bool = False) -> Harmonics:

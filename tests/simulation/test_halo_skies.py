@@ -78,7 +78,7 @@ def test_the_response_to_a_known_flow(keys, monkeypatch):
         return replace(tracer, bias=tracer.bias + rest[:, None])
 
     monkeypatch.setattr(Box, "draw", flowing)
-    monkeypatch.setattr(tracers, "mass_tracer", with_diffuse_rest)
+    monkeypatch.setattr(halo_fields, "mass_tracer", with_diffuse_rest)
     model = Model(Experiment.load(NEAR | keys, redshift_space=False, cluster_mass_cut=1e14))
     drawn = HaloSimulator(model, 192, {}, max_galaxies=0).draw(np.random.default_rng(1))
     estimator = RealSpaceEstimator(model.fiducial.estimator, drawn.temperature["ksz"][0], 48)
