@@ -9,6 +9,8 @@ from recco_like.data.filters import Origin
 from recco_like.data.record import Record
 from recco_like.theory.config.experiment import PRESETS
 from recco_like.theory.config.instrument import INSTRUMENTS
+from recco_like.theory.config.keys import Part
+from recco_like.theory.config.records import differing_keys
 
 Z = np.linspace(0, 2, 101)
 
@@ -37,6 +39,7 @@ def test_files_build_on_presets_and_find_their_data(tmp_path):
         ({"n_bins": 129}, "n_bins.*128"),
         ({"n_bins": True}, "n_bins"),
         ({"z_min": 2.0, "z_max": 1.0}, "z_min"),
+        ({"knots": np.linspace(0, 6, 5000)}, "knots has 5000"),
         ({"field": "radail"}, "field"),
         ({"H0": float("nan")}, "H0"),
         ({"instrument": "plank"}, "did you mean 'planck'"),
@@ -133,3 +136,33 @@ def test_nothing_is_dropped_in_silence(tmp_path, caplog):
         Model(Experiment(z_min=3, z_max=1))
     Experiment.load("so_unwise", photoz_sigma0=0.1)
     assert "photoz_sigma0 has no effect" in caplog.text
+
+
+def test_stated_keys_are_those_that_a_user_chose(tmp_path):
+    (tmp_path / "e.yaml").write_text("base: act_desi_lrg\none_loop: false\nchannel: 150\n")
+    experiment = Experiment.load(tmp_path / "e.yaml", channels=[90, 150])
+    assert experiment.stated_keys == ("channels", "one_loop")
+    assert Experiment.load(experiment, ell_max=500).stated_keys == (
+        "ell_max",
+        "channels",
+        "one_loop",
+    )
+    assert Experiment.load("act_desi_dr2_lrg").stated_keys == ()
+
+
+def test_records_are_compared_part_by_part():
+    first = Experiment.load("so_unwise", foregrounds=["cib", "tsz"]).record()
+    second = Experiment.load("so_unwise", ell_max=500, gas_model="ejected").record()
+    second["photoz_sigma0"] = 0.1  # idle in both
+    assert set(differing_keys(first, second)) == {"ell_max", "gas_model"}
+    assert differing_keys(first, second, Part.ESTIMATOR) == {"ell_max": (6144, 500)}
+    assert "ell_max" not in Experiment().sky_record()
+
+
+def test_thin_bins_in_fact_and_by_choice(small):
+    narrow = Experiment.load("act_desi_ls_lrg")
+    assert narrow.bins_are_thin and not narrow.has_thin_bins
+    assert Experiment.load(narrow, thin_bins=True).has_thin_bins
+    assert not Experiment.load("so_lsst").bins_are_thin
+    edges = small.fiducial.cosmology.chi(small.fiducial.grid.bin_edges)
+    assert small.experiment.bin_depth == pytest.approx(edges[1] - edges[0], rel=0.01)

@@ -4,149 +4,52 @@ import hashlib
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import PrivateAttr, ValidationError
 
 from recco_like import log
-from recco_like.constants import Z_TOP
+from recco_like.constants import SPEED_OF_LIGHT, Z_TOP
 from recco_like.data.filters import Origin
 from recco_like.data.index import MapIndex
-from recco_like.data.survey_kinds import SURVEY_KINDS, SurveyKind
+from recco_like.data.survey_kinds import SURVEY_KINDS, TOMOGRAPHIC, SurveyKind
 from recco_like.errors import InputError, unknown_name
 from recco_like.io import curves
 from recco_like.io.distributions import read_nz
+from recco_like.io.reference_power import read_reference_power
 from recco_like.io.velocity_files import read_origin
 from recco_like.numerics import Array
-from recco_like.plugins import dotted_path
 from recco_like.theory.config import records
 from recco_like.theory.config.instrument import INSTRUMENTS, Instrument
-from recco_like.theory.config.layers import PRESETS, merged
+from recco_like.theory.config.keys import Part
+from recco_like.theory.config.layers import PRESETS, Layer, MergedKeys, merged
+from recco_like.theory.config.schema import COSMOLOGICAL, KEYS, MAX_KNOTS, ExperimentKeys, keys_of
 from recco_like.theory.config.stored import stored_table
-from recco_like.theory.halos.gas import EjectedGas, gas_class
+from recco_like.theory.halos.gas import gas_class
 
-#: The keys that CAMB receives.
-COSMOLOGICAL = ("H0", "ombh2", "omch2", "As", "ns", "tau", "mnu", "nnu", "w", "wa")
+__all__ = ["COSMOLOGICAL", "PRESETS", "Experiment", "plain"]
 
-MAX_BINS = 128
-
-#: In km/s. Redshift errors that are larger than this are photometric ones.
-MAX_SIGMA_V = 3000.0
-
-
-def _number(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("expected a number")
-    return value
+#: In Mpc. Shallower bins hold radial wavenumbers, up to π over their depth, beyond 0.03/Mpc.
+THIN_BIN_DEPTH = 100.0
 
 
 def plain(value: Any) -> Any:
     """An option with NumPy's numbers and arrays, and any tuples, as Python's numbers and lists."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
-    return [plain(one) for one in value] if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value
 
 
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, int | float | str | type) else value
-
-
-_Real = Annotated[float, BeforeValidator(_number)]
-_Whole = Annotated[int, BeforeValidator(_number)]
-_Positive = Annotated[_Real, Field(gt=0)]
-_NonNegative = Annotated[_Real, Field(ge=0)]
-_Share = Annotated[_Real, Field(gt=0, le=1)]
-_OneOrMore = BeforeValidator(_listed)
-_ClassName = Annotated[str, BeforeValidator(dotted_path)]
-_EJECTED = EjectedGas.parameters
-
-
-class Experiment(BaseModel):
+class Experiment(ExperimentKeys):
     """Everything that fixes the estimator. Make one with `Experiment.load`.
 
-    docs/options.md describes each key. The defaults are the preset `so_lsst`.
+    docs/options-experiment.md describes each key. The defaults are the preset `so_lsst`.
     """
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-    field: Literal["radial", "transverse"] = "radial"
-    n_bins: _Whole = Field(default=32, ge=1, le=MAX_BINS)
-    z_min: _NonNegative = 0.2
-    z_max: _Positive = Field(default=5.0, le=Z_TOP - 1)
-    ell_min: _Whole = Field(default=2, ge=2)
-    ell_max: _Whole = Field(default=6144, ge=16, le=12288)
-
-    H0: _Real = Field(default=68.0, ge=20, le=200)
-    ombh2: _Positive = 0.0226576
-    omch2: _Positive = 0.1206864
-    As: _Positive = Field(default=2.2e-9, lt=1e-7)
-    ns: _Positive = 0.965
-    tau: _Positive = 0.06
-    mnu: _NonNegative = 0.06
-    nnu: _Positive = 3.044
-    w: _Real = -1.0
-    wa: _Real = 0.0
-
-    survey: Literal["photoz", "spectroscopic", "single", "tomographic"] = "photoz"
-    nz_smail: tuple[_NonNegative, _Positive, _Positive] = (2.0, 1.0, 0.3)
-    nz_gaussians: tuple[tuple[_Positive, _Positive], ...] | None = Field(default=None, min_length=1)
-    nz_file: Path | Annotated[tuple[Path, ...], Field(min_length=1)] | None = None
-    nz_columns: Annotated[tuple[_Whole | str, ...] | None, _OneOrMore] = None
-    galaxy_density: Annotated[tuple[_Positive, ...], _OneOrMore] = (40.0,)
-    photoz_sigma0: _NonNegative = Field(default=0.05, le=0.5)
-    photoz_bias: _Real = Field(default=0.0, ge=-0.5, le=0.5)
-    photoz_outliers: _NonNegative = Field(default=0.0, le=1)
-    sigma_v: _NonNegative = Field(default=0.0, le=MAX_SIGMA_V)
-    shot_noise_scale: _Positive = Field(default=1.0, le=100)
-    galaxy_knots: bool = False
-    weighted_windows: bool = True
-    linear_bias: tuple[_Positive, _NonNegative] | None = None
-    hod_completeness: _Share | tuple[_Share, ...] = 1.0
-    hod_satellites: _NonNegative | tuple[_NonNegative, ...] = 1.0
-    b_phi_p: _Real = 1.0
-    magnification_slope: Annotated[tuple[_Real, ...], _OneOrMore] = (0.3,)
-    redshift_space: bool = True
-    cal_variance: _NonNegative = 1e-4
-
-    gas_model: _ClassName = "battaglia"
-    gas_profile: Literal["AGN", "SH"] = "AGN"
-    gas_cut: Literal["R200m", "R200c"] = "R200m"
-    gas_log_Mc: _Real = Field(default=_EJECTED["gas_log_Mc"].fiducial, ge=8, le=18)
-    gas_theta: _Positive = Field(default=_EJECTED["gas_theta"].fiducial, le=20)
-    gas_beta: _Positive = Field(default=_EJECTED["gas_beta"].fiducial, le=10)
-    electron_A: _NonNegative = Field(default=1.0, le=10)
-    electron_fraction: _Positive | None = None
-
-    instrument: str = "so_baseline"
-    instrument_file: Path | None = None
-    channel: _Positive | Annotated[tuple[_Positive, ...], Field(min_length=1)] | None = None
-    channels: Annotated[tuple[_Positive, ...] | None, _OneOrMore] = Field(
-        default=None, min_length=1
-    )
-    cmb_noise_file: Path | None = None
-    cmb_noise_column: _Whole | str | None = None
-    foregrounds: Annotated[tuple[Literal["tsz", "cib"], ...], _OneOrMore] = ("tsz", "cib")
-    cib_model: Literal["websky", "planck"] = "websky"
-    cib_flux_cut: _Positive = 400.0
-    cib_shot_noise: bool = True
-    pressure_scale: _NonNegative = 1.0
-    cib_scale: _NonNegative = 1.0
-    deproject: Annotated[tuple[Literal["tsz", "cib"], ...], _OneOrMore] = ()
-    cluster_mass_cut: _Real | None = Field(default=None, ge=1e13)
-    reionisation_ksz: _NonNegative = 0.0
-
-    non_gaussian: bool = False
-    one_loop: bool = False
-    remote_dipole: bool = False
-    knots: tuple[Annotated[_NonNegative, Field(le=Z_TOP)], ...] | None = None
-    relativistic: bool = False
-    evolution_bias: _Real = 0.0
-    bulk_flow_radius: _Positive | None = None
-    hod_model: _ClassName = "threshold"
-    pressure_model: _ClassName = "battaglia"
-    covariance_terms: Annotated[tuple[_ClassName, ...], _OneOrMore] = ()
-    estimator_file: Path | None = None
+    _stated: frozenset[str] | None = PrivateAttr(default=None)
 
     @classmethod
     @log.call()
@@ -159,35 +62,23 @@ class Experiment(BaseModel):
         file are relative to that file. Velocity maps or band powers bring their own filters, and
         then only the keys of the sky may change. Raises `InputError` for anything wrong.
         """
-        options, origins = merged(source, overrides)
-        experiment = cls._validated(options, origins)
-        samples = len(experiment.distribution[1])
-        own = {key for key, origin in origins.items() if origin not in PRESETS}
-        if samples > 1 and experiment.survey == "single" and experiment.nz_columns is None:
-            raise InputError(f"dN/dz has {samples} samples; choose the survey's with nz_columns")
-        if samples > 1 or experiment.survey == "tomographic":
-            # One estimator and one bin for each sample.
-            implied = {"survey": "tomographic", "n_bins": samples}
-            for key in own & implied.keys():
-                if options[key] != implied[key]:
-                    raise InputError(
-                        f"{key} is {options[key]}, but dN/dz has {samples} samples, which needs "
-                        f"{key}: {implied[key]}; or choose one sample with nz_columns"
-                    )
-            experiment = cls._validated(options | implied, origins)
+        keys = merged(source, overrides)
+        experiment = cls._validated(keys)
+        implied = experiment._implied_keys(keys.typed)
+        if implied:
+            keys.add(Layer("experiment", implied))
+            experiment = cls._validated(keys)
+        experiment._stated = keys.stated
         experiment._check()
-        experiment._warn_of_idle(own)
+        experiment._warn_of_idle(keys.typed)
         return experiment
+
+    # What the keys imply.
 
     @property
     def cosmology(self) -> dict[str, float]:
         """The fiducial cosmological parameters, with CAMB's names."""
         return {name: getattr(self, name) for name in COSMOLOGICAL}
-
-    @property
-    def extended(self) -> bool:
-        """Whether it uses any key that format 1 did not have."""
-        return any(map(self.changed, records.LATER_KEYS))
 
     @property
     def has_loop(self) -> bool:
@@ -201,8 +92,23 @@ class Experiment(BaseModel):
 
     @property
     def has_thin_bins(self) -> bool:
-        """Whether the bins resolve the velocity along the line of sight."""
-        return self.survey_kind.thin_bins
+        """Whether the model treats the bins as thin: the key `thin_bins`, or else the survey's."""
+        if self.thin_bins is None or not self.survey_kind.sorts_by_redshift:
+            return self.survey_kind.thin_bins
+        return self.thin_bins
+
+    @property
+    def bin_depth(self) -> float:
+        """The comoving depth of each bin, in Mpc, to the per cent: matter and Λ alone are used."""
+        omega_matter = (self.ombh2 + self.omch2) / (self.H0 / 100) ** 2
+        z = np.linspace(self.z_min, self.z_max, 200)
+        hubble = self.H0 / SPEED_OF_LIGHT * np.sqrt(1 + omega_matter * ((1 + z) ** 3 - 1))
+        return float(np.trapezoid(1 / hubble, z)) / self.n_bins
+
+    @property
+    def bins_are_thin(self) -> bool:
+        """Whether the galaxies are in fact sorted into bins of under `THIN_BIN_DEPTH`."""
+        return self.survey_kind.sorts_by_redshift and self.bin_depth < THIN_BIN_DEPTH
 
     @property
     def index(self) -> MapIndex:
@@ -212,52 +118,72 @@ class Experiment(BaseModel):
     @property
     def n_samples(self) -> int:
         """The number of galaxy maps."""
-        return 1 if self.survey == "single" else self.n_bins
+        return self.index.n_galaxies
 
     @property
     def n_estimators(self) -> int:
-        """The number of velocity maps: every bin of one channel, and then of the next."""
-        return self.n_channels * self.n_bins
+        """The number of velocity maps."""
+        return self.index.n_velocities
 
     @property
     def n_channels(self) -> int:
         """The number of temperature maps that have velocity maps of their own."""
-        return len(self.channels or [None])
+        if self.channels is None:
+            return 1
+        return len(self.channels)
+
+    # The numbers in its files.
 
     @cached_property
     def distribution(self) -> tuple[Array, Array]:
         """z and dN/dz (sample, z) with unit integrals; one parent sample for a photo-z survey."""
-        if (table := stored_table(self.nz_file, "nz_file")) is not None:
+        table = stored_table(self.nz_file, "nz_file")
+        if table is not None:
             return table[:, 0], table[:, 1:].T
         if self.nz_file is not None:
             return read_nz(self.nz_file, self.nz_columns)
         z = np.linspace(0, Z_TOP, 3501)
         if self.nz_gaussians is not None:
-            n = np.array([np.exp(-0.5 * ((z - m) / width) ** 2) for m, width in self.nz_gaussians])
+            means, widths = np.transpose(self.nz_gaussians)
+            shapes = np.exp(-0.5 * ((z - means[:, None]) / widths[:, None]) ** 2)
         else:
             alpha, beta, z0 = self.nz_smail
-            n = (z**alpha * np.exp(-((z / z0) ** beta)))[None]
-        if not (n.max(axis=1) > 100 * n[:, -1]).all():
+            shapes = (z**alpha * np.exp(-((z / z0) ** beta)))[None]
+        if not (shapes.max(axis=1) > 100 * shapes[:, -1]).all():
             raise InputError(f"nz_smail or nz_gaussians: dN/dz must die away before z = {Z_TOP:g}")
-        return z, n / np.trapezoid(n, z)[:, None]
+        return z, shapes / np.trapezoid(shapes, z)[:, None]
 
     @cached_property
     def bands(self) -> Instrument:
         """The frequency channels in use."""
-        bands = INSTRUMENTS[self.instrument]
+        instrument = INSTRUMENTS[self.instrument]
         if self.instrument_file is not None:
-            bands = Instrument(*self._band_table.T)
-        key = "channel" if self.channels is None else "channels"
-        return bands if getattr(self, key) is None else bands.only(getattr(self, key), key)
+            instrument = Instrument(*self._band_table.T)
+        if self.channels is not None:
+            return instrument.only(self.channels, "channels")
+        if self.channel is not None:
+            return instrument.only(self.channel, "channel")
+        return instrument
 
     @cached_property
     def noise_curve(self) -> tuple[Array, Array] | None:
         """ℓ and the noise of the cleaned map in µK² sr, if it comes from a file."""
         if self.cmb_noise_file is None:
             return None
-        if (table := stored_table(self.cmb_noise_file, "cmb_noise_file")) is not None:
+        table = stored_table(self.cmb_noise_file, "cmb_noise_file")
+        if table is not None:
             return table[:, 0], table[:, 1]
         return curves.read_noise_curve(self.cmb_noise_file, self.cmb_noise_column, self.ell_max)
+
+    @cached_property
+    def reference_table(self) -> Array | None:
+        """(row, 2 or 3) k in 1/Mpc, then P_ge and any P_gg of `reference_power`, in Mpc³."""
+        if self.reference_power is None:
+            return None
+        table = stored_table(self.reference_power, "reference_power")
+        if table is not None:
+            return table
+        return read_reference_power(self.reference_power, self.H0 / 100)
 
     @property
     def tables(self) -> dict[str, Array]:
@@ -269,41 +195,74 @@ class Experiment(BaseModel):
             tables["cmb_noise_file"] = np.column_stack(self.noise_curve)
         if self.instrument_file is not None:
             tables["instrument_file"] = self._band_table
+        if self.reference_table is not None:
+            tables["reference_power"] = self.reference_table
         return tables
 
     @cached_property
     def _band_table(self) -> Array:
         table = stored_table(self.instrument_file, "instrument_file")
-        return curves.read_bands(Path(str(self.instrument_file))) if table is None else table
+        if table is not None:
+            return table
+        return curves.read_bands(Path(str(self.instrument_file)))
+
+    # Records, and comparisons.
+
+    @property
+    def stated_keys(self) -> tuple[str, ...]:
+        """The keys whose values a user chose, even if those equal a preset's or the default.
+
+        They come from keywords, mappings and YAML files, and from a data file that records them.
+        """
+        stated = self.model_fields_set if self._stated is None else self._stated
+        return tuple(name for name in KEYS if name in stated)
+
+    @property
+    def extended(self) -> bool:
+        """Whether it uses any key that format 1 did not have."""
+        return any(not KEYS[name].original for name in self._recorded_keys())
 
     def changed(self, key: str) -> bool:
         """Whether a key is away from its default."""
-        return getattr(self, key) != type(self).model_fields[key].default
+        return bool(getattr(self, key) != type(self).model_fields[key].default)
 
     def record(self) -> dict[str, Any]:
         """The options as plain data, with each file replaced by a digest of its numbers.
 
         Keys that format 1 did not have are left out while they are at their defaults.
         """
-        unused = {key for key in records.LATER_KEYS if not self.changed(key)} | {"estimator_file"}
-        record = self.model_dump(mode="json", exclude={"nz_columns", "cmb_noise_column", *unused})
+        record = self.model_dump(mode="json", include=self._recorded_keys())
         if self.nz_file is not None:
             record["nz_file"] = _digest(*self.distribution)
         if self.noise_curve is not None:
             record["cmb_noise_file"] = _digest(*self.noise_curve)
         if self.instrument_file is not None:
             record["instrument_file"] = _digest(self._band_table)
+        if self.reference_table is not None:
+            record["reference_power"] = _digest(self.reference_table)
         return record
+
+    def record_of(self, *parts: Part) -> dict[str, Any]:
+        """The keys of some parts as in `record`, with those at their defaults too."""
+        record = records.completed(self.record())
+        return {name: record[name] for name in keys_of(*parts)}
+
+    def sky_record(self) -> dict[str, Any]:
+        """`record_of` all that exists before anyone observes it: cosmology, sky and tracer."""
+        return self.record_of(Part.COSMOLOGY, Part.SKY, Part.TRACER)
 
     def check_origin(self, origin: Origin) -> dict[str, Any]:
         """Refuses data that another estimator made. See `records.check_estimator`."""
-        if (record := origin.record).experiment is None:
+        stored = origin.record.experiment
+        if stored is None:
             return {}
         # If we combined the channels, the instrument and the foregrounds shaped the map itself.
-        measured = origin.measured is not None and record.channels is None
-        defaults = Experiment().model_dump(mode="json")
-        ours, theirs = defaults | self.record(), defaults | record.experiment
-        return records.check_estimator(ours, theirs, origin.name, measured)
+        measured = origin.measured is not None and origin.record.channels is None
+        return records.check_estimator(self.record(), stored, origin.name, measured)
+
+    def as_layer(self) -> Layer:
+        """Its keys, as the base of another experiment."""
+        return Layer("experiment", self.model_dump(), stated=frozenset(self.stated_keys))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Experiment) and self.record() == other.record()
@@ -311,20 +270,48 @@ class Experiment(BaseModel):
     def __hash__(self) -> int:
         return hash(str(self.record()))
 
+    def _recorded_keys(self) -> set[str]:
+        # The digests stand for the choice of columns, and a file does not name itself.
+        left_out = {"nz_columns", "cmb_noise_column", "estimator_file"}
+        return {name for name, key in KEYS.items() if key.original or self.changed(name)} - left_out
+
+    # The steps of `load`.
+
     @classmethod
-    def _validated(cls, options: dict[str, Any], origins: dict[str, str]) -> "Experiment":
+    def _validated(cls, keys: MergedKeys) -> "Experiment":
+        """Checks each key's type and range, and names the source of the first that is wrong."""
+        options = {str(key): plain(value) for key, value in keys.options.items()}
         try:
-            return cls.model_validate({str(key): plain(value) for key, value in options.items()})
+            return cls.model_validate(options)
         except ValidationError as error:
-            # A key that takes a number or a list fails as both; the form that was given tells why.
-            errors = error.errors()
-            about = [one for one in errors if one["loc"][0] == errors[0]["loc"][0]]
-            first = max(about, key=lambda one: len(one["loc"]))
-            key = str(first["loc"][0])
-            problem = f"{key}: {first['msg'].lower()}, not {first['input']!r}"
-            if first["type"] == "extra_forbidden":
-                problem = unknown_name("key", key, [*cls.model_fields, "base"])
-            raise InputError(f"{origins.get(key) or 'experiment'}: {problem}") from None
+            failures = error.errors()
+        key = str(failures[0]["loc"][0])
+        # A key that takes a number or a list fails as both; the form that was given tells why.
+        of_key = [failure for failure in failures if str(failure["loc"][0]) == key]
+        deepest = max(of_key, key=lambda failure: len(failure["loc"]))
+        if deepest["type"] == "extra_forbidden":
+            problem = unknown_name("key", key, [*KEYS, "base"])
+        else:
+            problem = f"{key}: {deepest['msg'].lower()}, not {deepest['input']!r}"
+        sources = {str(name): layer.name for name, layer in keys.layers.items()}
+        raise InputError(f"{sources[key]}: {problem}")
+
+    def _implied_keys(self, typed: set[str]) -> dict[str, Any]:
+        """Samples that each have a dN/dz are a tomographic survey, with one bin for each."""
+        n_shapes = len(self.distribution[1])
+        if n_shapes > 1 and self.survey_kind.one_galaxy_map and self.nz_columns is None:
+            raise InputError(f"dN/dz has {n_shapes} samples; choose the survey's with nz_columns")
+        if n_shapes == 1 and not self.survey_kind.separate_samples:
+            return {}
+        needed: dict[str, Any] = {"survey": TOMOGRAPHIC.name, "n_bins": n_shapes}
+        implied = {key: value for key, value in needed.items() if getattr(self, key) != value}
+        for key, value in implied.items():
+            if key in typed:
+                raise InputError(
+                    f"{key} is {getattr(self, key)}, but dN/dz has {n_shapes} samples, which needs "
+                    f"{key}: {value}; or choose one sample with nz_columns"
+                )
+        return implied
 
     def _check(self) -> None:
         """Checks what involves several options, and reads every file."""
@@ -332,14 +319,39 @@ class Experiment(BaseModel):
             raise InputError(f"z_min ({self.z_min}) must be below z_max ({self.z_max})")
         if self.ell_min + 8 > self.ell_max:
             raise InputError(f"ell_min ({self.ell_min}) must be well below ell_max")
+        self._check_temperature()
+        self._check_lists()
+        self._check_knots()
+        gas_class(self.gas_model)
+        _ = self.reference_table
+        if self.estimator_file is not None:
+            self.check_origin(read_origin(self.estimator_file))
+
+    def _check_temperature(self) -> None:
         if self.instrument not in INSTRUMENTS:
             raise InputError(unknown_name("instrument", self.instrument, INSTRUMENTS))
-        for option, file in (("nz_columns", "nz_file"), ("cmb_noise_column", "cmb_noise_file")):
-            if getattr(self, option) is not None and getattr(self, file) is None:
-                raise InputError(f"{option} needs {file}")
+        if self.cmb_noise_column is not None and self.cmb_noise_file is None:
+            raise InputError("cmb_noise_column needs cmb_noise_file")
         for option in ("instrument_file", "channel", "channels"):
             if self.cmb_noise_file is not None and getattr(self, option) is not None:
                 raise InputError(f"{option} has no effect with cmb_noise_file; give only one")
+        if self.channels is not None and (self.channel is not None or self.deproject):
+            raise InputError(
+                "channels takes the place of the ILC, so leave out channel and deproject"
+            )
+        n_nulled = len(set(self.deproject))
+        n_bands = self.bands.frequency.size
+        if n_nulled >= n_bands:
+            raise InputError(
+                f"deproject: nulling {' and '.join(self.deproject)} needs at least {n_nulled + 1} "
+                f"bands, but the instrument has {n_bands} in use"
+            )
+        _ = self.noise_curve
+
+    def _check_lists(self) -> None:
+        """The keys that have a value for each sample."""
+        if self.nz_columns is not None and self.nz_file is None:
+            raise InputError("nz_columns needs nz_file")
         lengths = {
             "galaxy_density": len(self.distribution[1]),
             "magnification_slope": self.n_samples,
@@ -350,36 +362,35 @@ class Experiment(BaseModel):
                     f"{option} needs one value for the whole survey, or one for each of its "
                     f"{length} samples"
                 )
-        n_knots = self.knots and len(self.knots)
+        allowed = {self.n_samples}
+        if self.knots:
+            allowed.add(len(self.knots))
         for option in ("hod_completeness", "hod_satellites"):
             value = getattr(self, option)
-            if isinstance(value, tuple) and len(value) not in (self.n_samples, n_knots):
+            if isinstance(value, tuple) and len(value) not in allowed:
                 raise InputError(
                     f"{option} needs a number, or a list with one for each of the "
                     f"{self.n_samples} samples, or for each of the `knots`"
                 )
-        if self.galaxy_knots and self.knots is None:
-            raise InputError("galaxy_knots needs the redshifts of the key `knots`")
-        if self.knots is not None and (len(self.knots) < 2 or min(np.diff(self.knots)) < 1e-3):
-            raise InputError(f"knots must be two or more rising redshifts, not {list(self.knots)}")
-        if self.channels is not None and (self.channel is not None or self.deproject):
-            raise InputError(
-                "channels takes the place of the ILC, so leave out channel and deproject"
-            )
-        if (nulled := len(set(self.deproject))) >= self.bands.frequency.size:
-            raise InputError(
-                f"deproject: nulling {' and '.join(self.deproject)} needs at least {nulled + 1} "
-                f"bands, but the instrument has {self.bands.frequency.size} in use"
-            )
-        _ = self.bands, self.noise_curve, gas_class(self.gas_model)
-        if self.estimator_file is not None:
-            self.check_origin(read_origin(self.estimator_file))
 
-    def _warn_of_idle(self, given: set[str]) -> None:
+    def _check_knots(self) -> None:
+        if self.knots is None:
+            if self.galaxy_knots:
+                raise InputError("galaxy_knots needs the redshifts of the key `knots`")
+            return
+        if len(self.knots) > MAX_KNOTS:
+            raise InputError(
+                f"knots has {len(self.knots)} redshifts, and each brings parameters of its own; "
+                f"give at most {MAX_KNOTS}. Four to six suit most surveys"
+            )
+        if len(self.knots) < 2 or min(np.diff(self.knots)) < 1e-3:
+            raise InputError(f"knots must be two or more rising redshifts, not {list(self.knots)}")
+
+    def _warn_of_idle(self, typed: set[str]) -> None:
         """Reports the keys that were given, but that other choices leave with nothing to do."""
         for key, reason in records.idle_keys(self.model_dump()).items():
             # Whether a map has foregrounds also tells a fit what to warn of.
-            if key in given - {"foregrounds"}:
+            if key in typed and key != "foregrounds":
                 log.warn(f"{key} has no effect: {reason}")
 
 

@@ -1,20 +1,20 @@
 """An experiment's keys, from the presets and files that it is based on."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel
-
 from recco_like.errors import InputError, unknown_name
 from recco_like.io.files import format_of, read_yaml
-from recco_like.theory.config.stored import TABLE_KEYS, recorded_keys
+from recco_like.theory.config.schema import TABLE_KEYS
+from recco_like.theory.config.stored import recorded_keys
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.yaml"))}
 
-_FILES = (*TABLE_KEYS, "estimator_file")
+_PATH_KEYS = (*TABLE_KEYS, "estimator_file")
 
-# Options that mean nothing once the one before them is replaced.
+# Keys that mean nothing once the one before them is replaced.
 _RESET_BY = {
     "nz_file": ("nz_columns", "nz_gaussians"),
     "nz_smail": ("nz_file", "nz_columns", "nz_gaussians"),
@@ -27,54 +27,122 @@ _RESET_BY = {
 }
 
 
-def merged(source: Any, overrides: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:
-    """The value of each key that is given, and the preset or the file that gave it."""
-    layers = [*_layers(source, Path(), (), {*overrides}), ("", _with_paths(overrides, Path()))]
-    options: dict[str, Any] = {}
-    origins: dict[str, str] = {}
-    for origin, layer in layers:
-        for key in layer.keys() & _RESET_BY.keys():
-            if layer[key] is not None:
-                options = {k: v for k, v in options.items() if k not in _RESET_BY[key]}
-        options |= layer
-        origins |= dict.fromkeys(layer, origin)
-    return options, origins
+@dataclass(frozen=True)
+class Layer:
+    """The keys from one source, which override those of the source that it is based on.
+
+    Attributes:
+        name: What a message calls the source.
+        options: The value of each key.
+        typed: Whether the user wrote these keys for this run, so that an idle one draws a warning.
+        stated: The keys that a user chose, for this run or for the one that made the source.
+    """
+
+    name: str
+    options: dict[str, Any]
+    typed: bool = False
+    stated: frozenset[str] = frozenset()
+
+
+@dataclass
+class MergedKeys:
+    """The value of each key that is given, and the layer that gave it."""
+
+    options: dict[str, Any] = field(default_factory=dict)
+    layers: dict[str, Layer] = field(default_factory=dict)
+
+    def add(self, layer: Layer) -> None:
+        """Overrides the keys so far with those of one more layer."""
+        for key, obsolete in _RESET_BY.items():
+            if layer.options.get(key) is not None:
+                for name in obsolete:
+                    self.options.pop(name, None)
+                    self.layers.pop(name, None)
+        self.options |= layer.options
+        self.layers |= dict.fromkeys(layer.options, layer)
+
+    @property
+    def typed(self) -> set[str]:
+        """The keys that the user wrote for this run."""
+        return {key for key, layer in self.layers.items() if layer.typed}
+
+    @property
+    def stated(self) -> frozenset[str]:
+        """The keys whose values a user chose, and not a preset or a default."""
+        return frozenset(key for key, layer in self.layers.items() if key in layer.stated)
+
+
+def merged(source: Any, overrides: Mapping[str, Any]) -> MergedKeys:
+    """The keys of a preset, a file, a mapping or an experiment, with those of its bases."""
+    keys = MergedKeys()
+    for layer in _layers(source, folder=Path(), visited=(), overridden=set(overrides)):
+        keys.add(layer)
+    keys.add(_typed_layer("experiment", _with_paths(overrides, Path())))
+    return keys
 
 
 def _layers(
-    source: Any, folder: Path, chain: tuple[Path, ...], later: set[str]
-) -> list[tuple[str, dict[str, Any]]]:
-    """(origin, options) of a source and of its bases, the deepest first; `later` keys override."""
-    if isinstance(source, BaseModel):
-        return [("so_lsst", source.model_dump())]
-    origin = ""
+    source: Any, folder: Path, visited: tuple[Path, ...], overridden: set[str]
+) -> list[Layer]:
+    """A source and its bases, the deepest first.
+
+    Args:
+        source: As for `merged`.
+        folder: Where its relative paths start.
+        visited: The files that led here.
+        overridden: The keys that those files and the keywords replace.
+    """
+    name = "experiment"
+    is_preset = isinstance(source, str) and source in PRESETS
     if isinstance(source, str | Path):
-        preset = isinstance(source, str) and source in PRESETS
-        path = PRESETS[str(source)] if preset else folder / Path(source).expanduser()
+        if is_preset:
+            name = str(source)
+            path = PRESETS[name]
+        else:
+            path = folder / Path(source).expanduser()
+            name = str(path)
         if not path.exists() and not path.suffix:
             raise InputError(unknown_name("preset", str(source), PRESETS))
-        if path.resolve() in chain:
+        if path.resolve() in visited:
             raise InputError(f"{path}: 'base' leads back to this file")
-        origin, folder = str(source if preset else path), path.parent
         if format_of(path) != "text":
-            classes = {key for key in later if key.endswith(("_model", "_terms"))}
-            # Like a preset's, its keys are not the user's own.
-            return [("so_lsst", recorded_keys(path, classes))]
-        source, chain = read_yaml(path), (*chain, path.resolve())
+            classes = {key for key in overridden if key.endswith(("_model", "_terms"))}
+            options, stated = recorded_keys(path, classes)
+            return [Layer(name, options, stated=stated)]
+        source = read_yaml(path)
+        folder = path.parent
+        visited = (*visited, path.resolve())
+    elif hasattr(source, "as_layer"):
+        return [source.as_layer()]
     if not isinstance(source, Mapping):
         raise InputError(f"an experiment is a preset, a path or a mapping, not {source!r}")
+
     options = _with_paths(source, folder)
-    base = (
-        _layers(options.pop("base"), folder, chain, later | {*options}) if "base" in options else []
-    )
-    return [*base, (origin, options)]
+    bases = []
+    if "base" in options:
+        base = options.pop("base")
+        bases = _layers(base, folder, visited, overridden | set(options))
+    if is_preset:
+        return [*bases, Layer(name, options)]
+    return [*bases, _typed_layer(name, options)]
+
+
+def _typed_layer(name: str, options: dict[str, Any]) -> Layer:
+    return Layer(name, options, typed=True, stated=frozenset(options))
 
 
 def _with_paths(options: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    def located(value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return [located(one) for one in value]
-        is_path = isinstance(value, str | Path)
-        return (folder / Path(value).expanduser()).absolute() if is_path else value
+    """The keys with each relative path made absolute, starting from a folder."""
+    located = dict(options)
+    for key in _PATH_KEYS:
+        if key in located:
+            located[key] = _absolute(located[key], folder)
+    return located
 
-    return {key: located(value) if key in _FILES else value for key, value in options.items()}
+
+def _absolute(value: Any, folder: Path) -> Any:
+    if isinstance(value, list | tuple):
+        return [_absolute(item, folder) for item in value]
+    if isinstance(value, str | Path):
+        return (folder / Path(value).expanduser()).absolute()
+    return value

@@ -1,79 +1,64 @@
-"""Which of an experiment's keys matter, and whether a stored experiment has the same estimator."""
+"""Which of an experiment's keys matter, and whether a stored experiment has the same estimator.
+
+The functions take plain mappings of keys, as `Experiment.record` gives and as data files hold.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from recco_like.data.survey_kinds import SURVEY_KINDS
 from recco_like.errors import InputError
+from recco_like.theory.config.keys import Need, Part, Weights
+from recco_like.theory.config.schema import KEYS, ExperimentKeys, keys_of
 
-#: The keys that format 1 did not have.
-LATER_KEYS = (
-    "channels",
-    *("gas_model", "gas_log_Mc", "gas_theta", "gas_beta", "hod_completeness", "hod_satellites"),
-    *("photoz_outliers", "b_phi_p", "pressure_scale", "cib_scale", "deproject"),
-    *("cluster_mass_cut", "non_gaussian", "remote_dipole", "knots", "covariance_terms"),
-    *("relativistic", "evolution_bias", "bulk_flow_radius", "hod_model", "pressure_model"),
-    *("sigma_v", "shot_noise_scale", "galaxy_knots", "one_loop"),
-)
+ANALYSIS_KEYS = keys_of(Part.ESTIMATOR)  # TRANSITIONAL
+CLEANING_KEYS = tuple(name for name, key in KEYS.items() if key.cleaning)  # TRANSITIONAL
 
-#: The keys that the observer chooses. Two skies can be compared only if these agree.
-ANALYSIS_KEYS = (
-    *("field", "n_bins", "z_min", "z_max", "ell_min", "ell_max", "survey", "instrument"),
-    *("instrument_file", "channel", "channels", "cmb_noise_file", "cmb_noise_column", "deproject"),
-    "cluster_mass_cut",
-)
+_DEFAULTS = ExperimentKeys().model_dump(mode="json")
 
-#: The keys that say how the temperature map was cleaned.
-CLEANING_KEYS = ("instrument", "instrument_file", "channel", "deproject")
 
-_PHOTOZ = ("photoz_sigma0", "photoz_bias", "photoz_outliers", "weighted_windows")
-_CIB = ("cib_model", "cib_flux_cut", "cib_shot_noise", "cib_scale")
-_CLEANING = ("instrument", "foregrounds", "pressure_scale", "pressure_model", "deproject", *_CIB)
+def completed(record: Mapping[str, Any]) -> dict[str, Any]:
+    """A record with the defaults of the keys that it leaves out."""
+    return _DEFAULTS | dict(record)
 
-# These enter the prediction, but not the weights.
-_NOT_IN_WEIGHTS = (
-    "estimator_file",
-    *("magnification_slope", "redshift_space", "cal_variance", "b_phi_p"),
-    *("non_gaussian", "one_loop", "remote_dipole", "knots", "covariance_terms"),
-    *("relativistic", "evolution_bias", "bulk_flow_radius", "shot_noise_scale", "galaxy_knots"),
-)
 
-# The keys that start so describe the sky. Any other sky can be fitted through the same weights.
-_SKY = (
-    *("gas_", "electron_", "hod_", "linear_bias", "sigma_v"),
-    *("cib_", "pressure_", "foregrounds", "reionisation_ksz"),
-)
+def differing_keys(
+    first: Mapping[str, Any], second: Mapping[str, Any], *parts: Part
+) -> dict[str, tuple[Any, Any]]:
+    """The two values of each key in which two records differ.
 
-# These enter the weights only through the model of the maps' spectra.
-_IN_SPECTRA = (*_CLEANING, "instrument_file", "channel", "reionisation_ksz", "tau")
+    Args:
+        first: A record.
+        second: Another.
+        parts: Only the keys of these parts are compared; all keys, if none is given.
+
+    Returns:
+        The keys that do nothing in either experiment are left out.
+    """
+    first = completed(first)
+    second = completed(second)
+    ignored = _unused_keys(first) & _unused_keys(second)
+    differences = {}
+    for name in keys_of(*(parts or Part)):
+        if name not in ignored and not _same_value(name, first[name], second[name]):
+            differences[name] = (first[name], second[name])
+    return differences
+
+
+def same_cleaning(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    """Whether two records say that their temperature maps were cleaned in the same way."""
+    names = [name for name, key in KEYS.items() if key.cleaning]
+    return all(first.get(name) == second.get(name) for name in names)
 
 
 def idle_keys(options: Mapping[str, Any]) -> dict[str, str]:
     """The keys that other choices leave with nothing to do, and the reason for each."""
-    idle: dict[str, str] = {}
-    if options["survey"] != "photoz":
-        idle |= dict.fromkeys(_PHOTOZ, f"survey is {options['survey']}")
-    if "cib" not in options["foregrounds"]:
-        idle |= dict.fromkeys(_CIB, "foregrounds has no cib")
-    if "tsz" not in options["foregrounds"]:
-        idle |= dict.fromkeys(("pressure_scale", "pressure_model"), "foregrounds has no tsz")
-    if options["field"] != "radial" or not options["redshift_space"]:
-        idle["one_loop"] = "it corrects the radial velocity in redshift space"
-    if not options["relativistic"]:
-        idle["evolution_bias"] = "relativistic is false"
-    if options["gas_model"] == "battaglia":
-        idle |= dict.fromkeys(("gas_log_Mc", "gas_theta", "gas_beta"), "gas_model is battaglia")
-    replaced = {
-        "linear_bias": ("hod_completeness", "hod_satellites", "hod_model"),
-        "nz_gaussians": ("nz_smail",),
-        "nz_file": ("nz_smail", "nz_gaussians"),
-        "instrument_file": ("instrument",),
-        # The foreground term needs the cleaning, which a noise curve does not tell.
-        "cmb_noise_file": () if options["non_gaussian"] else _CLEANING,
-    }
-    for key, others in replaced.items():
-        if options[key] is not None:
-            idle |= dict.fromkeys(others, f"{key} is given")
+    idle = {}
+    for need, reason in _unmet_needs(options).items():
+        for name, key in KEYS.items():
+            if need in key.needs:
+                idle[name] = reason
     return idle
 
 
@@ -84,31 +69,89 @@ def users_classes(options: Mapping[str, Any]) -> dict[str, str]:
 
 
 def check_estimator(
-    ours: Mapping[str, Any], theirs: Mapping[str, Any], path: str | Path, measured: bool
+    fitted: Mapping[str, Any], stored: Mapping[str, Any], path: str | Path, measured: bool
 ) -> dict[str, Any]:
     """Refuses a file that another estimator made, and names the keys.
 
+    Args:
+        fitted: The record of the experiment that is to be fitted.
+        stored: The file's record.
+        path: The file, for the message.
+        measured: Whether its weights came from the maps' own spectra, and not from the model's.
+
     Returns:
-        The file's values of the keys of its sky that shaped its weights and are not ours.
+        The file's values of the keys that its weights assumed, where those are not the fitted ones.
     """
-    ignored = {*_NOT_IN_WEIGHTS, *idle_keys({**theirs, "non_gaussian": False})}
-    if theirs["survey"] == "tomographic":
-        ignored |= {"z_min", "z_max"}
-    if measured:
-        ignored |= set(_IN_SPECTRA)
-    changed = {
-        key: value
-        for key, value in theirs.items()
-        if key not in ignored and _unordered(key, value) != _unordered(key, ours.get(key))
-    }
-    if fixed := [key for key in changed if not key.startswith(_SKY)]:
-        found = (f"{key} ({theirs[key]} in the file, {ours.get(key)} here)" for key in fixed)
+    fitted = completed(fitted)
+    stored = completed(stored)
+    # The term that `non_gaussian` adds reads some keys, but the weights do not.
+    ignored = _unused_keys(stored | {"non_gaussian": False})
+    for name, key in KEYS.items():
+        if key.weights is Weights.NONE or (measured and key.via_spectra):
+            ignored.add(name)
+
+    assumed = {}
+    conflicts = []
+    for name, value in stored.items():
+        if name in ignored or _same_value(name, value, fitted.get(name)):
+            continue
+        if name in KEYS and KEYS[name].weights is Weights.ASSUMED:
+            assumed[name] = value
+        else:
+            conflicts.append(f"{name} ({value} in the file, {fitted.get(name)} here)")
+    if conflicts:
         raise InputError(
-            f"{path} was made for another experiment: {'; '.join(found)}. These keys define its "
-            "estimator; to take them from the file, give the file itself as the experiment"
+            f"{path} was made for another experiment: {'; '.join(conflicts)}. These keys define "
+            "its estimator; to take them from the file, give the file itself as the experiment"
         )
-    return changed
+    return assumed
 
 
-def _unordered(key: str, value: Any) -> Any:
-    return set(value) if key in ("foregrounds", "deproject") else value
+def _unmet_needs(options: Mapping[str, Any]) -> dict[Need, str]:
+    """Each need that these keys do not meet, and why. A later reason replaces an earlier one."""
+    kind = SURVEY_KINDS[options["survey"]]
+    unmet = {}
+    if not kind.photometric:
+        unmet[Need.PHOTOMETRIC] = f"survey is {kind.name}"
+    if not kind.sorts_by_redshift:
+        unmet[Need.SORTED_BY_REDSHIFT] = f"survey is {kind.name}"
+    for need, source in ((Need.CIB, "cib"), (Need.TSZ, "tsz")):
+        if source not in options["foregrounds"]:
+            unmet[need] = f"foregrounds has no {source}"
+    if options["field"] != "radial" or not options["redshift_space"]:
+        unmet[Need.RADIAL_REDSHIFT_SPACE] = "it corrects the radial velocity in redshift space"
+    if options["field"] != "radial":
+        unmet[Need.RADIAL] = "field is transverse"
+    if not options["one_loop"]:
+        unmet[Need.LOOP] = "one_loop is false"
+    if not options["relativistic"]:
+        unmet[Need.RELATIVISTIC] = "relativistic is false"
+    if options["gas_model"] == "battaglia":
+        unmet[Need.EJECTED_GAS] = "gas_model is battaglia"
+    replacements = {
+        Need.HOD: "linear_bias",
+        Need.NO_GAUSSIANS: "nz_gaussians",
+        Need.NO_NZ_FILE: "nz_file",
+        Need.NO_INSTRUMENT_FILE: "instrument_file",
+    }
+    # The foreground term needs the cleaning, which a noise curve does not tell.
+    if not options["non_gaussian"]:
+        replacements[Need.NO_NOISE_CURVE] = "cmb_noise_file"
+    for need, name in replacements.items():
+        if options[name] is not None:
+            unmet[need] = f"{name} is given"
+    return unmet
+
+
+def _unused_keys(record: Mapping[str, Any]) -> set[str]:
+    """The keys whose values leave no trace in the maps."""
+    unused = set(idle_keys(record))
+    if SURVEY_KINDS[record["survey"]].separate_samples:
+        unused |= {"z_min", "z_max"}
+    return unused
+
+
+def _same_value(name: str, first: Any, second: Any) -> bool:
+    if name in ("foregrounds", "deproject"):
+        return set(first) == set(second)
+    return bool(first == second)

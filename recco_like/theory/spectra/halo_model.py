@@ -29,6 +29,24 @@ _ELECTRON_FRACTIONS = (0.88, 0.82)
 _Z_HELIUM = 3.0
 
 
+def scattering_rate(
+    cosmology: Cosmology, z: Array, electron_fraction: float | None = None
+) -> Array:
+    """(z,) the mean optical depth per comoving Mpc.
+
+        σ_T a n_e = σ_T x_e ρ_b (1 + z)² / m_p
+
+    The electrons' proper density grows as (1 + z)³, and a comoving Mpc is shorter by 1 + z. x_e is
+    the `electron_fraction`, by default that of ionised hydrogen and helium.
+    """
+    ionised = np.where(z < _Z_HELIUM, *_ELECTRON_FRACTIONS)
+    if electron_fraction is not None:
+        ionised = np.full(np.shape(z), electron_fraction)
+    baryons = cosmology.omega_baryon * cosmology.critical_density * constants.SOLAR_MASS
+    rate = constants.THOMSON * baryons / constants.PROTON_MASS / constants.MPC**2
+    return rate * ionised * (1 + z) ** 2
+
+
 def occupation_parameters(experiment: Experiment) -> dict[str, Parameter]:
     """Those of the HOD."""
     if experiment.linear_bias is not None:
@@ -169,12 +187,6 @@ class HaloModel(HaloContents):
 
     @cached_property
     def scattering_rate(self) -> Array:
-        """(cell,) the mean optical depth per comoving Mpc.
-
-        σ_T a n_e = σ_T x_e ρ_b (1 + z)² / m_p,    with x_e the `electron_fraction`
-        """
-        cosmology, z = self.cone.cosmology, self.cone.grid.z
-        ionised = np.where(z < _Z_HELIUM, *_ELECTRON_FRACTIONS)
-        baryons = cosmology.omega_baryon * cosmology.critical_density * constants.SOLAR_MASS
-        rate = constants.THOMSON * baryons / constants.PROTON_MASS / constants.MPC**2
-        return rate * (self.experiment.electron_fraction or ionised) * (1 + z) ** 2
+        """(cell,) the mean optical depth per comoving Mpc."""
+        cone = self.cone
+        return scattering_rate(cone.cosmology, cone.grid.z, self.experiment.electron_fraction)

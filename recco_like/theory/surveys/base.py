@@ -12,7 +12,8 @@ from recco_like.data.catalogue_weights import CatalogueWeights
 from recco_like.errors import UnphysicalError
 from recco_like.numerics import Array
 from recco_like.parameters import Memo, Parameter, Splines, Values, family, per_index, per_sample
-from recco_like.theory.config.experiment import MAX_SIGMA_V, Experiment
+from recco_like.theory.config.experiment import Experiment
+from recco_like.theory.config.schema import MAX_SIGMA_V
 from recco_like.theory.cosmology.state import Cosmology
 from recco_like.theory.projection.grid import Grid
 
