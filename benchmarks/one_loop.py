@@ -18,7 +18,8 @@ from common import Figure, near
 from scipy import fft
 
 from recco_like import Experiment, Model
-from recco_like.theory.estimator.one_loop import K_TOP, one_loop
+from recco_like.theory.estimator.one_loop import K_TOP
+from recco_like.theory.projection.perturbations import Biases, linear_spectra, loop_spectra
 
 CELL, Z, STEPS = 7.0, np.array([0.8]), 5
 BIAS, SECOND_BIAS, WEIGHT_BIAS = 2.2, 0.5, 2.8
@@ -71,6 +72,12 @@ def ratios(modes, k, rate):
         pairs = (g.conj() * p).imag, (BIAS + rate * mu**2) * rate * mu / length * linear
         sums += np.array([np.histogram(length, EDGES, weights=mu * y)[0] for y in pairs])
     return sums[0] / sums[1]
+
+
+def one_loop(power, k, mu, *biases):
+    return (
+        loop_spectra(power, k, mu, Biases(*biases)).gp / linear_spectra(k, mu, Biases(*biases)).gp
+    )
 
 
 def loop_in_bands(power, rate):

@@ -4,8 +4,9 @@ from helpers import BruteForce
 from scipy.integrate import quad
 
 from recco_like import Experiment, InputError, Model, simulate
-from recco_like.theory.estimator.one_loop import one_loop
 from recco_like.theory.projection.exact import LightCone
+from recco_like.theory.projection.loops import Loops
+from recco_like.theory.projection.perturbations import Biases, linear_spectra, loop_spectra
 
 KEYS = {"survey": "spectroscopic", "n_bins": 8, "z_min": 0.2, "z_max": 0.28, "ell_max": 600}
 KEYS |= {"foregrounds": [], "cal_variance": 0}
@@ -13,6 +14,13 @@ KEYS |= {"foregrounds": [], "cal_variance": 0}
 
 def power(k):
     return 4e6 * k / (1 + (k / 0.02) ** 2) ** 1.5 * np.exp(-k * k)
+
+
+def one_loop(power, k, mu, *biases):
+    """The loop of g x v over its linear value."""
+    return (
+        loop_spectra(power, k, mu, Biases(*biases)).gp / linear_spectra(k, mu, Biases(*biases)).gp
+    )
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +61,7 @@ def test_a_flow_that_carries_everything_along_changes_nothing():
 def test_the_factors_against_brute_force(looped):
     cone = looped.fiducial.sky.fields.cone
     cone = LightCone(
-        cone.cosmology, cone.grid, one_loop=lambda k, z: np.reshape([-0.2, 0.7], (2, 1, 1))
+        cone.cosmology, cone.grid, one_loop=Loops(lambda k, z: np.reshape([-0.2, 0.7], (2, 1, 1)))
     )
     near = (cone.chi > 700) & (cone.chi < 1300)
     windows = np.exp(-(((cone.chi - np.c_[[950, 1010]]) / 40) ** 2)) * near

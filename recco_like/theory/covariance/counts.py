@@ -7,7 +7,7 @@ import numpy as np
 
 from recco_like.constants import DELTA_C, SPEED_OF_LIGHT
 from recco_like.numerics import Array, outer_products
-from recco_like.parameters import Parameter, Values, family, per_sample
+from recco_like.parameters import Parameter, Role, Values, family, per_sample
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.covariance.term import CovarianceTerm, EstimatorState, Layout
 from recco_like.theory.projection.exact import LinearField, behind
@@ -17,6 +17,12 @@ from recco_like.theory.surveys import GalaxySurvey
 #: Of the Sun against the CMB, in km/s (Planck 2018, arXiv:1807.06205).
 OWN_SPEED = 369.82
 
+# The pieces of the counts. What multiplies each is b, one, fNL b and -fNL p.
+_BIASED = 0
+_UNBIASED = 1
+_FNL_BIASED = 2
+_FNL_UNBIASED = 3
+
 
 def count_transfers_at(
     fields: SkyFields, windows: Array, multipoles: Sequence[int], fnl: bool = True
@@ -25,6 +31,9 @@ def count_transfers_at(
 
         Δ = ∫ W [b δ - ∂v_r/∂χ / aH + 2 δ_c f_NL (b - p) Φ] dχ + (5s - 2) κ
 
+    The second term is the squeezing of a shell by the velocity's gradient. The third is the extra
+    haloes that form where a long potential raises the small-scale power. The last is lensing, which
+    spreads the galaxies out but lifts faint ones over the flux limit.
     Φ is the primordial potential (Dalal et al. 2008, arXiv:0710.4560), and κ the convergence.
     The relativistic terms and users' signals are added to that.
 
@@ -37,47 +46,66 @@ def count_transfers_at(
     Yields:
         (piece, sample, q) at each L, as from `LightCone.transfer`.
     """
-    experiment, cone, basis = fields.experiment, fields.cone, fields.cone.grid.basis
-    biased = windows * fields.limber.linear_bias(fields.galaxies(windows).tracer)
+    cone = fields.cone
+    basis = cone.grid.basis
+    local_terms = [
+        (piece, cone.transfers(field, weights, multipoles))
+        for piece, field, weights in _local_terms(fields, windows, fnl)
+    ]
+    # The terms of the potential share one table. They reach from us to the farthest galaxy.
     slope = per_sample(fields.values, "magnification_slope", len(windows))[:, None]
-    # Each part is a piece's number, a field and its windows.
-    parts: list[tuple[int, LinearField, Array]] = [(0, cone.density, biased)]
-    lensing = [(5 * slope - 2) * cone.lensing_windows(windows)]
-    if experiment.redshift_space:
-        parts.append((1, cone.distortion, windows))
-    if experiment.relativistic:
-        doppler = doppler_factor(fields, len(windows))
-        parts.append((1, cone.peculiar_velocity, -doppler * windows))
-        lensing.append(_potential_windows(fields, windows, slope, doppler))
-    for signal in cone.signals(independent=False):
-        parts += [(0, signal.biased, biased), (1, signal.galaxies, windows)]
-    if fnl:
-        parts += [
-            (i, cone.primordial_potential, 2 * DELTA_C * x) for i, x in ((2, biased), (3, windows))
-        ]
-    each = [(piece, cone.transfers(kernel, own, multipoles)) for piece, kernel, own in parts]
-    potentials = [cone.moments(cone.inverse_laplacian, own) for own in lensing]
-    near = slice(np.flatnonzero(np.any(potentials, axis=(0, 1))).max(initial=0) + 1)
+    lensing = cone.moments(cone.inverse_laplacian, (5 * slope - 2) * cone.lensing_windows(windows))
+    relativistic = np.zeros(lensing.shape)
+    if fields.experiment.relativistic:
+        potential_windows = _potential_windows(fields, windows, slope)
+        relativistic = cone.moments(cone.inverse_laplacian, potential_windows)
+    reached = np.flatnonzero(np.any([lensing, relativistic], axis=(0, 1)))
+    nearer = slice(reached.max(initial=0) + 1)
+
+    n_pieces = 4 if fnl else 2
     for L in multipoles:
-        pieces = np.zeros((4 if fnl else 2, len(windows), basis.q[basis.span(L)].size))
+        pieces = np.zeros((n_pieces, len(windows), basis.q[basis.span(L)].size))
         # The convergence is L(L+1)/2 times the lensing potential.
-        both = L * (L + 1) / 2 * potentials[0] + sum(potentials[1:])
-        pieces[1] = both[:, near] @ cone.basis_transfer(cone.inverse_laplacian, L, near)
-        for piece, transfers in each:
+        moments = L * (L + 1) / 2 * lensing + relativistic
+        table = cone.basis_transfer(cone.inverse_laplacian, L, nearer)
+        pieces[_UNBIASED] = moments[:, nearer] @ table
+        for piece, transfers in local_terms:
             pieces[piece] += next(transfers)
         yield pieces
 
 
+def _local_terms(
+    fields: SkyFields, windows: Array, fnl: bool
+) -> list[tuple[int, LinearField, Array]]:
+    """The piece, the field and the windows of each term that acts where the galaxies are."""
+    cone = fields.cone
+    biased = windows * fields.limber.linear_bias(fields.galaxies(windows).tracer)
+    terms = [(_BIASED, cone.clustering, biased)]
+    if fields.experiment.redshift_space:
+        terms.append((_UNBIASED, cone.distortion, windows))
+    if fields.experiment.relativistic:
+        doppler = doppler_factor(fields, len(windows))
+        terms.append((_UNBIASED, cone.peculiar_velocity, -doppler * windows))
+    for signal in cone.signals(independent=False):
+        terms.append((_BIASED, signal.biased, biased))
+        terms.append((_UNBIASED, signal.galaxies, windows))
+    if fnl:
+        terms.append((_FNL_BIASED, cone.primordial_potential, 2 * DELTA_C * biased))
+        terms.append((_FNL_UNBIASED, cone.primordial_potential, 2 * DELTA_C * windows))
+    return terms
+
+
 def doppler_factor(fields: SkyFields, n_samples: int) -> Array:
     """(sample, cell) A = (2 - 5s) / aHχ + 5s - b_e - dln(aH) / dln(1 + z)."""
-    cone, values = fields.cone, fields.values
+    cone = fields.cone
+    values = fields.values
     slope = per_sample(values, "magnification_slope", n_samples)[:, None]
     change = np.gradient(np.log(cone.conformal_hubble), np.log1p(cone.grid.z))
     distance = (2 - 5 * slope) / (cone.conformal_hubble * cone.chi)
     return distance + 5 * slope - values["evolution_bias"] - change
 
 
-def _potential_windows(fields: SkyFields, windows: Array, slope: Array, doppler: Array) -> Array:
+def _potential_windows(fields: SkyFields, windows: Array, slope: Array) -> Array:
     """Windows of `inverse_laplacian` for all the relativistic terms but the Doppler one, -A v_r:
 
         (A + 5s - 2 + f) Ψ + (3 - b_e) f (aH/k)² δ + (2 - 5s)/χ ∫ 2Ψ dχ' + A ∫ 2 aH (f - 1) Ψ dχ'
@@ -86,7 +114,10 @@ def _potential_windows(fields: SkyFields, windows: Array, slope: Array, doppler:
     (Challinor & Lewis 2011, arXiv:1105.5292).
     """
     cone = fields.cone
-    rate, hubble, cosmology = cone.growth_rate, cone.conformal_hubble, cone.cosmology
+    rate = cone.growth_rate
+    hubble = cone.conformal_hubble
+    cosmology = cone.cosmology
+    doppler = doppler_factor(fields, len(windows))
     delay = (2 - 5 * slope) * behind(windows / cone.chi)
     decay = hubble * (rate - 1) * behind(windows * doppler)
     potential = windows * (doppler + 5 * slope - 2 + rate) + 2 * (delay + decay) * cone.dchi
@@ -98,8 +129,9 @@ def _potential_windows(fields: SkyFields, windows: Array, slope: Array, doppler:
 def piece_amplitudes(values: Values, survey: GalaxySurvey) -> Array:
     """(piece, sample) from the bias parameters and fNL."""
     bias = survey.galaxy_bias(values)
-    one = np.ones(bias.size)
-    return np.array([bias, one, values["fNL"] * bias, -values["fNL"] * values["b_phi_p"] * one])
+    ones = np.ones(bias.size)
+    fnl = values["fNL"]
+    return np.array([bias, ones, fnl * bias, -fnl * values["b_phi_p"] * ones])
 
 
 def counts_on_nodes(
@@ -110,8 +142,12 @@ def counts_on_nodes(
     def compute(fields: SkyFields) -> tuple[list[Array], Array]:
         windows = fields.samples.density_windows
         pieces = list(count_transfers_at(fields, windows, layout.nodes.tolist(), fnl))
-        flat = (one.reshape(-1, one.shape[-1]) for one in pieces)
-        return pieces, np.array([(x @ x.T).reshape(2 * pieces[0].shape[:2]) for x in flat])
+        power = []
+        for transfers in pieces:
+            n_pieces, n_samples, n_wavenumbers = transfers.shape
+            rows = transfers.reshape(-1, n_wavenumbers)
+            power.append((rows @ rows.T).reshape(n_pieces, n_samples, n_pieces, n_samples))
+        return pieces, np.array(power)
 
     return fields.kept(
         f"counts {layout.nodes[-1], fnl}", count_reads(fields), compute, fields.halo_model.memo
@@ -148,14 +184,16 @@ class OwnMotion(CovarianceTerm):
         """What `relativistic` brings."""
         return {
             "evolution_bias": Parameter(
-                experiment.evolution_bias, 0.2, "b_e", reshapes_kernel=True
+                experiment.evolution_bias, 0.2, "b_e", reshapes_kernel=True, role=Role.NUMBER_COUNTS
             ),
-            "own_speed": Parameter(OWN_SPEED, 30.0, r"v_\odot", physical=(0, math.inf)),
+            "own_speed": Parameter(
+                OWN_SPEED, 30.0, r"v_\odot", physical=(0, math.inf), role=Role.NUMBER_COUNTS
+            ),
         }
 
     def basis(self, L: Array) -> Array:
         """The dipole alone."""
-        return 1.0 * (L[:, None] == 1)
+        return np.where(L[:, None] == 1, 1.0, 0.0)
 
     def for_response(self, response: EstimatorState, tables: None) -> Array:
         """(map,) `own_dipole`, after zeros for the estimators."""

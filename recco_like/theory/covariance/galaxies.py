@@ -1,27 +1,45 @@
 """The terms of the galaxy maps: their clustering and their shot noise."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from recco_like.numerics import Array, transposed
-from recco_like.parameters import Parameter, Splines, Values, from_key, per_index
+from recco_like.parameters import Parameter, Role, Splines, Values, from_key, per_index
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.covariance.counts import counts_on_nodes, piece_amplitudes
 from recco_like.theory.covariance.term import CovarianceTerm, EstimatorState
 from recco_like.theory.covariance.velocity import correlated_kernel
 
-_BIAS_KNOT = Parameter(1.0, 0.02, "b_g", gaussian=0.3, physical=(0, math.inf))
+_BIAS_KNOT = Parameter(
+    1.0, 0.02, "b_g", gaussian=0.3, physical=(0, math.inf), role=Role.GALAXY_BIAS
+)
+_SLOPE = Parameter(0, 0.02, "s", reshapes_kernel=True, role=Role.NUMBER_COUNTS)
+_SHOT_NOISE = Parameter(
+    1.0, 0.03, r"A_{\rm shot}", physical=(1e-6, math.inf), listed=False, role=Role.SHOT_NOISE
+)
 
 
 def joint(estimators: Array | float, cross: Array, galaxies: Array | float) -> Array:
     """(t, map, map) from its blocks; `cross` is (t, sample, estimator)."""
-    n = cross.shape[-1]
-    matrices = np.empty((len(cross), n + cross.shape[1], n + cross.shape[1]))
-    matrices[:, :n, :n], matrices[:, n:, n:] = estimators, galaxies
-    matrices[:, n:, :n], matrices[:, :n, n:] = cross, transposed(cross)
+    n_terms, n_samples, n_estimators = cross.shape
+    velocity_rows = slice(0, n_estimators)
+    galaxy_rows = slice(n_estimators, None)
+    matrices = np.empty((n_terms, n_estimators + n_samples, n_estimators + n_samples))
+    matrices[:, velocity_rows, velocity_rows] = estimators
+    matrices[:, galaxy_rows, galaxy_rows] = galaxies
+    matrices[:, galaxy_rows, velocity_rows] = cross
+    matrices[:, velocity_rows, galaxy_rows] = transposed(cross)
     return matrices
+
+
+@dataclass(frozen=True, eq=False)
+class PieceSpectra:
+    """The spectra of the pieces of the counts, which `piece_amplitudes` have yet to multiply."""
+
+    auto: Array  #: (L node, piece, sample, piece, sample)
+    with_velocity: Array  #: (L node, piece, sample, estimator), before the estimators' bias
 
 
 class GalaxyClustering(CovarianceTerm):
@@ -32,32 +50,45 @@ class GalaxyClustering(CovarianceTerm):
     @classmethod
     def declare(cls, experiment: Experiment) -> dict[str, Parameter]:
         """f_NL, the galaxy bias and the magnification slope."""
-        table = {"fNL": Parameter(0.0, 2.0, r"f_{\rm NL}"), "b_g": Parameter(1.0, 0.005, "b_g")}
-        table["b_phi_p"] = Parameter(experiment.b_phi_p, 0.1, "p")
-        slope, like = experiment.magnification_slope, Parameter(0, 0.02, "s", reshapes_kernel=True)
-        table |= from_key("magnification_slope", slope if len(slope) > 1 else slope[0], like)
+        table = {
+            "fNL": Parameter(0.0, 2.0, r"f_{\rm NL}", role=Role.FNL),
+            "b_g": Parameter(1.0, 0.005, "b_g", role=Role.GALAXY_BIAS),
+            "b_phi_p": Parameter(experiment.b_phi_p, 0.1, "p", role=Role.NUMBER_COUNTS),
+        }
+        slopes = experiment.magnification_slope
+        table |= from_key("magnification_slope", slopes if len(slopes) > 1 else slopes[0], _SLOPE)
         if experiment.galaxy_knots:
-            knots = Splines.declare("b_g", experiment.knots, _BIAS_KNOT)
-            table |= {name: replace(one, reshapes_kernel=False) for name, one in knots.items()}
-        samples = range(experiment.n_samples)
-        return table | {f"b_g_{i}": Parameter(1.0, 0.02, f"b_{{g,{i}}}") for i in samples}
+            # The spline is read at each sample's mean redshift, so it only scales the pieces.
+            for name, knot in Splines.declare("b_g", experiment.knots, _BIAS_KNOT).items():
+                table[name] = replace(knot, reshapes_kernel=False)
+        for sample in range(experiment.n_samples):
+            table[f"b_g_{sample}"] = Parameter(
+                1.0, 0.02, f"b_{{g,{sample}}}", role=Role.GALAXY_BIAS, bin=sample
+            )
+        return table
 
-    def for_response(self, response: EstimatorState, tables: None) -> tuple[Array, Array]:
-        """The pieces' power, and (L node, piece, sample, estimator) their cross spectra."""
-        cone, nodes = response.fields.cone, self.layout.nodes.tolist()
-        pieces, power = counts_on_nodes(self.layout, response.fields, response.fnl)
-        field = self.fiducial.coupling.large_scale(cone)
-        return power, cone.crossed(pieces, field, correlated_kernel(self.layout, response), nodes)
-
-    def matrices(self, prepared: tuple[Array, Array], values: Values) -> Array:
+    def for_response(self, response: EstimatorState, tables: None) -> PieceSpectra:
         """See `CovarianceTerm`."""
-        amplitudes = piece_amplitudes(values, self.fiducial.survey)[: prepared[0].shape[1]]
-        half = np.einsum("pa,lpaqb->laqb", amplitudes, prepared[0])
-        cross = np.einsum("pa,lpab->lab", amplitudes, prepared[1])
-        bias = self.fiducial.survey.estimator_bias(values)
-        return joint(0, cross * bias, np.einsum("laqb,qb->lab", half, amplitudes))
+        cone = response.fields.cone
+        pieces, power = counts_on_nodes(self.layout, response.fields, response.fnl)
+        with_velocity = cone.crossed(
+            others=pieces,
+            field=self.fiducial.coupling.large_scale(cone),
+            windows=correlated_kernel(self.layout, response),
+            multipoles=self.layout.nodes.tolist(),
+        )
+        return PieceSpectra(auto=power, with_velocity=with_velocity)
 
-    def as_noise(self, prepared: tuple[Array, Array], values: Values) -> None:
+    def matrices(self, prepared: PieceSpectra, values: Values) -> Array:
+        """See `CovarianceTerm`."""
+        n_pieces = prepared.auto.shape[1]
+        amplitudes = piece_amplitudes(values, self.fiducial.survey)[:n_pieces]
+        one_side = np.einsum("pa,lpaqb->laqb", amplitudes, prepared.auto)
+        galaxies = np.einsum("laqb,qb->lab", one_side, amplitudes)
+        cross = np.einsum("pa,lpab->lab", amplitudes, prepared.with_velocity)
+        return joint(0, cross * self.fiducial.survey.estimator_bias(values), galaxies)
+
+    def as_noise(self, prepared: PieceSpectra, values: Values) -> None:
         """None of it."""
 
 
@@ -73,10 +104,11 @@ class ShotNoise(CovarianceTerm):
     @classmethod
     def declare(cls, experiment: Experiment) -> dict[str, Parameter]:
         """One scale for all samples, and one for each."""
-        like = Parameter(1.0, 0.03, r"A_{\rm shot}", physical=(1e-6, math.inf), listed=False)
-        overall = replace(like, uniform=(0.1, 4.0) if experiment.galaxy_knots else None)
+        overall = _SHOT_NOISE
+        if experiment.galaxy_knots:
+            overall = replace(overall, uniform=(0.1, 4.0))
         table = {"shot_noise_scale": overall.about(experiment.shot_noise_scale)}
-        return table | from_key("shot_noise_scale", (1.0,) * experiment.n_samples, like)
+        return table | from_key("shot_noise_scale", (1.0,) * experiment.n_samples, _SHOT_NOISE)
 
     def basis(self, L: Array) -> Array:
         """White."""
@@ -84,10 +116,17 @@ class ShotNoise(CovarianceTerm):
 
     def matrices(self, prepared: EstimatorState, values: Values) -> Array:
         """See `CovarianceTerm`."""
-        galaxies, randoms = prepared.fields.samples.shot_noise, np.zeros(())
-        if (selection := self.fiducial.survey.selection) is not None:
-            galaxies, randoms = selection.density_noise, selection.random_noise
-        elif (counted := self.fiducial.shot_noise) is not None:
-            galaxies, randoms = np.diag(counted), counted - np.diag(np.diag(counted))
-        scales = values["shot_noise_scale"] * per_index(values, "shot_noise_scale", galaxies.size)
-        return np.pad(np.diag(scales * galaxies) + randoms, (len(prepared.n0), 0))[None]
+        poisson, unscaled = self._levels(prepared)
+        scales = values["shot_noise_scale"] * per_index(values, "shot_noise_scale", poisson.size)
+        return np.pad(np.diag(scales * poisson) + unscaled, (len(prepared.n0), 0))[None]
+
+    def _levels(self, response: EstimatorState) -> tuple[Array, Array | float]:
+        """In sr: the galaxies' own noise (sample,), and the rest (sample, sample). The rest comes
+        from a catalogue's randoms, or from galaxies that count in two samples."""
+        selection = self.fiducial.survey.selection
+        if selection is not None:
+            return selection.density_noise, selection.random_noise
+        counted = self.fiducial.shot_noise
+        if counted is not None:
+            return np.diag(counted), counted - np.diag(np.diag(counted))
+        return response.fields.samples.shot_noise, 0.0

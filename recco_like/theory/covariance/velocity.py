@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from recco_like.numerics import Array, outer_products, sandwich
-from recco_like.parameters import Parameter, Splines, Values, from_key
+from recco_like.parameters import Parameter, Role, Splines, Values, from_key
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.covariance.counts import piece_amplitudes
 from recco_like.theory.covariance.term import CovarianceTerm, EstimatorState, Layout
@@ -20,10 +20,17 @@ from recco_like.theory.surveys import SURVEYS, GalaxySurvey
 
 # Published b_v are as low as 0.2; see docs/nuisances.md. Velocities alone cannot tell the sign,
 # and the mirror image would stall a chain.
-_BIAS_KNOT = Parameter(1.0, 0.1, "b_v", gaussian=1.0, physical=(0, math.inf))
+_BIAS_KNOT = Parameter(
+    1.0, 0.1, "b_v", gaussian=1.0, physical=(0, math.inf), role=Role.VELOCITY_BIAS
+)
 
 # In Mpc². The prior is about as wide as the loop itself is large; see docs/model.md.
-_DAMPING = Parameter(0.0, 30.0, r"\alpha_v", gaussian=150.0, reshapes_kernel=True)
+_DAMPING = Parameter(
+    0.0, 30.0, r"\alpha_v", gaussian=150.0, reshapes_kernel=True, role=Role.VELOCITY_DAMPING
+)
+
+# ACT DR6 is calibrated to Planck to about 1% (Louis et al. 2025, arXiv:2503.14452).
+_GAIN = Parameter(1.0, 0.005, "c", gaussian=0.01, physical=(0, math.inf), role=Role.CHANNEL_GAIN)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,21 +55,21 @@ class VelocityPower(CovarianceTerm):
     @classmethod
     def declare(cls, experiment: Experiment) -> dict[str, Parameter]:
         """The velocity bias, and what `one_loop` leaves unknown."""
-        per_bin = SURVEYS[experiment.survey].bias_parameters(experiment)
-        knots = Splines.declare("b_v", experiment.knots, _BIAS_KNOT)
-        # ACT DR6 is calibrated to Planck to about 1% (Louis et al. 2025, arXiv:2503.14452).
-        gain = Parameter(1.0, 0.005, "c", gaussian=0.01, physical=(0, math.inf))
-        gains = from_key("calibration", (1.0,) * len(experiment.channels or ()), gain)
-        table = {"b_v": Parameter(1.0, 0.02, "b_v")} | per_bin | knots | gains
+        table = {"b_v": Parameter(1.0, 0.02, "b_v", role=Role.VELOCITY_BIAS)}
+        table |= SURVEYS[experiment.survey].bias_parameters(experiment)
+        table |= Splines.declare("b_v", experiment.knots, _BIAS_KNOT)
+        if experiment.channels is not None:
+            table |= from_key("calibration", (1.0,) * experiment.n_channels, _GAIN, per="channel")
         if experiment.has_loop:
-            thin = experiment.survey == "spectroscopic"
-            table["velocity_damping"] = _DAMPING if thin else _DAMPING.fixed()
+            # Only thin bins resolve the waves along the line of sight that it damps.
+            table["velocity_damping"] = _DAMPING if experiment.has_thin_bins else _DAMPING.fixed()
         return table
 
     def for_cosmology(self, halo_model: HaloModel) -> Projector:
         """C_L^vv along the line of sight."""
         cone = halo_model.cone
-        return Projector(cone, self.fiducial.coupling.large_scale(cone), self.layout.nodes)
+        field = cone.for_auto_spectrum(self.fiducial.coupling.large_scale(cone))
+        return Projector(cone, field, self.layout.nodes)
 
     def for_response(self, response: EstimatorState, tables: Projector) -> Velocity:
         """K C Kᵀ, or its chosen parts."""
@@ -70,7 +77,11 @@ class VelocityPower(CovarianceTerm):
         if "fine" in chosen and "cross" in chosen:
             return Velocity(tables.project(response.kernel), tables)
         parts = split(response, tables)
-        return Velocity(sum((parts[t] for t in chosen if t in parts), parts["signal"]), tables)
+        power = parts["signal"]
+        for name in ("fine", "cross"):
+            if name in chosen:
+                power = power + parts[name]
+        return Velocity(power, tables)
 
     def matrices(self, prepared: Velocity, values: Values) -> Array:
         """See `CovarianceTerm`."""
@@ -88,10 +99,11 @@ class IndependentSignals(CovarianceTerm):
     def for_response(self, response: EstimatorState, tables: None) -> Array:
         """(L node, row, row) of `independent_transfers`."""
         flows = [(self.fiducial.coupling, response.kernel)]
-        each = (
-            independent_transfers(response.fields, flows, L) for L in self.layout.nodes.tolist()
-        )
-        return np.array([one @ one.T for one in each])
+        spectra = []
+        for L in self.layout.nodes.tolist():
+            transfers = independent_transfers(response.fields, flows, L)
+            spectra.append(transfers @ transfers.T)
+        return np.array(spectra)
 
     def matrices(self, prepared: Array, values: Values) -> Array:
         """See `CovarianceTerm`."""
@@ -108,25 +120,28 @@ def independent_transfers(
 ) -> Array:
     """(row, signal and q): the velocity of each coupling in its windows (map, cell), and then the
     two pieces of each sample that `count_weights` joins."""
-    cone, windows = fields.cone, fields.samples.density_windows
+    cone = fields.cone
+    windows = fields.samples.density_windows
     biased = windows * fields.limber.linear_bias(fields.galaxies(windows).tracer)
     columns = []
     for signal in cone.signals(independent=True):
         velocities = (signal.radial_velocity, signal.transverse_velocity)
-        parts = [(velocities[coupling.spin], own) for coupling, own in flows]
+        parts = [(velocities[coupling.spin], kernel) for coupling, kernel in flows]
         parts += [(signal.biased, biased), (signal.galaxies, windows)]
-        columns.append(np.vstack([cone.transfer(kernel, own, L) for kernel, own in parts]))
+        columns.append(np.vstack([cone.transfer(field, weights, L) for field, weights in parts]))
     return np.hstack(columns)
 
 
 def count_weights(values: Values, survey: GalaxySurvey) -> Array:
     """(sample, piece and sample) the galaxy bias, and one."""
-    return np.hstack([np.diag(one) for one in piece_amplitudes(values, survey)[:2]])
+    biased, unbiased = piece_amplitudes(values, survey)[:2]
+    return np.hstack([np.diag(biased), np.diag(unbiased)])
 
 
 def split(response: EstimatorState, tables: Projector) -> dict[str, Array]:
     """K C Kᵀ as "signal", "fine" and "cross", on the L nodes."""
-    coarse, n = bin_averaged(response), len(response.kernel)
+    coarse = bin_averaged(response)
+    n = len(coarse)
     blocks = tables.project(np.vstack([coarse, response.kernel - coarse]))
     cross = blocks[:, :n, n:] + blocks[:, n:, :n]
     return {"signal": blocks[:, :n, :n], "fine": blocks[:, n:, n:], "cross": cross}
@@ -140,4 +155,6 @@ def bin_averaged(response: EstimatorState) -> Array:
 
 def correlated_kernel(layout: Layout, response: EstimatorState) -> Array:
     """The part of K dχ that correlates with other fields: the fine part needs the term `cross`."""
-    return response.kernel if "cross" in layout.chosen else bin_averaged(response)
+    if "cross" in layout.chosen:
+        return response.kernel
+    return bin_averaged(response)

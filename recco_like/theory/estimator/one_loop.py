@@ -1,18 +1,10 @@
-"""The first non-linear correction to g x v, which the haloes' redshift shifts dominate.
+"""The first non-linear corrections to the spectra, which the haloes' redshift shifts dominate.
 
-An estimator averages the velocity over haloes, and their velocities move them between bins. With
-u = v_r / aH and z the line of sight, the galaxies and the estimator are
-
-    g(k) = ∫ d³x ρ_g exp(-i k·x - i k_z u),    p(k) = ∫ d³x ρ_w u exp(-i k·x - i k_z u)
-
-where ρ_w is the density of the haloes as the estimator weights them (Okumura et al. 2014,
-arXiv:1312.4214). Both are expanded to third order in the linear density, for tracers that were
-biased locally at early times and have since moved with the matter.
+`perturbations` has the loop integrals. Here they are tabulated at the fiducial point, as factors
+that the light cone's linear fields can carry.
 """
 
-from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +13,15 @@ from scipy.special import ndtr
 from recco_like.numerics import Array, lagrange_matrix
 from recco_like.theory.cosmology.state import K_GROWTH
 from recco_like.theory.halos.halo_fields import one_halo, two_halo_factor
-from recco_like.theory.projection.exact import Factors, LightCone
+from recco_like.theory.projection.exact import LightCone
+from recco_like.theory.projection.loops import LoopFactor, Loops
+from recco_like.theory.projection.perturbations import (
+    Biases,
+    LinearPower,
+    linear_spectra,
+    loop_spectra,
+    white_power,
+)
 from recco_like.theory.spectra.fields import SkyFields
 
 #: In 1/Mpc. Above this the series turns up, and an N-body simulation does not. So the correction
@@ -29,48 +29,115 @@ from recco_like.theory.spectra.fields import SkyFields
 K_TOP = 0.05
 
 _K = np.linspace(0.005, K_TOP, 10)
+_K_FROM_ZERO = np.insert(_K, 0, 0)
 
 # In Mpc; see `curvature`.
 _BLUR = 10.0
 
-# The loop's wavenumbers end here, in 1/Mpc. Shorter modes hardly move a halo.
-_Q_TOP = 2.0
+# The five Gauss nodes are zero and two pairs. The pairs alone are the Gauss nodes for the weight
+# μ², with which the velocity counts the directions.
+_ALL_MU, _ALL_WEIGHTS = np.polynomial.legendre.leggauss(5)
+_MU = _ALL_MU[2:]
+_MU_WEIGHTS = _ALL_WEIGHTS[2:] * [1, 2, 2]
 
-# The Gauss nodes for the weight μ², with which g x v counts the directions.
-_MU = np.polynomial.legendre.leggauss(5)[0][3:]
-
-#: A field's part that is linear in each of a set of modes; the key has one bit for each mode.
-_Series = dict[int, Any]
+# A series that has taken away more than this share of a spectrum has failed, and is held there.
+_MOST_LOSS = 0.9
 
 
-def velocity_factors(fields: SkyFields, weights: Array) -> Factors:
-    """The correction to the velocity, for estimators whose response has `weights` (ℓ node,)."""
-    cosmology, nodes = fields.cone.cosmology, fields.cone.grid.z_nodes
-    near, far = fields.cone.grid.bin_edges[[0, -1]].clip(nodes[0])
+def velocity_factors(fields: SkyFields, weights: Array) -> Loops:
+    """The loops at five redshifts across the bins.
+
+    Args:
+        fields: The fiducial sky.
+        weights: (ℓ node,) of the estimators' response.
+    """
+    cosmology = fields.cone.cosmology
+    grid = fields.cone.grid
+    near, far = grid.bin_edges[[0, -1]].clip(grid.z_nodes[0])
     z = np.geomspace(1 + near, 1 + far, 5) - 1
-    biases: list[Any] = [np.interp(z, nodes, one) for one in _biases(fields, weights)]
-    at = np.array([K_GROWTH])
-    growth = (cosmology.power(at, z) / cosmology.power(at, z[2:3]))[:, 0]
-    rate = cosmology.growth_rate(at, z)[:, 0]
+    # The integrals are done once, at the middle redshift. One loop grows as the linear power.
+    middle = z[2:3]
+    at_k_growth = np.array([K_GROWTH])
+    growth = (cosmology.power(at_k_growth, z) / cosmology.power(at_k_growth, middle))[:, 0]
 
     def power(k: Array) -> Array:
-        return cosmology.power(k.reshape(1, -1).clip(1e-5), z[2:3]).reshape(k.shape)
+        return cosmology.power(k.reshape(1, -1).clip(1e-5), middle).reshape(k.shape)
 
-    low, high = ([growth * one_loop(power, k, mu, rate, *biases) for k in _K] for mu in _MU)
-    slope = np.subtract(high, low) / np.diff(_MU**2)
-    table = np.insert([low - slope * _MU[0] ** 2, slope], 0, 0, axis=1).mT
+    biases = _biases(fields, weights, z)
+    if fields.experiment.own_loops:
+        return own_loops(power, biases, z, growth)
+    return cross_loop(power, biases, z, growth)
 
-    def factors(k: Array, own: Array) -> Array:
-        to_k = lagrange_matrix(np.r_[0, _K], k.clip(0, K_TOP), points=4)
-        return lagrange_matrix(z, own.clip(z[0], z[-1]), points=2) @ (table @ to_k.T)
 
-    return factors
+def cross_loop(power: LinearPower, biases: Biases, z: Array, growth: Array) -> Loops:
+    """The loop of g x v, carried by the velocity alone.
+
+    Args:
+        power: The linear power at some redshift.
+        biases: At each of the redshifts.
+        z: (z,) those redshifts.
+        growth: (z,) the linear power there, over `power`.
+    """
+    ratios = np.empty((2, z.size, _K.size))
+    for node, mu in enumerate(_MU[1:]):
+        for column, k in enumerate(_K):
+            loop = loop_spectra(power, k, mu, biases)
+            ratios[node, :, column] = growth * loop.gp / linear_spectra(k, mu, biases).gp
+    return Loops(velocity=_factor(z, _through_nodes(ratios)))
+
+
+def own_loops(power: LinearPower, biases: Biases, z: Array, growth: Array) -> Loops:
+    """The loops of g x g, g x v and v x v. The arguments are those of `cross_loop`.
+
+    Two parts are left out, because the model has them elsewhere. One is the white power of the
+    galaxies' quadratic bias, which `shot_noise_scale` stands for. The other is the power of the
+    momentum's modes across the line of sight, which the term `n32` adds to every mode with the
+    same k_⊥.
+    """
+    shape = (_MU.size, z.size, _K.size)
+    gg = np.empty(shape)
+    gp = np.empty(shape)
+    pp = np.empty(shape)
+    for node, mu in enumerate(_MU):
+        for column, k in enumerate(_K):
+            loop = loop_spectra(power, k, mu, biases)
+            gg[node, :, column] = growth * loop.gg
+            gp[node, :, column] = growth * loop.gp
+            pp[node, :, column] = growth * loop.pp
+    linear_power = power(_K)
+    gg -= (growth * white_power(power, biases))[:, None] / linear_power
+    across = np.insert(pp[0] * linear_power, 0, 0, axis=1)
+    for node, mu in enumerate(_MU):
+        to_k_across = lagrange_matrix(_K_FROM_ZERO, _K * np.sqrt(1 - mu**2), points=4)
+        pp[node] -= across @ to_k_across.T / linear_power
+
+    # The linear fields over δ, which broadcast to (μ node, z, k).
+    mu = _MU[:, None, None]
+    bias = biases.linear[:, None]
+    galaxies = bias + biases.rate[:, None] * mu**2
+    momentum = (biases.rate[:, None] * mu / _K)[1:]
+
+    # g x g weights all directions alike, so its factor is a least-squares fit to all the nodes.
+    extra_density = galaxies * (_root_of_ratio(gg / galaxies**2) - 1) / bias
+    straight_lines = np.column_stack([np.ones(_MU.size), _MU**2])
+    root_weights = np.sqrt(_MU_WEIGHTS)
+    least_squares = np.linalg.pinv(straight_lines * root_weights[:, None]) * root_weights
+    density = np.tensordot(least_squares, extra_density, 1)
+    fitted_galaxies = galaxies + bias * (density[0] + density[1] * mu**2)
+
+    velocity = (galaxies[1:] + gp[1:] / momentum) / fitted_galaxies[1:] - 1
+    velocity_auto = _root_of_ratio(pp[1:] / momentum**2) - 1
+    return Loops(
+        velocity=_factor(z, _through_nodes(velocity)),
+        density=_factor(z, density),
+        velocity_auto=_factor(z, _through_nodes(velocity_auto)),
+    )
 
 
 def curvature(cone: LightCone) -> sparse.csr_array:
     """(cell, cell) takes a window W dχ to W'' dχ, from a Gaussian blur of it.
 
-    So W + α W'' multiplies a mode by 1 - α k_z², which levels off at 1 - 2α / _BLUR².
+    So W + α W'' multiplies a mode by `damping_factor`.
     """
     offsets = (cone.chi_edges - cone.chi[:, None]) / _BLUR
     blur = np.diff(ndtr(offsets.clip(-4, 4)))
@@ -79,116 +146,60 @@ def curvature(cone: LightCone) -> sparse.csr_array:
     return sparse.csr_array(2 * change / np.maximum(variance, _BLUR**2)[:, None])
 
 
-def one_loop(
-    power: Callable[[Array], Array],
-    k: float,
-    mu: float,
-    rate: Array,
-    bias: Array,
-    second_bias: Array,
-    weight_bias: Array,
-) -> Array:
-    """The one-loop cross power of g and p, over its linear value (b + f μ²) f μ P / k.
-
-        ½ ∫ d³q / (2π)³ P(q) [g(q, k - q) p(q, k - q) P(|k - q|) + P(k) g(k) p(k, q, -q) + (g ↔ p)]
-
-    Args:
-        power: The linear P(k), in Mpc³.
-        k: In 1/Mpc.
-        mu: Its cosine with the line of sight.
-        rate: (z,) f.
-        bias: (z,) the galaxies' b1.
-        second_bias: (z,) their Eulerian b2.
-        weight_bias: (z,) the b1 of ρ_w, whose b2 does not enter.
-    """
-    sine = np.sqrt(1 - mu**2)
-    axes = np.array([[sine, 0, mu], [mu, 0, -sine], [0, 1, 0]])
-    ln_q, step = np.linspace(np.log(k / 50), np.log(_Q_TOP), 100, retstep=True)
-    q, (nodes, weights) = np.exp(ln_q)[:, None, None], np.polynomial.legendre.leggauss(8)
-    azimuth = np.pi * (np.arange(3) + 0.5) / 3
-
-    def loop(highest: Array) -> tuple[Array, Array]:
-        """Vectors q whose cosine with k is below `highest`, and P(q) d³q / (2π)³."""
-        half = (highest + 1) / 2
-        x = half * (nodes[:, None] + 1) - 1 + 0 * azimuth
-        parts = x, np.sqrt(1 - x**2) * np.cos(azimuth), np.sqrt(1 - x**2) * np.sin(azimuth)
-        measure = power(q) * q**3 * step * half * weights[:, None] / (4 * np.pi**2 * azimuth.size)
-        return (q[..., None] * np.stack(parts, axis=-1) @ axes)[..., None, :], measure[..., None]
-
-    own, early = k * axes[0], (bias - 1, second_bias - 8 / 21 * (bias - 1), weight_bias - 1)
-    g, p = _kernels([own], rate, *early)
-    # The first term is symmetric, so twice the half with the shorter q is enough.
-    short, measure = loop(np.minimum(1, k / (2 * q)))
-    others = power(np.linalg.norm(own - short, axis=-1)) / power(np.array(k))
-    total = measure * others * np.prod(_kernels([short, own - short], rate, *early), axis=0)
-    short, measure = loop(np.ones(q.shape))
-    g3, p3 = _kernels([own, short, -short], rate, *early)
-    return np.sum(total + measure * (g * p3 + p * g3) / 2, axis=(0, 1, 2)) / (g * p)
+def damping_factor(k_parallel: Array, damping: float) -> Array:
+    """What `velocity_damping` α, in Mpc², does to a mode: 1 - α k_z² for a long one. For short
+    ones it levels off at 1 - 2α / _BLUR², where that series would grow without bound."""
+    return 1 + 2 * damping / _BLUR**2 * np.expm1(-0.5 * (k_parallel * _BLUR) ** 2)
 
 
-def _kernels(
-    modes: Sequence[Array], rate: Array, bias: Array, second: Array, weight_bias: Array
-) -> tuple[Array, Array]:
-    """The parts of g and of -i p that are linear in each mode (..., 3), for Lagrangian biases.
-
-    δ and θ = -∇·v / f a H follow the recursion of Goroff et al. 1986. A density that the flow
-    carries from an initial δ obeys the continuity equation alone.
-    """
-    sets = range(1, 2 ** len(modes))
-    k = {s: sum(x for i, x in enumerate(modes) if s >> i & 1) for s in sets}
-    pull = {s: x / np.maximum(np.vecdot(x, x), 1e-30)[..., None] for s, x in k.items()}
-    density, flow, carried = ({s: 1.0 for s in sets if s.bit_count() == 1} for _ in range(3))
-    for s in sorted(set(sets) - flow.keys(), key=int.bit_count):
-        n, pairs = s.bit_count(), list(_splits(s))[1:-1]
-        moved = {a: np.vecdot(k[s], pull[a]) * flow[a] for a, _ in pairs}
-        source = sum(moved[a] * density[b] for a, b in pairs)
-        shear = sum(np.vecdot(pull[a], pull[b]) * flow[a] * flow[b] for a, b in pairs)
-        shear *= np.vecdot(k[s], k[s])
-        density[s] = ((2 * n + 1) * source + shear) / ((2 * n + 3) * (n - 1))
-        flow[s] = (3 * source + n * shear) / ((2 * n + 3) * (n - 1))
-        carried[s] = sum(moved[a] * carried[b] for a, b in pairs) / (n - 1)
-    galaxies, weighted = (
-        {0: 1.0} | {s: density[s] + b * carried[s] for s in sets} for b in (bias, weight_bias)
-    )
-    if len(modes) == 2:  # at third order, b2 only adds to the mean and to b1
-        galaxies[3] = galaxies[3] + second
-    u = {0: 0.0} | {s: rate * flow[s] * pull[s][..., 2] for s in sets}
-    shift: _Series = {s: float(s == 0) for s in u}
-    along = np.asarray(k[sets[-1]])[..., 2]
-    for order in range(len(modes), 0, -1):  # Horner's rule for the exponential
-        shift = {s: (s == 0) + along / order * _product(u, shift, s) for s in u}
-    momentum = {s: _product(u, shift, s) for s in u}
-    return _product(galaxies, shift, sets[-1]), _product(weighted, momentum, sets[-1])
+def _root_of_ratio(relative_change: Array) -> Array:
+    """The factor on a field whose power changes by this share."""
+    return np.sqrt(1 + np.maximum(relative_change, -_MOST_LOSS))
 
 
-def _splits(modes: int) -> Iterator[tuple[int, int]]:
-    return ((a, modes - a) for a in range(modes + 1) if a & modes == a)
+def _through_nodes(values: Array) -> Array:
+    """r0 and r2, (2, ...), from r0 + r2 μ² at the two nodes above zero."""
+    low, high = values
+    slope = (high - low) / (_MU[2] ** 2 - _MU[1] ** 2)
+    return np.array([low - slope * _MU[1] ** 2, slope])
 
 
-def _product(first: _Series, second: _Series, modes: int) -> Any:
-    return sum(first[a] * second[b] for a, b in _splits(modes))
+def _factor(z: Array, table: Array) -> LoopFactor:
+    """From r0 and r2 on _K. Both vanish at k = 0."""
+    return LoopFactor(z=z, k=_K_FROM_ZERO, table=np.insert(table, 0, 0, axis=2))
 
 
-def _biases(fields: SkyFields, weights: Array) -> tuple[Array, Array, Array]:
-    """(z node,) the galaxies' b1 and b2, and the response of the filtered P_ge to a long mode."""
-    model, limber = fields.halo_model, fields.limber
-    halos, to_nodes = limber.halos, fields.cone.grid.profiles_to_nodes.T
-    galaxies, gas = model.galaxies(fields.values), model.electrons(fields.values)
-    bias = galaxies.bias[0, :, 0]
+def _biases(fields: SkyFields, weights: Array, z: Array) -> Biases:
+    """From the halo model. The estimator's bias is the response of its P_ge to a long mode."""
+    limber = fields.limber
+    halos = limber.halos
+    grid = fields.cone.grid
+    galaxies = fields.halo_model.galaxies(fields.values)
+    gas = fields.halo_model.electrons(fields.values)
+    linear_bias = galaxies.bias[0, :, 0]
     if fields.experiment.linear_bias is None:
         share = halos.number * (galaxies.point[0] + galaxies.extended[0, ..., 0])
-        second = np.sum(share * _second_bias(halos.bias), axis=1)
+        quadratic_bias = np.sum(share * _quadratic_bias(halos.bias), axis=1)
     else:
-        second = _second_bias(bias)
-    linear = halos.cosmology.power(limber.k, halos.z)
-    # Growth, and the change of scale, in an overdense region (Li et al. 2014, arXiv:1401.0385).
-    response = 47 / 21 - np.gradient(np.log(linear), axis=1) / np.diff(np.log(limber.k[0, :2])) / 3
-    change = (response + (second / bias)[:, None]) * two_halo_factor(gas, galaxies) * linear
+        quadratic_bias = _quadratic_bias(linear_bias)
+
+    # An overdense region grows faster, and has shrunk (Li et al. 2014, arXiv:1401.0385).
+    linear_power = halos.cosmology.power(limber.k, halos.z)
+    slope = np.gradient(np.log(linear_power), axis=1) / np.diff(np.log(limber.k[0, :2]))
+    response = 47 / 21 - slope / 3 + (quadratic_bias / linear_bias)[:, None]
+    change = response * two_halo_factor(gas, galaxies) * linear_power
+    # It also holds more haloes, each by its own bias.
     change += one_halo(replace(halos, number=halos.number * halos.bias), gas, galaxies, limber.k)
-    total = limber.power(gas, galaxies)[0, 0] @ weights
-    return bias, second, change[0, 0] @ to_nodes @ weights / total
+    filtered_change = change[0, 0] @ grid.profiles_to_nodes.T @ weights
+    filtered_power = limber.power(gas, galaxies)[0, 0] @ weights
+    return Biases(
+        rate=halos.cosmology.growth_rate(np.array([K_GROWTH]), z)[:, 0],
+        linear=np.interp(z, grid.z_nodes, linear_bias),
+        quadratic=np.interp(z, grid.z_nodes, quadratic_bias),
+        weights=np.interp(z, grid.z_nodes, filtered_change / filtered_power),
+    )
 
 
-def _second_bias(bias: Array) -> Array:
+def _quadratic_bias(bias: Array) -> Array:
     """The b2 of haloes with this b1 (Lazeyras et al. 2016, arXiv:1511.01096)."""
     return 0.412 - 2.143 * bias + 0.929 * bias**2 + 0.008 * bias**3

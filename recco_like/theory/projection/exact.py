@@ -1,9 +1,8 @@
 """Exact projection of linear fields, by their Bessel integrals."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,38 +14,60 @@ from recco_like.theory.cosmology.state import K_GROWTH, Cosmology
 from recco_like.theory.projection.basis import RadialBasis, bessel_table
 from recco_like.theory.projection.dipole import dipole_over_doppler
 from recco_like.theory.projection.grid import Grid
-from recco_like.theory.projection.signals import LinearSignal, Modes, amplitude
+from recco_like.theory.projection.loops import Loops
+from recco_like.theory.projection.signals import Modes, amplitude, signals_of
 
-#: From k (k,) and z (z,) to r0 and r2, (2, z, k): an estimator sees v_r (1 + r0 + r2 μ²).
-Factors = Callable[[Array, Array], Array]
+Factors = Loops  # TRANSITIONAL
+
+# The tables of `LightCone.basis_transfer` are large. So one is kept only once it has been used this
+# often, which shows that a chain is staying at this cosmology.
+_USES_BEFORE_KEEPING = 8
+
+_AT_K_GROWTH = np.array([K_GROWTH])
 
 
 @dataclass(frozen=True, eq=False)
 class LinearField:
-    """A linear field on the light cone: amplitude(k, χ) times j_L(kχ) or a derivative of it."""
+    """A linear field on the light cone: amplitude(k, χ) times j_L(kχ) or a derivative of it.
 
-    derivative: int
+    The amplitude is split in two. `radial` holds the growth with χ, and goes with the windows on
+    their thin cells. What is left changes so slowly with χ that one value for each basis function
+    is enough.
+    """
+
+    derivative: int  #: of j_L, with respect to its argument
     radial: Array  #: (cell,) the amplitude at K_GROWTH
     spectral: Array  #: (basis, q) the rest of it, with the root of the quadrature weights
     along: Array | None = None  #: like `spectral`, of a further part with the factor μ²
 
     def table(self, basis: RadialBasis, L: int, rows: slice = slice(None)) -> Array:
         """Some rows of `LightCone.basis_transfer`."""
-        span, own = basis.span(L), rows if len(self.spectral) > 1 else slice(None)
-        table = bessel_table(basis, L, self.derivative)[rows] * self.spectral[own, span]
+        span = basis.span(L)
+        spectral = self.spectral[:, span]
+        if len(spectral) > 1:  # A field that does not evolve has one row for all.
+            spectral = spectral[rows]
+        table = bessel_table(basis, L, self.derivative)[rows] * spectral
         if self.along is not None:
+            # On a plane wave, μ² acts as minus the second derivative with respect to kχ.
             table -= bessel_table(basis, L, self.derivative + 2)[rows] * self.along[rows, span]
         return table
 
 
 @dataclass(frozen=True, eq=False)
-class Signal:
-    """The kernels of a user's `LinearSignal`."""
+class SignalFields:
+    """The fields of a user's `LinearSignal`."""
 
+    independent: bool
     radial_velocity: LinearField
     transverse_velocity: LinearField
     galaxies: LinearField
     biased: LinearField
+
+
+@dataclass
+class _KeptTable:
+    uses: int = 0
+    table: Array | None = None
 
 
 def behind(windows: Array) -> Array:
@@ -65,10 +86,11 @@ class LightCone:
         cosmology: Cosmology,
         grid: Grid,
         remote_dipole: bool = False,
-        one_loop: Factors | None = None,
+        one_loop: Loops | None = None,
     ) -> None:
-        self._remote_dipole, self._one_loop = remote_dipole, one_loop
-        self._transfers: WeakKeyDictionary[LinearField, dict[int, Any]] = WeakKeyDictionary()
+        self._remote_dipole = remote_dipole
+        self._kept: WeakKeyDictionary[LinearField, dict[int, _KeptTable]] = WeakKeyDictionary()
+        self.loops = one_loop
         self.cosmology = cosmology
         self.grid = grid
         self.chi_edges = cosmology.chi(grid.cell_edges)
@@ -85,7 +107,7 @@ class LightCone:
     @cached_property
     def coarse(self) -> "LightCone":
         """The same on `Grid.coarse`."""
-        return LightCone(self.cosmology, self.grid.coarse, self._remote_dipole, self._one_loop)
+        return LightCone(self.cosmology, self.grid.coarse, self._remote_dipole, self.loops)
 
     @cached_property
     def top_hats(self) -> Array:
@@ -100,7 +122,7 @@ class LightCone:
     @cached_property
     def growth_rate(self) -> Array:
         """(cell,) f at K_GROWTH."""
-        return self.cosmology.growth_rate(np.array([K_GROWTH]), self.grid.z)[:, 0]
+        return self.cosmology.growth_rate(_AT_K_GROWTH, self.grid.z)[:, 0]
 
     @cached_property
     def potential_weight(self) -> Array:
@@ -114,35 +136,60 @@ class LightCone:
         return self._growing(np.sqrt(self.cosmology.power(self._k, self._z_basis)))
 
     @cached_property
+    def clustering(self) -> LinearField:
+        """What the galaxy bias multiplies: δ, with the loop of g x g if there is one."""
+        if self.loops is None or self.loops.density is None:
+            return self.density
+        isotropic, along = self.density.spectral * self.loops.density(self._k, self._z_basis)
+        return replace(self.density, spectral=self.density.spectral + isotropic, along=along)
+
+    @cached_property
     def peculiar_velocity(self) -> LinearField:
         """v_r = f a H δ j_L'(kχ) / k, positive when receding."""
         return LinearField(
-            1, self._flow.radial * self.conformal_hubble, self._flow.spectral / self._k
+            derivative=1,
+            radial=self._flow.radial * self.conformal_hubble,
+            spectral=self._flow.spectral / self._k,
         )
 
     @cached_property
     def radial_velocity(self) -> LinearField:
         """What the kSZ sees: that or the whole remote dipole, its loop, and users' signals."""
-        local, spectral = self.peculiar_velocity, self.peculiar_velocity.spectral
+        local = self.peculiar_velocity
+        spectral = local.spectral
         if self._remote_dipole:
             spectral = spectral * dipole_over_doppler(self.cosmology, self._k, self._z_basis)
-        added = [one.radial_velocity.spectral for one in self.signals(independent=False)]
-        along = None
-        if self._one_loop is not None:
-            even, along = local.spectral * self._one_loop(self._k, self._z_basis)
-            added.append(even)
-        return replace(local, spectral=sum(added, spectral), along=along)
+        for signal in self.signals(independent=False):
+            spectral = spectral + signal.radial_velocity.spectral
+        if self.loops is None:
+            return replace(local, spectral=spectral)
+        isotropic, along = local.spectral * self.loops.velocity(self._k, self._z_basis)
+        return replace(local, spectral=spectral + isotropic, along=along)
+
+    def for_auto_spectrum(self, field: LinearField) -> LinearField:
+        """The field whose square is the power of this one. See `Loops` for why they can differ."""
+        if self.loops is None or self.loops.velocity_auto is None:
+            return field
+        if field is not self.radial_velocity:
+            return field
+        linear = self.peculiar_velocity.spectral
+        replaced, _ = self.loops.velocity(self._k, self._z_basis)
+        isotropic, along = self.loops.velocity_auto(self._k, self._z_basis)
+        spectral = field.spectral + linear * (isotropic - replaced)
+        return replace(field, spectral=spectral, along=linear * along)
 
     @cached_property
     def transverse_velocity(self) -> LinearField:
         """Υ = f a H δ j_L(kχ) / (k² χ), whose angular gradient is the transverse velocity."""
         local = self._potential_of(self.peculiar_velocity)
-        added = (one.transverse_velocity.spectral for one in self.signals(independent=False))
-        return replace(local, spectral=sum(added, local.spectral))
+        spectral = local.spectral
+        for signal in self.signals(independent=False):
+            spectral = spectral + signal.transverse_velocity.spectral
+        return replace(local, spectral=spectral)
 
-    def signals(self, independent: bool) -> list[Signal]:
+    def signals(self, independent: bool) -> list[SignalFields]:
         """Users' signals that have modes of their own, or those that share the density's."""
-        return [kernels for one, kernels in self._signals if one.independent == independent]
+        return [signal for signal in self._signals if signal.independent == independent]
 
     @cached_property
     def distortion(self) -> LinearField:
@@ -162,58 +209,59 @@ class LightCone:
         amplitude = np.sqrt(self.cosmology.primordial.potential_power(self._k)) * self._measure
         return LinearField(0, np.ones(self.chi.size), amplitude[None])
 
-    def moments(self, kernel: LinearField, windows: Array) -> Array:
-        """(map, basis) the windows, weighted for this kernel, against each basis function."""
-        return (self._cell_means @ (windows * kernel.radial).T).T
+    def moments(self, field: LinearField, windows: Array) -> Array:
+        """(map, basis) the windows, weighted for this field, against each basis function."""
+        return (self._cell_means @ (windows * field.radial).T).T
 
-    def basis_transfer(self, kernel: LinearField, L: int, rows: slice = slice(None)) -> Array:
+    def basis_transfer(self, field: LinearField, L: int, rows: slice = slice(None)) -> Array:
         """(basis, q) such that the moments times this, squared and summed over q, are C_L."""
-        basis, kept = self.grid.basis, self._transfers.setdefault(kernel, {})
-        uses, table = kept.get(L, (0, None))
-        # They are large, so they are kept only for a cosmology that a chain stays at.
-        if table is None and uses > 8:
-            table = kernel.table(basis, L)
-            table.flags.writeable = False
-        kept[L] = uses + 1, table
-        return kernel.table(basis, L, rows) if table is None else table[rows]
+        kept = self._kept.setdefault(field, {}).setdefault(L, _KeptTable())
+        if kept.table is None and kept.uses > _USES_BEFORE_KEEPING:
+            kept.table = field.table(self.grid.basis, L)
+            kept.table.flags.writeable = False
+        kept.uses += 1
+        if kept.table is None:
+            return field.table(self.grid.basis, L, rows)
+        return kept.table[rows]
 
-    def transfer(self, kernel: LinearField, windows: Array, L: int) -> Array:
+    def transfer(self, field: LinearField, windows: Array, L: int) -> Array:
         """(map, q) such that the cross spectrum of any two sets of maps is a @ b.T:
 
             C_L = (2/π) ∫ k² dk Δ_a(k) Δ_b(k),    Δ(k) = ∫ dχ W(χ) amplitude(k, χ) j_L(kχ)
 
-        The amplitude holds the root of P(k, z) (arXiv:2111.11526, section III).
+        A plane wave's part at multipole L is j_L(kχ), and different k are independent. The
+        amplitude holds the root of P(k, z) (arXiv:2111.11526, section III).
         """
-        return self.moments(kernel, windows) @ self.basis_transfer(kernel, L)
+        return self.moments(field, windows) @ self.basis_transfer(field, L)
 
     def transfers(
-        self, kernel: LinearField, windows: Array, multipoles: Sequence[int]
+        self, field: LinearField, windows: Array, multipoles: Sequence[int]
     ) -> Iterator[Array]:
         """`transfer` at each L, from only the basis functions that the windows reach."""
-        moments, rows = self.reached(kernel, windows)
-        return (moments @ self.basis_transfer(kernel, L, rows) for L in multipoles)
+        moments, rows = self.reached(field, windows)
+        return (moments @ self.basis_transfer(field, L, rows) for L in multipoles)
 
     def crossed(
-        self, others: list[Array], kernel: LinearField, windows: Array, multipoles: Sequence[int]
+        self, others: list[Array], field: LinearField, windows: Array, multipoles: Sequence[int]
     ) -> Array:
         """(L, ..., map) the spectra of other transfers (..., q) at each L with these windows."""
-        moments, rows = self.reached(kernel, windows)
-        spectra = [
-            np.linalg.multi_dot(
-                [x.reshape(-1, x.shape[-1]), self.basis_transfer(kernel, L, rows).T, moments.T]
-            )
-            for L, x in zip(multipoles, others, strict=True)
-        ]
+        moments, rows = self.reached(field, windows)
+        spectra = []
+        for L, other in zip(multipoles, others, strict=True):
+            other_rows = other.reshape(-1, other.shape[-1])
+            table = self.basis_transfer(field, L, rows)
+            spectra.append(np.linalg.multi_dot([other_rows, table.T, moments.T]))
         return np.reshape(spectra, (len(others), *others[0].shape[:-1], -1))
 
-    def reached(self, kernel: LinearField, windows: Array) -> tuple[Array, slice]:
+    def reached(self, field: LinearField, windows: Array) -> tuple[Array, slice]:
         """The `moments` against only those basis functions that the windows reach; and those."""
-        moments = self.moments(kernel, windows)
+        moments = self.moments(field, windows)
         size = np.abs(moments)
-        used = np.flatnonzero(
-            (size >= 1e-12 * size.max(axis=1, keepdims=True) + 1e-300).any(axis=0)
-        )
-        rows = slice(used[0], used[-1] + 1) if used.size else slice(0, 1)
+        matters = size >= 1e-12 * size.max(axis=1, keepdims=True) + 1e-300
+        used = np.flatnonzero(matters.any(axis=0))
+        rows = slice(0, 1)
+        if used.size:
+            rows = slice(used[0], used[-1] + 1)
         return np.ascontiguousarray(moments[:, rows]), rows
 
     def lensing_windows(self, sources: Array) -> Array:
@@ -228,33 +276,39 @@ class LightCone:
         return LinearField(0, velocity.radial / self.chi, velocity.spectral / self._k)
 
     @cached_property
-    def _signals(self) -> list[tuple[LinearSignal, Signal]]:
-        modes, found = Modes(self.cosmology, self._k[None], self._z_basis[:, None]), []
+    def _signals(self) -> list[SignalFields]:
+        modes = Modes(self.cosmology, self._k[None], self._z_basis[:, None])
         read_only(modes, self.cosmology)
-        for signal, values in getattr(self.cosmology, "signals", ()):
-            flow, *counts = (
-                amplitude(signal, part, modes, values) * self._measure
-                for part in ("velocity", "galaxies", "biased")
-            )
+        every_cell = np.ones(self.chi.size)
+        signals = []
+        for signal, values in signals_of(self.cosmology):
+            flow = amplitude(signal, "velocity", modes, values) * self._measure
+            galaxies = amplitude(signal, "galaxies", modes, values) * self._measure
+            biased = amplitude(signal, "biased", modes, values) * self._measure
             # With the usual radial factor, the velocity can be added to the usual one.
             local = self.peculiar_velocity
             velocity = replace(local, spectral=flow / np.interp(modes.z, self.grid.z, local.radial))
-            galaxies = (LinearField(0, np.ones(self.chi.size), one) for one in counts)
-            found.append((signal, Signal(velocity, self._potential_of(velocity), *galaxies)))
-        return found
+            signals.append(
+                SignalFields(
+                    independent=signal.independent,
+                    radial_velocity=velocity,
+                    transverse_velocity=self._potential_of(velocity),
+                    galaxies=LinearField(0, every_cell, galaxies),
+                    biased=LinearField(0, every_cell, biased),
+                )
+            )
+        return signals
 
     @cached_property
     def _flow(self) -> LinearField:
         """f δ."""
         rate = self.cosmology.growth_rate(self._k, self._z_basis)
         radial = self.density.radial * self.growth_rate
-        at_basis = self.cosmology.growth_rate(np.array([K_GROWTH]), self._z_basis)
+        at_basis = self.cosmology.growth_rate(_AT_K_GROWTH, self._z_basis)
         return LinearField(0, radial, self.density.spectral * rate / at_basis)
 
     def _growing(self, amplitude: Array) -> LinearField:
-        """A j_L kernel from its amplitude (basis, q), which grows roughly as δ does."""
-        at_cells, at_basis = (
-            np.sqrt(self.cosmology.power(np.array([K_GROWTH]), z))
-            for z in (self.grid.z, self._z_basis)
-        )
+        """A field of j_L from its amplitude (basis, q), which grows roughly as δ does."""
+        at_cells = np.sqrt(self.cosmology.power(_AT_K_GROWTH, self.grid.z))
+        at_basis = np.sqrt(self.cosmology.power(_AT_K_GROWTH, self._z_basis))
         return LinearField(0, at_cells[:, 0], amplitude / at_basis * self._measure)

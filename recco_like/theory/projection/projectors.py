@@ -22,60 +22,68 @@ class Projector:
     second form costs five times as much to set up, and then a quarter for each further set.
     """
 
-    def __init__(self, cone: LightCone, kernel: LinearField, multipoles: Array) -> None:
+    def __init__(self, cone: LightCone, field: LinearField, multipoles: Array) -> None:
         self._cone = cone
-        self._kernel = kernel
+        self._field = field
         self._multipoles = multipoles.tolist()
         size = cone.grid.basis.centres.size
-        self._rows = [slice(start, min(start + _STRIP, size)) for start in range(0, size, _STRIP)]
+        self._strips = [slice(start, min(start + _STRIP, size)) for start in range(0, size, _STRIP)]
+        #: The moments and the spectra of the first set of windows.
         self._first: tuple[Array, Array] | None = None
 
     def project(self, windows: Array) -> Array:
         """C_L (L, map, map) of windows (map, cell)."""
-        moments = np.ascontiguousarray(self._cone.moments(self._kernel, windows))
+        moments = np.ascontiguousarray(self._cone.moments(self._field, windows))
         if self._first is None:
-            self._first = moments, self._from_transfers(moments)
+            self._first = (moments, self._from_transfers(moments))
+        first_moments, first_spectra = self._first
         # The two forms round differently, and the same windows must give the same bits.
-        if np.array_equal(moments, self._first[0]):
-            return self._first[1].copy()
+        if np.array_equal(moments, first_moments):
+            return first_spectra.copy()
         return self._from_covariance(moments)
 
     def _from_transfers(self, moments: Array) -> Array:
-        basis, kernel = self._cone.grid.basis, self._kernel
+        """(M T) (M T)ᵀ."""
+        basis = self._cone.grid.basis
         reached = list(self._reached(moments))
         spectra = np.empty((len(self._multipoles), len(moments), len(moments)))
-        for L, spectrum in zip(self._multipoles, spectra, strict=True):
+        for node, L in enumerate(self._multipoles):
             transfer = np.zeros((len(moments), basis.q[basis.span(L)].size))
-            for _, rows, some in reached:
-                transfer[some] += moments[some, rows] @ kernel.table(basis, L, rows)
-            spectrum[:] = transfer @ transfer.T
+            for _, strip, maps in reached:
+                transfer[maps] += moments[maps, strip] @ self._field.table(basis, L, strip)
+            spectra[node] = transfer @ transfer.T
         return spectra
 
     def _from_covariance(self, moments: Array) -> Array:
+        """M (T Tᵀ) Mᵀ. The upper triangle of T Tᵀ gives half of it, and the transpose the rest."""
         half = np.zeros((len(moments), len(self._multipoles), len(moments)))
-        for i, rows, some in self._reached(moments):
-            strip = self._covariance[i]
-            left = moments[some, rows] @ strip.reshape(len(strip), -1)
-            both = left.reshape(-1, strip.shape[-1]) @ moments[:, rows.start :].T
-            half[some] += both.reshape(-1, *half.shape[1:])
+        for number, strip, maps in self._reached(moments):
+            covariance = self._covariance[number]
+            left = moments[maps, strip] @ covariance.reshape(len(covariance), -1)
+            spectra = left.reshape(-1, covariance.shape[-1]) @ moments[:, strip.start :].T
+            half[maps] += spectra.reshape(-1, *half.shape[1:])
         half = half.swapaxes(0, 1)
         return half + transposed(half)
 
     def _reached(self, moments: Array) -> Iterator[tuple[int, slice, slice]]:
-        """The number, the rows and the windows of each strip that some window reaches."""
-        for i, rows in enumerate(self._rows):
-            if (windows := np.flatnonzero(moments[:, rows].any(axis=1))).size:
-                yield i, rows, slice(windows[0], windows[-1] + 1)
+        """The number, the basis functions and the maps of each strip that some window reaches."""
+        for number, strip in enumerate(self._strips):
+            maps = np.flatnonzero(moments[:, strip].any(axis=1))
+            if maps.size:
+                yield number, strip, slice(maps[0], maps[-1] + 1)
 
     @cached_property
     def _covariance(self) -> list[Array]:
         """T Tᵀ as strips (row, L, column), each from the diagonal on, with half of its square."""
-        size, count = self._rows[-1].stop, len(self._multipoles)
-        strips = [np.empty((r.stop - r.start, count, size - r.start)) for r in self._rows]
-        for i, L in enumerate(self._multipoles):
-            transfer = self._cone.basis_transfer(self._kernel, L)
+        size = self._strips[-1].stop
+        blocks = [
+            np.empty((strip.stop - strip.start, len(self._multipoles), size - strip.start))
+            for strip in self._strips
+        ]
+        for node, L in enumerate(self._multipoles):
+            transfer = self._cone.basis_transfer(self._field, L)
             covariance = transfer @ transfer.T
-            for rows, strip in zip(self._rows, strips, strict=True):
-                covariance[rows, rows] /= 2
-                strip[:, i] = covariance[rows, rows.start :]
-        return strips
+            for strip, block in zip(self._strips, blocks, strict=True):
+                covariance[strip, strip] /= 2
+                block[:, node] = covariance[strip, strip.start :]
+        return blocks

@@ -85,16 +85,31 @@ def modified(cosmology: Cosmology, signals: tuple[LinearSignal, ...], values: Va
     scale = values["growth_scale"]
     if scale == 1 and not signals and not isinstance(cosmology, ModifiedCosmology):
         return cosmology
-    own = tuple((one, Declared(values, one.parameters)) for one in signals)
+    with_values = tuple((signal, Declared(values, signal.parameters)) for signal in signals)
     tables = {field.name: getattr(cosmology, field.name) for field in fields(Cosmology)}
-    return ModifiedCosmology(**tables, growth_scale=scale, signals=own)
+    return ModifiedCosmology(**tables, growth_scale=scale, signals=with_values)
+
+
+def signals_of(cosmology: Cosmology) -> tuple[tuple[LinearSignal, Values], ...]:
+    """The users' signals in a cosmology, each with the values of its parameters."""
+    if isinstance(cosmology, ModifiedCosmology):
+        return cosmology.signals
+    return ()
 
 
 def amplitude(signal: LinearSignal, part: str, modes: Modes, values: Values) -> Array:
-    """(z, k) one of a signal's transfer functions, times the root of the power of ζ."""
-    found, shape = getattr(signal, part)(modes, values), (modes.z.size, modes.k.size)
+    """(z, k) one of a signal's transfer functions, times the root of the power of ζ.
+
+    Args:
+        signal: The user's.
+        part: The name of its method: "galaxies", "biased" or "velocity".
+        modes: Where the function is wanted.
+        values: Of the signal's parameters.
+    """
+    returned = getattr(signal, part)(modes, values)
+    shape = (modes.z.size, modes.k.size)
     try:
-        transfer = np.broadcast_to(np.asarray_chkfinite(found, float), shape)
+        transfer = np.broadcast_to(np.asarray_chkfinite(returned, float), shape)
     except (TypeError, ValueError):
         raise InputError(
             f"covariance_terms: {type(signal).__name__}.{part} must give finite numbers that "
