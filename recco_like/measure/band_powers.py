@@ -3,16 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 from scipy.linalg import cho_factor, cho_solve
 
 from recco_like import log
-from recco_like.data.bands import WHITE_TERMS, BandPowers
+from recco_like.data.compression import WHITE_TERMS
 from recco_like.data.velocity import VelocityMaps
 from recco_like.errors import InputError
+from recco_like.io.band_powers import BandPowers, MultipoleBands
 from recco_like.io.sacc_files import read_band_powers
 from recco_like.likelihood.band_fit import SPECTRA
 from recco_like.likelihood.bandpowers import MAX_BAND_POWERS, BandpowerGaussian
@@ -106,7 +107,9 @@ class Measurement:
         for path in skies:
             with log.call(quiet=True):
                 other = read_band_powers(path)
-            same = np.array_equal(other.kinds, bands.kinds) and other.pairs == bands.pairs
+            same = np.array_equal(other.kinds, bands.kinds) and getattr(
+                other, "pairs", 0
+            ) == getattr(bands, "pairs", 0)
             if not (same and np.allclose(other.nominal, bands.nominal, rtol=1e-3, atol=0)):
                 raise InputError(f"{path} has other bands than these; make it with the same flags")
             theirs, ours = (np.sum(one.arrays.get("sky", np.nan)) for one in (other, bands))
@@ -177,11 +180,13 @@ def measure_band_powers(
 
     white = level * binned(theory.white)
     covariance = estimator.covariance(theory.smooth, theory.noises, kinds, pairs)
-    tracers = [("g", i - n) if i >= n else ("v", i) for i in range(kinds.size)]
     values = estimator.measure(maps.maps, kinds)[:, *pairs].ravel()
-    bands = replace(
-        packed(model, maps, both[1], values, covariance.reshape(level.size, -1)),
-        pairs=[(tracers[a], tracers[b]) for a, b in pairs.T] * estimator.ell.size,
+    grid = model.engine.fiducial.grid
+    shapes = model.engine.fiducial.sky.samples.density_windows / np.diff(grid.cell_edges)
+    bands = MultipoleBands(
+        **packed(model, maps, both[1], values, covariance.reshape(level.size, -1)),
+        nz={i: (grid.z, one) for i, one in enumerate(shapes)},
+        positions=np.tile(pairs.T, (estimator.ell.size, 1)),
         ell=np.repeat(estimator.ell, pairs.shape[1]),
         windows=np.pad(window.reshape(level.size, -1), ((0, 0), (1, 0))),
         noise_levels=level.ravel(),
@@ -208,16 +213,17 @@ def opened(
 
 def packed(
     model: Model, maps: VelocityMaps, sky: CutSky, values: Array, covariance: Array
-) -> BandPowers:
+) -> dict[str, Any]:
     """Band powers with all that lets their file stand alone, but not yet what their rows are."""
-    grid, origin = (
-        model.engine.fiducial.grid,
-        model.engine.origin(replace(maps.record, content="spectra")),
-    )
-    shapes = model.engine.fiducial.sky.samples.density_windows / np.diff(grid.cell_edges)
-    nz = {i: (grid.z, one) for i, one in enumerate(shapes)}
+    origin = model.engine.origin(replace(maps.record, content="spectra"))
     arrays = maps.tables | origin.arrays | {"sky": coarse_sky(sky.weights, maps.frame)}
-    return BandPowers([], np.zeros(0), values, None, covariance, nz, origin.record, arrays)
+    return {
+        "values": values,
+        "covariance": covariance,
+        "index": model.experiment.index,
+        "record": origin.record,
+        "arrays": arrays,
+    }
 
 
 class MapTheory:

@@ -16,9 +16,11 @@ from dataclasses import replace
 import numpy as np
 
 from recco_like import cache, log
-from recco_like.data.bands import K_SPECTRA, Compression, Wavenumbers, block, parts
+from recco_like.data.compression import K_SPECTRA, Compression, KSpectrum
+from recco_like.data.index import MapIndex
 from recco_like.data.velocity import VelocityMaps
 from recco_like.errors import InputError
+from recco_like.io.band_powers import WavenumberBands
 from recco_like.measure.band_powers import Binning, MapTheory, Measurement, opened, packed
 from recco_like.measure.pseudo_spectra import PseudoSpectra
 from recco_like.numerics import Array, diagonals, lagrange_matrix, outer_products, serial_blas
@@ -52,7 +54,7 @@ def measure_wavenumber_bands(
     maps: VelocityMaps,
     label: str,
     binning: Binning,
-    spectra: Sequence[str] = K_SPECTRA,
+    spectra: Sequence[str] = tuple(K_SPECTRA),
     mask: Array | None = None,
     parameters: Values | None = None,
 ) -> Measurement:
@@ -64,7 +66,7 @@ def measure_wavenumber_bands(
     if model.experiment.field != "radial":
         raise InputError(f"{label}: --k-max is for the radial velocity; use bands in L")
     kinds = [kind for kind in K_SPECTRA if kind[:2] in spectra]
-    galaxies, n = kinds != ["vv"], model.experiment.n_estimators
+    galaxies, n = kinds != ["vv"], model.experiment.index
     model, maps, (sky, _) = opened(model, maps, label, galaxies, mask)
     k_edges, L_edges = _edges(model.engine.fiducial, sky, binning, label)
     levels = [maps.noise_level, maps.shot_level]
@@ -89,12 +91,13 @@ def measure_wavenumber_bands(
         {},
     )
     for key, weights in compression.weights.items():
-        if "_" in key:
+        if key.kind in ("gv_even", "gg_quadrupole"):
             # The model's signal may vanish in these, so their template takes its place.
             response[key] = np.tensordot(weights, templates[key].sum(axis=0), 3)
-        scales[key] = compression.scales[key] * (reference[parts(key)[0]] / response[key])[:, None]
-    rows = Wavenumbers(
-        keys=np.repeat(list(scales), k.size),
+        scales[key] = compression.scales[key] * (reference[key.kind] / response[key])[:, None]
+    rows = WavenumberBands(
+        **packed(model, maps, sky, np.zeros(0), np.zeros(0)),
+        spectra=[key for key in scales for _ in k],
         bands=np.tile(np.arange(k.size), len(scales)),
         k=np.tile([k, k_edges[:-2], k_edges[1:-1]], len(scales)),
         z=z,
@@ -104,13 +107,12 @@ def measure_wavenumber_bands(
         f"{label}: {k.size} bands to k = {k_edges[-2]:.3g}/Mpc, from L = {L_edges[0]} to "
         f"{L_edges[-2] - 1}, with {sky.f_sky:.1%} of the sky's modes"
     )
-    values = rows.rows(estimator.measure(maps.maps, np.zeros(len(maps.maps), int)), n)
+    values = rows.compress(estimator.measure(maps.maps, np.zeros(len(maps.maps), int)))
     covariance = _covariance(rows.compression, matrices, traces, n)
     if galaxies and maps.record.rows is not None:
         covariance += _of_means(rows.compression, theory.smooth + theory.white, total, sky, n)
-    bands = packed(model, maps, sky, values, covariance)
-    predicted = rows.rows(total, n), rows.rows(noise, n), theory.battaglia(L_range)
-    return Measurement(replace(bands, wavenumbers=rows), *predicted)
+    predicted = rows.compress(total), rows.compress(noise), theory.battaglia(L_range)
+    return Measurement(replace(rows, values=values, covariance=covariance), *predicted)
 
 
 def _edges(fiducial: Fiducial, sky: CutSky, binning: Binning, label: str) -> tuple[Array, Array]:
@@ -171,7 +173,7 @@ def _geometry(estimator: PseudoSpectra, edges: Array, noisy: list[int]) -> tuple
 
 def _templates(
     theory: MapTheory, kinds: list[str], k_edges: Array, windows: Array
-) -> dict[str, Array]:
+) -> dict[KSpectrum, Array]:
     """C_b (band, B, sample, sample) for each key, through the mask, with b_v = 1.
 
     The even part is what the estimators would show if they held the linear density δ. The
@@ -204,30 +206,33 @@ def _templates(
         factors["isotropic"] = flat, flat
         bands = [(np.flatnonzero(row), row[row > 0]) for row in shares[:, basis.span(L)]]
         for key, (a, b) in factors.items():
-            if parts(key)[0].replace("isotropic", "gg") in kinds:
+            if KSpectrum.named(key).kind.replace("isotropic", "gg") in kinds:
                 spectra[key].append(np.array([a[:, q] * share @ b[:, q].T for q, share in bands]))
-    return {key: np.tensordot(mixing, x, 1).swapaxes(0, 1) for key, x in spectra.items()}
+    return {
+        KSpectrum.named(key): np.tensordot(mixing, x, 1).swapaxes(0, 1)
+        for key, x in spectra.items()
+    }
 
 
 def _weighted(
-    bare: Compression, templates: dict[str, Array], total: Array, noise: Array, n: int
+    bare: Compression, templates: dict[KSpectrum, Array], total: Array, noise: Array, n: MapIndex
 ) -> Compression:
     """With Q = ν C⁻¹ C_b C⁻¹, from the model `total` (B, map, map) and its `noise`."""
     modes, shapes, scales = np.diff(bare.edges**2), {}, {}
-    keys = [key for kind in K_SPECTRA for key in templates if parts(key)[0] == kind]
+    keys = [key for kind in K_SPECTRA for key in templates if key.kind == kind]
     for key in keys:
         template = templates[key][:-1]
-        left, right = (np.linalg.inv(total[:, x, x]) for x in block(key, n, template.shape[-1]))
+        left, right = (np.linalg.inv(total[:, x, x]) for x in key.block(n))
         left = left * modes[:, None, None]
-        if key == "gg_quadrupole":
+        if key.kind == "gg_quadrupole":
             # These weights must not see the monopole.
-            flat = templates["isotropic"][:-1]
-            seen = left @ templates["isotropic"].sum(axis=0) @ right
+            flat = templates[KSpectrum("isotropic")][:-1]
+            seen = left @ templates[KSpectrum("isotropic")].sum(axis=0) @ right
             ratio = np.tensordot(template, seen, 3) / np.tensordot(flat, seen, 3)
             template = (template + template.mT) / 2 - ratio[:, None, None, None] * flat
-        if parts(key)[0] == "gv":
+        if key.kind == "gv":
             # Foregrounds are even only where the survey does not change with redshift.
-            unwanted = noise[:, *block(key, n, template.shape[-1])]
+            unwanted = noise[:, *key.block(n)]
             seen = left @ unwanted @ right
             own = np.maximum(np.sum(unwanted * seen, axis=(1, 2)), 1e-6)
             template = (
@@ -260,7 +265,9 @@ def _reference(fiducial: Fiducial, k: Array, b_v: float) -> tuple[float, dict[st
     return float(z[0]), {kind: factor * power for kind, factor in factors.items()}
 
 
-def _of_means(compression: Compression, spectra: Array, total: Array, sky: CutSky, n: int) -> Array:
+def _of_means(
+    compression: Compression, spectra: Array, total: Array, sky: CutSky, n: MapIndex
+) -> Array:
     """What galaxies that are points add to the covariance. They carry the mean ε of an estimator
     over the footprint, so its map gains ε δ, and g x v gains ε C^gg: mostly in the even part.
 
@@ -268,18 +275,22 @@ def _of_means(compression: Compression, spectra: Array, total: Array, sky: CutSk
     """
     modes = sum_over_m(to_real(healpix_analysis(sky.weights, len(spectra), 0)) ** 2)
     means = np.tensordot(
-        modes / modes[0] / (4 * np.pi), spectra[np.r_[0, : len(spectra)], :n, :n], 1
+        modes / modes[0] / (4 * np.pi),
+        spectra[np.r_[0, : len(spectra)], n.velocity_rows, n.velocity_rows],
+        1,
     )
     slopes = []
     for key, weights in compression.weights.items():
-        slopes.append(np.zeros((len(weights), n)))
-        if key.startswith("gv"):
-            own = block(key, n, weights.shape[-1])[1]
-            slopes[-1][:, own] = np.einsum("kbij,bij->kj", weights, total[:, n:, n:])
+        slopes.append(np.zeros((len(weights), n.n_velocities)))
+        if key.kind.startswith("gv"):
+            own = key.block(n)[1]
+            slopes[-1][:, own] = np.einsum(
+                "kbij,bij->kj", weights, total[:, n.galaxy_rows, n.galaxy_rows]
+            )
     return np.vstack(slopes) @ means @ np.vstack(slopes).T
 
 
-def _covariance(compression: Compression, matrices: Array, traces: Array, n: int) -> Array:
+def _covariance(compression: Compression, matrices: Array, traces: Array, n: MapIndex) -> Array:
     """2 Σ traces[t, u, B, B'] tr(Q_B M_t Q'_B' M_u), with each Q made symmetric over all maps.
 
     `matrices` are the M of `PseudoSpectra.fields`.
@@ -288,7 +299,7 @@ def _covariance(compression: Compression, matrices: Array, traces: Array, n: int
     matrices = (matrices / outer_products(rms)).astype(np.float32)
     pieces, norms, used = [], [], []
     for key, weights in compression.weights.items():
-        i, j = block(key, n, weights.shape[-1])
+        i, j = key.block(n)
         weights = weights * np.outer(rms[i], rms[j]) / 2
         norms.append(np.abs(weights).max(axis=(1, 2, 3)))
         weights = (weights / norms[-1][:, None, None, None]).astype(np.float32)

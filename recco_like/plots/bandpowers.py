@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from recco_like.data.bands import parts
+from recco_like.data.compression import KSpectrum
 from recco_like.likelihood.band_fit import SPECTRA
 from recco_like.measure.band_powers import Measurement
 from recco_like.plots.style import legend_above, panels
@@ -32,7 +32,7 @@ def wavenumber_figure(measured: Measurement, blind: bool = False) -> Figure:
     assert bands.covariance is not None and bands.wavenumbers is not None
     present = [kind for kind in _IN_K if kind in bands.kinds]
     figure, axes = panels(*((2, 3) if len(present) > 3 else (1, len(present))))
-    errors, keys = np.sqrt(np.diag(bands.covariance)), bands.wavenumbers.keys
+    errors, keys = np.sqrt(np.diag(bands.covariance)), np.array([x.name for x in bands.spectra])
     frequencies = (bands.record.experiment or {}).get("channels")
     for ax in axes[len(present) :]:
         ax.remove()
@@ -42,7 +42,11 @@ def wavenumber_figure(measured: Measurement, blind: bool = False) -> Figure:
             rows, colour = keys == key, f"C{place}"
             k, noise = bands.nominal[rows], 0 if kind == "gv_even" else measured.noise[rows]
             data, model = (k**power * (x[rows] - noise) for x in (bands.values, measured.model))
-            own = [f"{frequencies[c]:g}" for c in parts(key)[1] if frequencies and c >= 0]
+            own = [
+                f"{frequencies[c]:g}"
+                for c in KSpectrum.named(key).channels
+                if frequencies and c >= 0
+            ]
             style = {
                 "fmt": "o",
                 "color": colour,
