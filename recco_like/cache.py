@@ -25,6 +25,7 @@ from recco_like.errors import InputError
 from recco_like.numerics import Array
 
 _DEFAULT_MEGABYTES = 2000
+_CHECKSUM_BYTES = 4
 
 # The folder may be one that the user chose, so files with other names are never touched.
 _ENTRY = re.compile(r"[a-z_]+-[0-9a-f]{40}\.table(\.[0-9a-f]{32})?")
@@ -36,11 +37,14 @@ def stored(kind: str, key: Any, compute: Callable[[], Mapping[str, Any]]) -> dic
     `key` holds all that they depend on, as numbers, text, arrays, sequences and mappings. That
     includes the `digest` of the code and of any file that is read.
     """
-    home, capacity = folder(), limit()
+    home = folder()
+    capacity = limit()
     versions = (np.__version__, scipy.__version__, digest(Path(__file__)))
     name = f"{kind}-{hashlib.sha256(_spelt((key, versions)).encode()).hexdigest()[:40]}.table"
-    if home is not None and (found := _read(home / name)) is not None:
-        return found
+    if home is not None:
+        kept_tables = _read(home / name)
+        if kept_tables is not None:
+            return kept_tables
     # A copy in C order has the layout of an array from the disk, so later sums round alike.
     tables = {label: np.array(table, order="C") for label, table in compute().items()}
     if home is not None:
@@ -59,10 +63,14 @@ def code(*names: str) -> str:
 @cache
 def digest(path: Path) -> str:
     """SHA-256 of a file, or of a package's files. Read once, as the code that they hold is."""
-    if path.is_dir():
-        members = sorted(p for p in path.iterdir() if p.name != "__pycache__" and p.exists())
-        return hashlib.sha256(_spelt([(p.name, digest(p)) for p in members]).encode()).hexdigest()
-    return hashlib.sha256(path.read_bytes()).hexdigest()
+    if not path.is_dir():
+        return hashlib.sha256(path.read_bytes()).hexdigest()
+    members = [
+        (member.name, digest(member))
+        for member in sorted(path.iterdir())
+        if member.name != "__pycache__" and member.exists()
+    ]
+    return hashlib.sha256(_spelt(members).encode()).hexdigest()
 
 
 def folder() -> Path | None:
@@ -92,13 +100,16 @@ def limit() -> float:
 
 def entries() -> dict[Path, int]:
     """The size of each entry, those that a killed run left half written too; latest used first."""
-    home, found = folder(), []
-    for path in home.iterdir() if home is not None and home.is_dir() else ():
+    home = folder()
+    if home is None or not home.is_dir():
+        return {}
+    by_last_use = []
+    for path in home.iterdir():
         if _ENTRY.fullmatch(path.name):
             with suppress(FileNotFoundError):  # Another process has just removed it.
                 status = path.stat()
-                found.append((status.st_mtime_ns, path, status.st_size))
-    return {path: size for _, path, size in sorted(found, reverse=True)}
+                by_last_use.append((status.st_mtime_ns, path, status.st_size))
+    return {path: size for _, path, size in sorted(by_last_use, reverse=True)}
 
 
 def trim(capacity: float) -> None:
@@ -127,25 +138,27 @@ def _spelt(key: Any) -> str:
 
 def _checksum(path: Path, payload: bytes | memoryview) -> bytes:
     """It covers the name too, so one entry cannot pass for another."""
-    return zlib.crc32(payload, zlib.crc32(path.name.encode())).to_bytes(4)
+    return zlib.crc32(payload, zlib.crc32(path.name.encode())).to_bytes(_CHECKSUM_BYTES)
 
 
 def _read(path: Path) -> dict[str, Array] | None:
+    """The tables of an entry, which is marked as just used. None if it is absent or damaged."""
     try:
         content = path.read_bytes()
     except OSError:
         return None
-    if content[:4] != _checksum(path, memoryview(content)[4:]):
+    if content[:_CHECKSUM_BYTES] != _checksum(path, memoryview(content)[_CHECKSUM_BYTES:]):
         return None
     with suppress(OSError):
         os.utime(path)
     stream = io.BytesIO(content)
-    stream.seek(4)
+    stream.seek(_CHECKSUM_BYTES)
     labels = np.load(stream, allow_pickle=False).tolist()
     return {label: np.load(stream, allow_pickle=False) for label in labels}
 
 
 def _write(path: Path, tables: Mapping[str, Array], capacity: float) -> None:
+    """An entry is the checksum, an array of the tables' labels, and then each table."""
     stream = io.BytesIO()
     for table in (np.array(list(tables)), *tables.values()):
         np.save(stream, table, allow_pickle=False)
@@ -161,5 +174,7 @@ def _write(path: Path, tables: Mapping[str, Array], capacity: float) -> None:
     finally:
         scratch.unlink(missing_ok=True)
     # Listing a full cache takes as long as making a table, so it is done for about each 1% added.
-    if zlib.crc32(path.name.encode()) / 2**32 < 100 * len(payload) / capacity:
+    # The name's hash decides when, so that processes need share no counter.
+    uniform_number = zlib.crc32(path.name.encode()) / 2**32
+    if uniform_number < 100 * len(payload) / capacity:
         trim(capacity)

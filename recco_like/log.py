@@ -5,7 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _LOG = logging.getLogger("recco_like")
+
+# The level of each message that the user's present call has given.
 _said: dict[str, int] = {}
+
+# For each `call` that is open, the outermost first, whether it is quiet.
 _calls: list[bool] = []
 
 
@@ -36,7 +40,10 @@ def call(quiet: bool = False) -> Iterator[None]:
 
 def said() -> list[str]:
     """The messages of this call so far, shown or not."""
-    return [("WARNING: " if level == logging.WARNING else "") + x for x, level in _said.items()]
+    lines = []
+    for message, level in _said.items():
+        lines.append(f"WARNING: {message}" if level == logging.WARNING else message)
+    return lines
 
 
 def forget() -> None:

@@ -1,7 +1,7 @@
 """Array helpers. Interpolations are matrices, so that fixed grids are paid for once."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -22,8 +22,10 @@ def serial_blas() -> Iterator[None]:
     other cost a factor of ten. CAMB and the harmonic transforms keep theirs.
     """
     libraries = _blas_libraries()
-    threaded = any(one.num_threads > 1 for one in libraries.lib_controllers)
-    with libraries.limit(limits=1) if threaded else nullcontext():
+    if any(library.num_threads > 1 for library in libraries.lib_controllers):
+        with libraries.limit(limits=1):
+            yield
+    else:
         yield
 
 
@@ -38,13 +40,18 @@ def spline_matrix(nodes: Array, x: Array, derivative: int = 0) -> Array:
 
 
 def lagrange_matrix(nodes: Array, x: Array, points: int = 4) -> Array:
-    """The (x, node) matrix of local polynomial interpolation through `points` nearby nodes."""
+    """The (x, node) matrix of local polynomial interpolation through `points` nearby nodes.
+
+    Node i has the weight Π_{j≠i} (x - x_j) / (x_i - x_j), which is the polynomial that is one at
+    that node and zero at the others. Unlike a spline, it leaves the matrix sparse.
+    """
     points = min(points, nodes.size)
     first = np.clip(np.searchsorted(nodes, x) - points // 2, 0, nodes.size - points)
-    stencil = first[:, None] + np.arange(points)
-    at = nodes[stencil]
-    others = at[:, (np.arange(points)[:, None] + np.arange(1, points)) % points]
-    weights = np.prod((x[:, None, None] - others) / (at[..., None] - others), axis=2)
+    stencil = first[:, None] + np.arange(points)  # (x, i)
+    x_i = nodes[stencil]
+    all_but_i = (np.arange(points)[:, None] + np.arange(1, points)) % points
+    x_j = x_i[:, all_but_i]  # (x, i, j)
+    weights = np.prod((x[:, None, None] - x_j) / (x_i[..., None] - x_j), axis=2)
     matrix = np.zeros((x.size, nodes.size))
     matrix[np.arange(x.size)[:, None], stencil] = weights
     return matrix
@@ -65,16 +72,20 @@ def interpolate_rows(table: Array, grid: Array, x: Array) -> Array:
     position = np.minimum(np.maximum((x - grid[0]) / (grid[1] - grid[0]), 0), grid.size - 1)
     index = np.minimum(np.maximum(position, 1), grid.size - 3).astype(np.intp)
     t = position - index
-    starts = np.arange(-1, table.size - 1, grid.size).reshape(*table.shape[:-1], 1)
-    values, first = table.ravel(), index + starts
+    # The four values around each point, at t = -1, 0, 1 and 2, from the flattened table.
+    row_starts = np.arange(0, table.size, grid.size).reshape(*table.shape[:-1], 1)
+    first = index + (row_starts - 1)
+    values = table.ravel()
     a, b, c, d = (values[shift:].take(first) for shift in range(4))
-    # Newton's form, in place: b + t (Δ + (t - 1) (Δ² / 2 + (t + 1) Δ³ / 6)).
+
+    # This is an inner loop of the halo model, so the arrays are reused and none is allocated.
     d -= c
-    c -= b
+    c -= b  # the first difference, Δ
     a -= b
-    a += c
+    a += c  # the second, Δ²
     d -= c
-    d -= a
+    d -= a  # the third, Δ³
+    # Newton's form: b + t (Δ + (t - 1) (Δ² / 2 + (t + 1) Δ³ / 6)).
     d *= (t + 1) / 3
     d += a
     d *= (t - 1) / 2
@@ -92,7 +103,8 @@ def trapezoid_weights(x: Array) -> Array:
 
 def fade(x: Array, start: float, end: float) -> Array:
     """One below `start`, zero above `end`, and smooth between."""
-    return np.cos(np.pi / 2 * np.clip((x - start) / (end - start), 0, 1)) ** 2 * (x < end)
+    progress = np.clip((x - start) / (end - start), 0, 1)
+    return np.where(x < end, np.cos(np.pi / 2 * progress) ** 2, 0)
 
 
 def transposed(matrices: Array) -> Array:
@@ -118,10 +130,11 @@ def diagonals(matrices: Array) -> Array:
 def matrix_root(covariance: Array) -> Array:
     """Symmetric-root factors F with F F^T = C for a stack of covariances, singular ones too.
 
-    Rows may differ in scale by many orders of magnitude. Negative eigenvalues count as zero.
+    Rows may differ in scale by many orders of magnitude, as velocities and galaxies do, so the
+    root is taken of the correlation matrix and then scaled. Negative eigenvalues count as zero.
     """
     scale = np.sqrt(np.maximum(diagonals(covariance), 0))
-    safe = np.where(scale > 0, scale, 1)
-    values, vectors = np.linalg.eigh(covariance / outer_products(safe))
+    correlation = covariance / outer_products(np.where(scale > 0, scale, 1))
+    values, vectors = np.linalg.eigh(correlation)
     root = (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ transposed(vectors)
     return scale[..., :, None] * root

@@ -44,9 +44,10 @@ class MapIndex:
     @cache
     def regular(cls, n_bins: int, n_channels: int = 1, one_galaxy_map: bool = False) -> "MapIndex":
         """Every bin of the first channel, then every bin of the next, and so on."""
-        sources = [GalaxyLabel(number) for number in range(n_bins)]
         if one_galaxy_map:
             sources = [GalaxyLabel(0)] * n_bins
+        else:
+            sources = [GalaxyLabel(number) for number in range(n_bins)]
         velocities = [
             VelocityLabel(galaxies=source, bin=number, channel=channel)
             for channel in range(n_channels)
@@ -58,7 +59,7 @@ class MapIndex:
     def of_keys(cls, keys: Mapping[str, Any]) -> "MapIndex":
         """The index that an experiment's keys imply. Files before format 4 hold only those."""
         kind = SURVEY_KINDS[keys.get("survey", PHOTOZ.name)]
-        n_channels = len(keys.get("channels") or [None])
+        n_channels = len(keys["channels"]) if keys.get("channels") else 1
         return cls.regular(keys["n_bins"], n_channels, kind.one_galaxy_map)
 
     @classmethod

@@ -10,19 +10,21 @@ from recco_like.errors import InputError
 from recco_like.numerics import Array
 from recco_like.sky.pixels import Pixelisation
 
+# Several maps of a file are read in one pass, up to so many pixels and so many maps.
 _PIXELS_AT_ONCE = 2**29
+_MAPS_AT_ONCE = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Maps:
     """Maps that share their pixels. Iterating reads them a few at a time, with NaN for no data."""
 
-    name: str
+    name: str  #: for messages
     grid: Pixelisation
     columns: dict[int, str]  #: the name of each map, by the number that `read` knows it by
-    read: Callable[[Sequence[int]], Array]
-    frame: str | None = None
-    units: Sequence[str] = ()  #: by the same numbers
+    read: Callable[[Sequence[int]], Array]  #: gives (map, pixel) of the maps with these numbers
+    frame: str | None = None  #: "C", "G" or "E", if the maps state one
+    units: Sequence[str] = ()  #: of each map, by the same numbers
     record: Record = field(default_factory=Record)
     in_memory: bool = False
     masked: bool = False  #: whether it is an array with a mask of its own
@@ -36,7 +38,9 @@ class Maps:
 
     def __iter__(self) -> Iterator[Array]:
         numbers = list(self.columns)
-        count = 1 if self.in_memory else int(np.clip(_PIXELS_AT_ONCE // self.grid.size, 1, 8))
+        count = 1
+        if not self.in_memory:
+            count = int(np.clip(_PIXELS_AT_ONCE // self.grid.size, 1, _MAPS_AT_ONCE))
         for start in range(0, len(numbers), count):
             yield from self.read(numbers[start : start + count])
 
