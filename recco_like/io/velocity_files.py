@@ -4,7 +4,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from recco_like.data.filters import Origin
-from recco_like.io import files, sacc_files
+from recco_like.io import files, in_memory, sacc_files
 from recco_like.io.healpix import MapFile, open_maps
 
 #: The FITS extensions of measured spectra. Any other array's is its name in capitals.
@@ -26,6 +26,8 @@ PATTERN_EXTENSIONS = {
 
 def read_origin(path: str | Path) -> Origin:
     """Of velocity maps or band powers. A file is read again only if it has changed."""
+    if in_memory.is_in_memory(path):
+        return in_memory.recall(path).origin(Path(path).name)
     status = files.existing(path).stat()
     return _read_origin(Path(path).absolute(), status.st_mtime_ns, status.st_size)
 
