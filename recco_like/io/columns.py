@@ -183,7 +183,7 @@ def read_axis(table: Table, quantity: str, name: str) -> Axis:
     order = _rising_order(table, anchor, name)
 
     # "z_low" far from "z" is a sample's name, or a limit of something else.
-    is_damaged = ~np.isfinite(table.numbers).all(axis=0)
+    is_damaged = np.count_nonzero(~np.isfinite(table.numbers), axis=0) > 0
     columns = [i for i in well_named if is_damaged[i] or _is_beside(table, i, anchor, order)]
     if not columns:
         columns = [anchor]
