@@ -1,0 +1,37 @@
+"""Data beside their model, as plain values that can be drawn without knowing their kind."""
+
+from dataclasses import dataclass
+
+from recco_like.numerics import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One set of points, and the model at the same places. Every array is (point,)."""
+
+    label: str
+    x: Array
+    data: Array
+    errors: Array
+    model: Array
+    #: Each point's departure from the model in σ, if its distribution is not a Gaussian.
+    deviates: Array | None = None
+
+    @property
+    def residuals(self) -> Array:
+        """Each point's departure from the model, in σ. Neighbours may be correlated."""
+        if self.deviates is not None:
+            return self.deviates
+        return (self.data - self.model) / self.errors
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """The series that share a pair of axes."""
+
+    title: str
+    x_label: str
+    y_label: str
+    series: list[Series]
+    log_x: bool = False
+    log_y: bool = False
