@@ -17,7 +17,7 @@ from recco_like.data.record import FORMAT_LINE
 from recco_like.errors import InputError, unknown_name
 from recco_like.forecast import flow
 from recco_like.io.files import check_outputs, write_text
-from recco_like.likelihood.goodness import FitReport
+from recco_like.likelihood.drawing import draw_panels
 from recco_like.numerics import Array
 from recco_like.plots import chain as chain_plots
 from recco_like.plots import gas, posterior
@@ -108,9 +108,9 @@ def _further_outputs(
     """What makes each, by the end of its file's name. A blind run gets only the p-values."""
 
     @cache
-    def report(name: str) -> FitReport:
+    def report(name: str) -> tuple:
         found = chain.fit_report(name, arguments.simulations, arguments.seed)
-        print(f"{name}: p = {found.p_value:.3f}")
+        print(f"{name}: p = {found[0].p_value:.3f}")
         return found
 
     def stack(name: str) -> Figure:
@@ -126,9 +126,9 @@ def _further_outputs(
     makers: dict[str, Callable[[], Figure | str]] = {}
     for name in (fits := chain.map_fits() if arguments.goodness_of_fit else []):
         end = "fit" + f"_{name}" * (len(fits) > 1)
-        makers[f"{end}.txt"] = partial(lambda x: posterior.fit_table(report(x)), name)
+        makers[f"{end}.txt"] = partial(lambda x: posterior.fit_table(report(x)[0]), name)
         if not arguments.blind:
-            makers[f"{end}.png"] = partial(lambda x: posterior.goodness_of_fit(report(x)), name)
+            makers[f"{end}.png"] = partial(lambda x: draw_panels(report(x)[1], "best fit"), name)
     if arguments.blind:
         return makers
     if splines := chain.splines():

@@ -4,3 +4,7 @@ map_lmax:
 n_components:
 # Fit the galaxy maps too.
 galaxies: false
+# In 1/Mpc. Of thin bins, fit only the modes with a lower wavenumber. The default is all.
+k_max:
+# The model whose principal components are fitted: that of the data's `file`, or the `theory`.
+components_from: file

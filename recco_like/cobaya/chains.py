@@ -17,13 +17,12 @@ from cobaya.yaml import yaml_load_file
 from getdist import MCSamples, loadMCSamples
 
 from recco_like import log
-from recco_like.cobaya.base import PRODUCT
 from recco_like.cobaya.declarations import full_names
 from recco_like.errors import InputError
 from recco_like.io import sacc_files
 from recco_like.io.healpix import open_maps
 from recco_like.likelihood.full_sky_fit import ASIMOV
-from recco_like.likelihood.goodness import FitReport
+from recco_like.likelihood.goodness import Calibration
 from recco_like.likelihood.stack_fit import StackFit
 from recco_like.numerics import Array
 from recco_like.parameters import Splines
@@ -220,11 +219,11 @@ class Chain:
             raise InputError("a goodness-of-fit report needs PCLikelihood or MaskedLikelihood")
         return names
 
-    def fit_report(self, name: str, simulations: int, seed: int) -> FitReport:
+    def fit_report(self, name: str, simulations: int, seed: int) -> Any:
         """For one of those, at the chain's best sample."""
         likelihood = self._at_best_sample.likelihood[name]
-        terms = self._at_best_sample.provider.get_result(likelihood.prefix + PRODUCT)
-        return likelihood.fit.report(terms, simulations, np.random.default_rng(seed))
+        fit, theory = likelihood.fit, likelihood.current_theory()
+        return fit.goodness_of_fit(theory, Calibration(simulations, seed)), fit.panels(theory)
 
     @property
     def stacks(self) -> list[str]:

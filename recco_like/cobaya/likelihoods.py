@@ -1,37 +1,40 @@
-"""The likelihood components; docs/options.md describes their options."""
+"""The likelihoods of maps and their spectra; docs/options-likelihoods.md has their options."""
 
-import re
+import inspect
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import fields
-from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from cobaya.likelihood import Likelihood
+from cobaya.output import Output, get_info_path
 from cobaya.theory import Provider
+from cobaya.yaml import yaml_load_file
 
+from recco_like import log
 from recco_like.cobaya.base import (
     PRODUCT,
-    ReadsFiles,
+    DataLikelihood,
     check_types,
     check_unchanged,
     stopping,
 )
-from recco_like.errors import InputError, UnphysicalError
+from recco_like.cobaya.declarations import full_names
+from recco_like.errors import InputError
 from recco_like.io.fits_maps import split_column
-from recco_like.likelihood.band_fit import BandFit
-from recco_like.likelihood.fit import Fit
-from recco_like.likelihood.full_sky_fit import ASIMOV, FullSkyFit, MapOptions
-from recco_like.likelihood.masked_fit import MaskedFit, MaskOptions
+from recco_like.io.in_memory import is_in_memory
+from recco_like.likelihood import choose
+from recco_like.likelihood.fit import AngularFit
+from recco_like.likelihood.map_data import FROM_FILE, FROM_THEORY
 from recco_like.numerics import serial_blas
+from recco_like.parameters import Role, with_role
 from recco_like.sky.masks import MOST_OVERLAP, shared_share
 from recco_like.theory.config.experiment import plain
+from recco_like.theory.covariance.evaluation import Evaluation
 
 
-class FitLikelihood(ReadsFiles, Likelihood):
-    """Wraps a `Fit`."""
+class FitLikelihood(DataLikelihood):
+    """Wraps an `AngularFit`."""
 
     file_base_name = "FitLikelihood"
 
@@ -41,6 +44,10 @@ class FitLikelihood(ReadsFiles, Likelihood):
     prefix: str
     checksum: str | None
 
+    if TYPE_CHECKING:  # Cobaya would take an annotation for an option.
+        fit: AngularFit
+        _kind: str
+
     def initialize(self) -> None:
         """Reads and checks the data."""
         with stopping(self.log):
@@ -48,7 +55,10 @@ class FitLikelihood(ReadsFiles, Likelihood):
             if self.data is None:
                 raise InputError("the option data is required")
             self.data = str(self.data)
-            self.fit = self._make_fit()
+            options = {name: getattr(self, name) for name in choose.OPTIONS[self._kind]}
+            fit = choose.make_fit(self.data, options, self._kind)
+            assert isinstance(fit, AngularFit)
+            self.fit = fit
             check_unchanged(self.checksum, self._digest(vars(self)), f"{self.data}, or its mask,")
 
     def get_requirements(self) -> dict[str, Any]:
@@ -57,48 +67,66 @@ class FitLikelihood(ReadsFiles, Likelihood):
 
     @serial_blas()
     def initialize_with_provider(self, provider: Provider) -> None:
-        """Ties the data to the theory's experiment."""
+        """Ties the data to the theory's experiment, and warns of what could bias the fit."""
         super().initialize_with_provider(provider)
+        self._theory = provider.requirement_providers[self.prefix + PRODUCT]
         with stopping(self.log):
-            pipeline = provider.requirement_providers[self.prefix + PRODUCT].pipeline
+            pipeline = self._theory.pipeline
             self.fit.prepare(pipeline)
-        experiment, parameters = pipeline.fiducial.experiment, provider.model.parameterization
-        free = parameters.input_params().keys() - parameters.constant_params().keys()
-        free_bias = any(re.fullmatch(rf"({re.escape(self.prefix)})?b_v(_\d+)?", p) for p in free)
-        if self.data != ASIMOV and (caution := self.fit.caution(experiment, free_bias)):
+        experiment = pipeline.fiducial.experiment
+        caution = self.fit.caution(experiment, self._has_free_bias(provider))
+        if caution is not None:
             self.mpi_warning("%s: %s", self.data, caution)
-        self._warn_of_overlap(provider, experiment.field)
-        ell_max = experiment.ell_max
-        if self.fit.request.L_max > ell_max / 10:
-            self.log.warning("The model needs L_max far below ell_max, which is only %d", ell_max)
+        self._warn_of_overlap(provider)
+        if self.fit.request.L_max > experiment.ell_max / 10:
+            self.log.warning(
+                "The model needs L_max far below ell_max, which is only %d", experiment.ell_max
+            )
 
-    @serial_blas()
-    def logp(self, **params: float) -> float:
-        """ln L, up to a constant."""
-        try:
-            return self.fit.log_likelihood(self.provider.get_result(self.prefix + PRODUCT))
-        except UnphysicalError:
-            return -np.inf
+    def current_theory(self) -> Evaluation:
+        """See `DataLikelihood`."""
+        return self._theory.evaluation
 
-    def _warn_of_overlap(self, provider: Provider, field: str) -> None:
+    def _has_free_bias(self, provider: Provider) -> bool:
+        parameters = provider.model.parameterization
+        free = parameters.input_params().keys() - parameters.constant_params().keys()
+        fiducial = self._theory.pipeline.fiducial
+        names = full_names(fiducial.experiment, self.prefix, self._theory.shared)
+        biases = with_role(fiducial.nuisances, Role.VELOCITY_BIAS)
+        return any(names[bias] in free for bias in biases)
+
+    def _warn_of_overlap(self, provider: Provider) -> None:
         """Cobaya multiplies likelihoods, which is right only if they share no modes."""
-        for other in takewhile(lambda one: one is not self, provider.model.likelihood.values()):
-            if not isinstance(other, FitLikelihood):
+        for earlier in provider.model.likelihood.values():
+            if earlier is self:
+                break
+            if not isinstance(earlier, FitLikelihood) or not self._shares_modes(earlier, provider):
                 continue
-            ours, theirs = self.fit.request, other.fit.request
-            their_field = provider.requirement_providers[
-                other.prefix + PRODUCT
-            ].model.experiment.field
-            same = field == their_field or (ours.galaxies and theirs.galaxies)
-            same &= max(ours.L_min, theirs.L_min) <= min(ours.L_max, theirs.L_max)
-            if same and (share := shared_share(self.fit.area(), other.fit.area())) > MOST_OVERLAP:
+            share = shared_share(self.fit.area(), earlier.fit.area())
+            if share > MOST_OVERLAP:
                 self.mpi_warning(
                     f"%s and %s overlap on {100 * share:.0f}%% of their sky, so they are not "
                     "independent and the errors will be too small; reconstruct frequencies "
                     "together, with `channels`, or mask the overlap",
-                    other.data,
+                    earlier.data,
                     self.data,
                 )
+
+    def _shares_modes(self, other: "FitLikelihood", provider: Provider) -> bool:
+        """Whether both fit one field at one multipole."""
+        requests = (self.fit.request, other.fit.request)
+        if max(request.L_min for request in requests) > min(request.L_max for request in requests):
+            return False
+        other_theory = provider.requirement_providers[other.prefix + PRODUCT]
+        same_velocity = self._theory.model.experiment.field == other_theory.model.experiment.field
+        return same_velocity or all(request.galaxies for request in requests)
+
+    @classmethod
+    def _digest(cls, options: Mapping[str, Any]) -> str:
+        """The name of data that are in memory is their digest."""
+        if is_in_memory(options.get("data")):
+            return f"{super()._digest(options)} {Path(options['data']).name}"
+        return super()._digest(options)
 
     @staticmethod
     def _files(options: Mapping[str, Any]) -> list[Path]:
@@ -109,38 +137,64 @@ class FitLikelihood(ReadsFiles, Likelihood):
                 paths.append(split_column(str(options.get(name)))[0])
         return paths
 
-    def _make_fit(self) -> Fit:
-        raise NotImplementedError
-
-    def _options(self, cls: type) -> Any:
-        return cls(**{field.name: getattr(self, field.name) for field in fields(cls)})
-
 
 class MapLikelihood(FitLikelihood):
     """Holds the options of the likelihoods that read maps."""
 
     file_base_name = "MapLikelihood"
+    # Old chains lack these options, so it is the checksum that notices a change in them.
+    _at_resume_prefer_new = (*Likelihood._at_resume_prefer_new, "k_max", "components_from")
 
     map_lmax: int | None
     n_components: int | None
     galaxies: bool
+    k_max: float | None
+    components_from: str
+
+    @classmethod
+    def get_modified_defaults(
+        cls, defaults: dict[str, Any], input_options: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """A chain from before `components_from` fitted the theory's, and goes on doing so.
+
+        Cobaya takes the last ln P of a resumed chain from its file, so ln L must not change.
+        """
+        given = dict(input_options or {})
+        if "components_from" not in given:
+            before = defaults | given | {"components_from": FROM_THEORY}
+            with log.call(quiet=True):
+                checksum_before = cls._digest(before)
+            blocks = [given, *(_continued_chain().get("likelihood") or {}).values()]
+            for block in blocks:
+                is_old = isinstance(block, Mapping) and "components_from" not in block
+                if is_old and block.get("checksum") == checksum_before:
+                    defaults = defaults | {"components_from": FROM_THEORY}
+        return super().get_modified_defaults(defaults, input_options)
+
+    @classmethod
+    def _digest(cls, options: Mapping[str, Any]) -> str:
+        digest = super()._digest(options)
+        if options.get("components_from") == FROM_FILE:
+            digest += " with its own components"
+        if options.get("k_max") is not None:
+            digest += f" up to k = {plain(options['k_max'])}"
+        return digest
 
 
 class PCLikelihood(MapLikelihood):
     """The Wishart likelihood of full-sky maps or unbinned spectra, in principal components."""
 
     file_base_name = "PCLikelihood"
+    _kind = choose.FULL_SKY
 
     f_sky: float
-
-    def _make_fit(self) -> Fit:
-        return FullSkyFit(self._options(MapOptions), self.f_sky)
 
 
 class MaskedLikelihood(MapLikelihood):
     """The likelihood of maps on a cut sky."""
 
     file_base_name = "MaskedLikelihood"
+    _kind = choose.MASKED
 
     mask: str | None
     method: str
@@ -149,14 +203,12 @@ class MaskedLikelihood(MapLikelihood):
     mask_widen: int
     n_modes: int | None
 
-    def _make_fit(self) -> Fit:
-        return MaskedFit(self._options(MapOptions), self._options(MaskOptions))
-
 
 class BandpowerLikelihood(FitLikelihood):
     """The Gaussian likelihood of band powers in a SACC file."""
 
     file_base_name = "BandpowerLikelihood"
+    _kind = choose.BAND_POWERS
     # Old chains lack these options, so it is the checksum that notices a change in them.
     _at_resume_prefer_new = (*Likelihood._at_resume_prefer_new, "ranges", "samples")
 
@@ -168,16 +220,18 @@ class BandpowerLikelihood(FitLikelihood):
     @classmethod
     def _digest(cls, options: Mapping[str, Any]) -> str:
         cuts = [plain(options.get(name)) for name in ("ranges", "samples")]
-        return super()._digest(options) + (f" {cuts}" if any(cuts) else "")
+        if any(cuts):
+            return f"{super()._digest(options)} {cuts}"
+        return super()._digest(options)
 
-    def _make_fit(self) -> Fit:
-        spectra = [self.spectra] if isinstance(self.spectra, str) else self.spectra
-        return BandFit(
-            str(self.data),
-            spectra,
-            self.L_min,
-            self.L_max,
-            self.n_simulations,
-            self.ranges,
-            self.samples,
-        )
+
+def _continued_chain() -> dict[str, Any]:  # TRANSITIONAL: belongs with the other stack walks
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if frame.f_code.co_name == "post" and "info_in" in frame.f_locals:
+            return frame.f_locals["info_in"]
+        output = frame.f_locals.get("out") if frame.f_code.co_name == "run" else None
+        if isinstance(output, Output) and output:
+            path = get_info_path(output.folder, output.prefix)
+            return yaml_load_file(path) if Path(path).is_file() else {}
+    return {}

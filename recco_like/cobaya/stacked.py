@@ -3,20 +3,20 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from cobaya.likelihood import Likelihood
 from cobaya.theory import Provider
 
-from recco_like.cobaya.base import ReadsFiles, check_types, check_unchanged, stopping
+from recco_like.cobaya.base import DataLikelihood, check_types, check_unchanged, stopping
 from recco_like.errors import InputError
 from recco_like.io.files import split_choices
 from recco_like.io.stacks import read_stack
 from recco_like.likelihood.stack_fit import StackFit
 from recco_like.numerics import Array, serial_blas
+from recco_like.theory.spectra.fields import SkyFields
 
 
-class StackedKSZLikelihood(ReadsFiles, Likelihood):
+class StackedKSZLikelihood(DataLikelihood):
     """The Gaussian likelihood of the kSZ signal stacked on each galaxy sample.
 
     It measures the gas. A stack and a reconstruction from the same maps share their signal, so
@@ -29,6 +29,9 @@ class StackedKSZLikelihood(ReadsFiles, Likelihood):
     beam: float | str
     prefix: str
     checksum: str | None
+
+    if TYPE_CHECKING:  # Cobaya would take an annotation for an option.
+        fit: StackFit
 
     def initialize(self) -> None:
         """Reads and checks the data."""
@@ -49,28 +52,30 @@ class StackedKSZLikelihood(ReadsFiles, Likelihood):
         super().initialize_with_provider(provider)
         stage = provider.requirement_providers[f"{self.prefix}velocity_response"]
         with stopping(self.log):
-            self.fit.prepare(stage.main.model.fiducial)
+            self.fit.prepare(stage.main.model.engine.fiducial)
+
+    def current_theory(self) -> SkyFields:
+        """The small-scale sky."""
+        return self.provider.get_result(f"{self.prefix}velocity_response").response.fields
 
     @serial_blas()
     def profiles(self) -> list[Array]:
         """The model of each sample at the current point, in µK arcmin²."""
-        prepared = self.provider.get_result(f"{self.prefix}velocity_response")
-        return self.fit.profiles(prepared.response.fields)
-
-    def logp(self, **params: float) -> float:
-        """-χ² / 2."""
-        return -0.5 * float(self.fit.chi_squared(self.profiles()).sum())
+        return self.fit.profiles(self.current_theory())
 
     @staticmethod
     def _files(options: Mapping[str, Any]) -> list[Path]:
-        paths = []
+        paths: list[Path] = []
         with suppress(InputError, TypeError):
-            paths += [path for one in _listed(options["data"]) for path in read_stack(one).files]
-        if isinstance(beam := options["beam"], str | Path):
+            for source in _listed(options["data"]):
+                paths.extend(read_stack(source).files)
+        if isinstance(options["beam"], str | Path):
             with suppress(InputError):
-                paths.append(split_choices(beam)[0])
+                paths.append(split_choices(options["beam"])[0])
         return paths
 
 
 def _listed(data: Any) -> list[Any]:
-    return list(data) if isinstance(data, list | tuple) else [data]
+    if isinstance(data, list | tuple):
+        return list(data)
+    return [data]

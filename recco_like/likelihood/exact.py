@@ -1,6 +1,7 @@
 """The Gaussian likelihood of the cut-sky modes themselves, compressed to those with signal."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -14,6 +15,11 @@ DEFAULT_MODES = 1000
 MAX_MODES = 4000
 MAX_L = 64
 _MAX_BYTES = 2e9
+
+# The share of the modes that is chosen for its signal. The rest measure the level of the noise.
+_SIGNAL_SHARE = 0.7
+
+# Asimov data are whitened so many columns at a time.
 _COLUMNS = 200
 
 
@@ -31,93 +37,140 @@ def check_size(L_max: int, n_modes: int | None) -> None:
         )
 
 
-class ExactGaussian:
+class KeptModes:
     """Each kept mode is one combination of the maps times one uncorrelated angular mode.
 
-    The choice is made once, by fiducial signal-to-noise. It affects how much information is kept,
-    and nothing else: the covariance of the kept modes is exact.
+    The choice is made once, by signal-to-noise. It affects how much information is kept, and
+    nothing else: the covariance of the kept modes is exact.
+
+    Args:
+        sky: How the mask acts on the signal.
+        noise_sky: How it acts on the noise, in which the angular modes are uncorrelated.
+        L_min: The lowest multipole that the angular modes are made from.
+        L_max: The highest.
+        signal: (L = 1..L_top, map, map) of the model that chooses.
+        noise: Likewise.
+        directions: (direction, map) span the combinations that are not null.
+        n_modes: The number to keep.
+
+    Attributes:
+        combinations: (combination, map), first those with the most modes.
+        counts: (combination,) how many of the leading angular modes each keeps.
+        rows: Where each combination's modes are, among all the kept ones.
+        angular: (angular mode, pseudo-mode), scaled to have about the same noise.
     """
 
     def __init__(
         self,
+        *,
         sky: CutSky,
-        L_range: tuple[int, int],
-        basis: Array,
+        noise_sky: CutSky,
+        L_min: int,
+        L_max: int,
         signal: Array,
         noise: Array,
         directions: Array,
         n_modes: int | None,
-        uneven: Mapping[int, CutSky],
     ) -> None:
-        """`signal` and `noise` are fiducial (L = 1..L_top, map, map), `basis` is (L, term), and
-        `directions` (direction, map) span the combinations that are not null. The terms in
-        `uneven` have skies of their own, and the first of those sets the angular modes."""
-        self._sky, self._L_max = sky, L_range[1]
-        n_modes = n_modes or DEFAULT_MODES
-        angular = next(iter(uneven.values()), sky).modes(*L_range, None)[:n_modes]
-        radial = _radial_basis(signal, noise, directions, np.arange(L_range[0], L_range[1] + 1))
+        self.sky = sky
+        self._L_max = L_max
+        if n_modes is None:
+            n_modes = DEFAULT_MODES
+        angular = noise_sky.modes(L_min, L_max, None)[:n_modes]
+        combinations = _combinations(signal, noise, directions, np.arange(L_min, L_max + 1))
         windows = sky.mode_windows(angular)
-        signal, noise = (windows @ diagonals(sandwich(radial, x)) for x in (signal, noise))
-        counts = _mode_counts(signal, noise, n_modes)
+        signal_of_modes = windows @ diagonals(sandwich(combinations, signal))
+        noise_of_modes = windows @ diagonals(sandwich(combinations, noise))
+        counts = _mode_counts(signal_of_modes, noise_of_modes, n_modes)
         order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-        self._radial, self._counts = radial[order], counts[order]
+        self.combinations = combinations[order]
+        self.counts = counts[order]
+        self.rows = [slice(*ends) for ends in pairwise([0, *np.cumsum(self.counts).tolist()])]
 
-        size = self._counts.max()
-        if 8 * size * (size * basis.shape[1] + sky.n_coupled_modes) > _MAX_BYTES:
+        n_angular = self.counts.max()
+        relative_noise = noise_of_modes[:n_angular, 0] / noise_of_modes[0, 0]
+        self.angular = angular[:n_angular] / np.sqrt(relative_noise)[:, None]
+
+    def angular_amplitudes(self, maps: Array) -> Array:
+        """(map, angular mode) of RING maps (map, pixel)."""
+        return self.sky.pseudo_modes(maps, self._L_max) @ self.angular.T
+
+    def combined(self, angular_amplitudes: Array) -> Array:
+        """(mode,) the amplitudes of the kept modes, from those."""
+        rows = zip(self.combinations @ angular_amplitudes, self.counts, strict=True)
+        return np.concatenate([row[:count] for row, count in rows])
+
+
+class ExactGaussian:
+    """The density of the kept modes.
+
+    Args:
+        modes: Those that are kept.
+        basis: (L = 1..L_top, term), which gives C_L from the theory's terms.
+        uneven: The skies of the terms whose level varies, by their column of the basis.
+    """
+
+    def __init__(self, modes: KeptModes, basis: Array, uneven: Mapping[int, CutSky]) -> None:
+        self._modes = modes
+        n_angular = len(modes.angular)
+        if 8 * n_angular * (n_angular * basis.shape[1] + modes.sky.n_coupled_modes) > _MAX_BYTES:
             raise InputError(
-                f"method 'exact' would need over {_MAX_BYTES / 1e9:g} GB for {size} angular modes; "
-                "lower n_modes or map_lmax, or use method 'coupled'"
+                f"method 'exact' would need over {_MAX_BYTES / 1e9:g} GB for {n_angular} angular "
+                "modes; lower n_modes or map_lmax, or use method 'coupled'"
             )
-        self._angular = angular[:size]
-        self._scale = 1 / np.sqrt(noise[:size, 0] / noise[0, 0])
-        scaled = self._angular * self._scale[:, None]
-        overlaps = sky.mode_covariances(scaled, basis)
-        for term, own in uneven.items():
-            overlaps[term] = own.mode_covariances(scaled, basis[:, [term]])[0]
+        overlaps = modes.sky.mode_covariances(modes.angular, basis)
+        for column, sky in uneven.items():
+            overlaps[column] = sky.mode_covariances(modes.angular, basis[:, [column]])[0]
+        #: (angular mode, term, angular mode) their covariance, for a unit matrix of each term
         self._overlaps = np.ascontiguousarray(overlaps.swapaxes(0, 1))
-        self._starts = np.append(0, np.cumsum(self._counts))
-
-    def measure(self, maps: Array) -> Array:
-        """The kept modes of RING maps (map, pixel)."""
-        return self.kept(self.angular(maps))
-
-    def angular(self, maps: Array) -> Array:
-        """(map, angular mode) of RING maps."""
-        return self._sky.pseudo_modes(maps, self._L_max) @ self._angular.T * self._scale
-
-    def kept(self, angular: Array) -> Array:
-        """The kept modes, from those."""
-        grid = self._radial @ angular
-        return np.concatenate([row[:count] for row, count in zip(grid, self._counts, strict=True)])
 
     def covariance(self, terms: Array) -> Array:
         """(mode, mode) from the theory's terms (term, map, map)."""
-        radial = sandwich(self._radial, terms)
-        covariance = np.empty((self._starts[-1],) * 2)
-        for a, rows in enumerate(self._counts):
+        counts = self._modes.counts
+        rows = self._modes.rows
+        combined_terms = sandwich(self._modes.combinations, terms)
+        covariance = np.empty((counts.sum(), counts.sum()))
+        for a, count in enumerate(counts):
             # One pass over the overlaps serves this combination's blocks with all smaller ones.
-            blocks = np.ascontiguousarray(radial[:, a, a:].T) @ self._overlaps[:rows, :, :rows]
-            for b, columns in enumerate(self._counts[a:], a):
-                i, j = (slice(*self._starts[n : n + 2]) for n in (a, b))
-                covariance[i, j] = blocks[:, b - a, :columns]
-                covariance[j, i] = blocks[:, b - a, :columns].T
+            factors = np.ascontiguousarray(combined_terms[:, a, a:].T)
+            blocks = factors @ self._overlaps[:count, :, :count]
+            for b in range(a, counts.size):
+                block = blocks[:, b - a, : counts[b]]
+                covariance[rows[a], rows[b]] = block
+                covariance[rows[b], rows[a]] = block.T
         return covariance
 
     def log_likelihood(self, terms: Array, data: Array, mean: Array | None = None) -> float:
-        """ln L up to a constant. `data` is from `measure`, or the Cholesky factor of ⟨d d^T⟩. The
-        `mean` of the kept modes is taken off."""
+        """ln L, without the factors of 2π.
+
+        Args:
+            terms: (term, map, map) from the theory.
+            data: The amplitudes (mode,); or for Asimov data the Cholesky factor of ⟨d d^T⟩.
+            mean: (mode,) what the model expects of the amplitudes, if not zero.
+        """
         factor = cholesky_in_place(self.covariance(terms))
-        columns, chi2 = data.reshape(len(data), -1), 0.0
-        if mean is not None and data.ndim == 1:
-            columns = columns - mean[:, None]
-        elif mean is not None:
-            chi2 = np.sum(solve_triangular(factor, mean, lower=True, check_finite=False) ** 2)
-        # Each group of columns is zero above its first one, which halves the work.
-        for i in range(0, columns.shape[1], _COLUMNS):
-            group = columns[i:, i : i + _COLUMNS]
-            whitened = solve_triangular(factor[i:, i:], group, lower=True, check_finite=False)
-            chi2 += np.sum(whitened**2)
+        chi2 = _whitened_power(factor, data, mean).sum()
         return finite(-0.5 * chi2 - np.sum(np.log(np.diag(factor))))
+
+    def whitened_power(self, terms: Array, data: Array, mean: Array | None = None) -> Array:
+        """(mode,) squares of independent unit Gaussians, if the model is right."""
+        return _whitened_power(cholesky_in_place(self.covariance(terms)), data, mean)
+
+
+def _whitened_power(factor: Array, data: Array, mean: Array | None) -> Array:
+    """(mode,) the squares of F⁻¹ (data - mean), or for Asimov data their expectation."""
+    if data.ndim == 1:
+        centred = data if mean is None else data - mean
+        return solve_triangular(factor, centred, lower=True, check_finite=False) ** 2
+    power = np.zeros(len(data))
+    if mean is not None:
+        power += solve_triangular(factor, mean, lower=True, check_finite=False) ** 2
+    # Each group of columns is zero above its first one, which halves the work.
+    for first in range(0, len(data), _COLUMNS):
+        group = data[first:, first : first + _COLUMNS]
+        whitened = solve_triangular(factor[first:, first:], group, lower=True, check_finite=False)
+        power[first:] += np.sum(whitened**2, axis=1)
+    return power
 
 
 def _mode_counts(signal: Array, noise: Array, n_modes: int) -> Array:
@@ -126,18 +179,23 @@ def _mode_counts(signal: Array, noise: Array, n_modes: int) -> Array:
     Most are those with the highest signal-to-noise. But the noise level has to be measured too,
     so three in ten come from the combinations with the least signal.
     """
+    n_combinations = signal.shape[1]
     # Modes that the band limit of the maps makes null carry only rounding errors.
     usable = noise > 1e-8 * noise.max(axis=0)
     ratio = np.where(usable, signal / np.where(usable, noise, 1), -1)
-    best = np.argsort(-ratio, axis=None, kind="stable")[: min(round(0.7 * n_modes), usable.sum())]
-    counts = np.bincount(best % ratio.shape[1], minlength=ratio.shape[1])
-    for a in reversed(range(counts.size)):
-        counts[a] = min(usable[:, a].sum(), counts[a] + n_modes - counts.sum())
+    n_for_signal = min(round(_SIGNAL_SHARE * n_modes), usable.sum())
+    best = np.argsort(-ratio, axis=None, kind="stable")[:n_for_signal]
+    counts = np.bincount(np.unravel_index(best, ratio.shape)[1], minlength=n_combinations)
+    for combination in reversed(range(n_combinations)):
+        n_left = n_modes - counts.sum()
+        counts[combination] = min(usable[:, combination].sum(), counts[combination] + n_left)
     return counts
 
 
-def _radial_basis(signal: Array, noise: Array, directions: Array, L: Array) -> Array:
+def _combinations(signal: Array, noise: Array, directions: Array, L: Array) -> Array:
     """(combination, map): the directions in which the signal most often stands above the noise."""
-    share = np.linalg.solve(*(sandwich(directions, x[L - 1]) for x in (signal + noise, signal)))
-    share = share @ transposed(share)
-    return np.linalg.eigh(np.tensordot(2 * L + 1, share, 1))[1][:, ::-1].T @ directions
+    signal = sandwich(directions, signal[L - 1])
+    total = signal + sandwich(directions, noise[L - 1])
+    share = np.linalg.solve(total, signal)
+    information = np.tensordot(2 * L + 1, share @ transposed(share), 1)
+    return np.linalg.eigh(information)[1][:, ::-1].T @ directions

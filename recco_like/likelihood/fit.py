@@ -1,21 +1,87 @@
-"""What every fit has in common: what it asks of the theory, and how it is set up."""
+"""The interface that the fit of every kind of data has, and what a fit asks of the theory."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 from recco_like import log
 from recco_like.data.filters import Origin
 from recco_like.data.record import Record
 from recco_like.errors import InputError
+from recco_like.likelihood.goodness import Calibration, GoodnessOfFit
+from recco_like.likelihood.panels import Panel
 from recco_like.numerics import Array
+from recco_like.parameters import Values
 from recco_like.theory.config.experiment import Experiment
-from recco_like.theory.covariance.pipeline import Pipeline, check_multipoles
+from recco_like.theory.covariance.evaluation import Evaluation
+from recco_like.theory.covariance.mean import names_flow
+from recco_like.theory.covariance.pipeline import Pipeline
+from recco_like.theory.model import Model, for_data
+
+#: What a fit needs of the model at one point: an `Evaluation`, or for stacks only its fields.
+Theory = TypeVar("Theory")
+
+
+class Fit(ABC, Generic[Theory]):
+    """Some data, and their probability under the model at any point.
+
+    A fit reads and checks its data when it is made. It is then tied to a theory, by Cobaya or by
+    `use_model`. From there on its methods take `theory`, which is the model at one point.
+    """
+
+    name: str  #: of the data, for messages
+
+    request: Any = None  # TRANSITIONAL: only an AngularFit has these two
+    check_mean: Any  # TRANSITIONAL
+
+    @property
+    @abstractmethod
+    def data(self) -> Array:
+        """The numbers that are fitted."""
+
+    @abstractmethod
+    def prediction(self, theory: Theory) -> Array:
+        """The mean of `data` under the model."""
+
+    @abstractmethod
+    def residuals(self, theory: Theory) -> Array:
+        """(residual,) which are independent Gaussians of unit variance if the model is right."""
+
+    @abstractmethod
+    def log_likelihood(self, theory: Theory) -> float:
+        """ln L, up to a constant that depends only on the data and the options."""
+
+    @abstractmethod
+    def goodness_of_fit(self, theory: Theory, calibration: Calibration) -> GoodnessOfFit:
+        """How probable it is that the model's own data would have larger `residuals`."""
+
+    @abstractmethod
+    def panels(self, theory: Theory) -> list[Panel]:
+        """The most telling of the data, beside the model."""
+
+    @abstractmethod
+    def use_model(self, model: Model) -> None:
+        """Ties the data to a model, without Cobaya."""
+
+    @abstractmethod
+    def theory_at(self, parameters: Values) -> Theory:
+        """That model at a point. Parameters that are left out stay fiducial."""
+
+    @property
+    def components(self) -> Array | None:
+        """The weights of the combinations of maps that are fitted; None if the data are no maps."""
+        return None
+
+    @property
+    def multipoles(self) -> Array | None:
+        """(band,) the L of each band of `data`; None if the data are not grouped by L."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """What a fit needs from the theory."""
+    """What a fit of maps or their spectra needs from the theory."""
 
     L_min: int
     L_max: int
@@ -24,25 +90,38 @@ class Request:
     origins: tuple[Origin, ...] = ()  #: of the data, whose estimator the theory must use
 
 
-class Fit(ABC):
-    """Reads and checks its data when made. `prepare` then ties it to a theory."""
+class AngularFit(Fit[Evaluation]):
+    """A fit whose model is the angular covariance of the maps, C_L."""
 
     request: Request
-    record = Record()
-
-    def __init__(self, L_min: int, L_max: int) -> None:
-        check_multipoles(L_min, L_max)
+    record: Record
 
     def prepare(self, pipeline: Pipeline) -> None:
         """Does all the one-off work. The pipeline covers `request`, and perhaps more."""
-        experiment = pipeline.fiducial.experiment
-        self._size = experiment.n_estimators + self.request.galaxies * experiment.n_samples
+        index = pipeline.fiducial.experiment.index
+        self._n_velocities = index.n_velocities
+        self._n_maps = len(index) if self.request.galaxies else index.n_velocities
+        self._pipeline = pipeline
         warn_if_null(self.record)
         self._prepare(pipeline)
 
+    def use_model(self, model: Model) -> None:
+        """See `Fit`. The sky is the model's, but the estimator is the one that made the data."""
+        self._engine = for_data(model, *self.request.origins).engine
+        self._use_pipeline(flow=False)
+        caution = self.caution(model.experiment, free_bias=True)
+        if caution is not None:
+            log.warn(f"{self.name}: {caution}")
+
+    def theory_at(self, parameters: Values) -> Evaluation:
+        """See `Fit`. The mean of a bulk flow is set up only once a flow is asked for."""
+        if not self._has_flow and names_flow(name for name in parameters if parameters[name]):
+            self._use_pipeline(flow=True)
+        return self._engine.evaluation(self._pipeline, parameters)
+
     def caution(self, experiment: Experiment, free_bias: bool) -> str | None:
         """What would bias this fit, if its data are not our own simulation."""
-        if self.record.truth is not None:
+        if self.record.truth is not None or not self.request.origins:
             return None
         causes = []
         if experiment.knots is None and not free_bias:
@@ -60,30 +139,39 @@ class Fit(ABC):
 
     def area(self) -> Array | None:
         """The `coarse_sky` of the data, if it is known."""
-        return next((origin.tables.get("sky") for origin in self.request.origins), None)
+        if not self.request.origins:
+            return None
+        return self.request.origins[0].tables.get("sky")
 
     def check_mean(self, names: Iterable[str]) -> None:
         """Refuses the means, by their terms' names, that this fit cannot see."""
         for name in names:
-            if cause := self._blind_to(name):
+            cause = self._blind_to(name)
+            if cause is not None:
                 raise InputError(f"{name} is a mean of the maps, but {cause}")
 
-    def log_likelihood(self, terms: Array) -> float:
-        """ln L, up to a constant, from `Pipeline.terms`."""
-        return self._log_likelihood(self.own(terms))
+    def terms(self, theory: Evaluation) -> Array:
+        """(term, map, map) the theory's matrices over the maps that this fit uses."""
+        if not isinstance(theory, Evaluation):  # TRANSITIONAL: the array of terms itself
+            return self._of_fitted_maps(theory)
+        return self._of_fitted_maps(theory.terms)
 
-    def own(self, terms: Array) -> Array:
-        """The theory's matrices, without the galaxies if only another fit asked for them."""
-        return terms[..., : self._size, : self._size]
+    def _of_fitted_maps(self, matrices: Array) -> Array:
+        """Without the galaxies, if only another fit has asked the theory for them."""
+        return matrices[..., : self._n_maps, : self._n_maps]
+
+    def _use_pipeline(self, flow: bool) -> None:
+        pipeline = self._engine.pipeline(self.request.L_top, self.request.galaxies, flow)
+        self.check_mean(pipeline.means)
+        self.prepare(pipeline)
+        self._has_flow = flow
 
     def _blind_to(self, mean: str) -> str | None:
+        """Why this fit cannot see the mean of that name; None if it can."""
         return "spectra have no direction; fit the maps, with PCLikelihood or MaskedLikelihood"
 
     @abstractmethod
     def _prepare(self, pipeline: Pipeline) -> None: ...
-
-    @abstractmethod
-    def _log_likelihood(self, terms: Array) -> float: ...
 
 
 def check_f_sky(f_sky: float) -> None:

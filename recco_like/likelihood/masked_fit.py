@@ -1,241 +1,119 @@
-"""The fit behind `MaskedLikelihood`."""
+"""The fit behind `MaskedLikelihood`, with the methods "coupled" and "fsky"."""
 
 from collections.abc import Iterator
 from copy import deepcopy
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from recco_like import log
-from recco_like.errors import InputError, unknown_name
-from recco_like.io.masks import load_mask, mask_frame
-from recco_like.likelihood import exact
-from recco_like.likelihood.full_sky_fit import FullSkyFit, MapOptions
-from recco_like.likelihood.statistics import Coupled, CutSkyStatistic, FullSky, Rescaled
+from recco_like.likelihood.goodness import Calibration
+from recco_like.likelihood.masked_maps import METHODS, MaskedMaps, MaskOptions
+from recco_like.likelihood.statistics import Coupled, CutSkyStatistic, Rescaled
 from recco_like.likelihood.wishart import Mixing
-from recco_like.numerics import Array, diagonals
-from recco_like.sky.cut_sky import CutSky, skies
-from recco_like.sky.frames import FRAME_NAMES
-from recco_like.sky.masks import coarse_sky, widened
+from recco_like.likelihood.wishart_fit import WishartFit
+from recco_like.numerics import Array, matrix_root, sandwich
+from recco_like.sky.cut_sky import CutSky
 from recco_like.theory.covariance.pipeline import Pipeline
 
-METHODS = ("coupled", "exact", "fsky")
+__all__ = ["METHODS", "MaskOptions", "MaskedFit"]  # TRANSITIONAL
 
 
-@dataclass(frozen=True)
-class MaskOptions:
-    """The options that `MaskedLikelihood` adds; see docs/options.md."""
+class MaskedFit(WishartFit):
+    """Maps on a cut sky, whose bands of pseudo-modes are taken as independent."""
 
-    mask: str | None = None
-    method: str = "coupled"
-    remove_dipole: bool = False
-    mask_threshold: float | None = None
-    mask_widen: int = 0
-    n_modes: int | None = None
+    statistic: CutSkyStatistic
 
+    def __init__(self, masked: MaskedMaps | Any, masking: Any = None) -> None:
+        if masking is not None:  # TRANSITIONAL: MaskedFit(MapOptions, MaskOptions)
+            masked = MaskedMaps(masked, masking)  # type: ignore[arg-type]
+        self._masked = masked
+        self.options = masked.options
+        self.name = masked.maps.name
+        self.record = masked.maps.record
+        self.request = masked.request
 
-class MaskedFit(FullSkyFit):
-    """Maps on a cut sky. With a uniform mask every method is the exact full-sky likelihood."""
-
-    def __init__(self, options: MapOptions, masking: MaskOptions) -> None:
-        if masking.method not in METHODS:
-            raise InputError(unknown_name("method", masking.method, METHODS))
-        if masking.method == "exact":
-            exact.check_size(options.L_max, masking.n_modes)
-        elif masking.n_modes is not None:
-            raise InputError("n_modes is an option of method 'exact' only")
-        if masking.remove_dipole:
-            options = replace(options, L_min=max(options.L_min, 2))
-        super().__init__(options)
-        if self._spectra is not None:
-            raise InputError(
-                f"{options.data} holds spectra, to which no mask can be applied; use "
-                "BandpowerLikelihood, or PCLikelihood with f_sky"
-            )
-        self._masking = masking
-        self._weights = self._load_weights()
-        plain = self._data is None or not self._data.has_patterns
-        self._uniform = bool(np.ptp(self._weights) == 0) and masking.n_modes is None and plain
-        self._is_exact = masking.method == "exact" and not self._uniform
-        if not self._uniform:
-            # Little but flat noise couples in from higher up, so the theory is continued flat.
-            L_top = max(options.L_max + 30, 3 * options.L_max // 2)
-            L_top = min(L_top, self.band_limit or 3 * self.nside - 1)
-            self.request = replace(self.request, L_top=L_top)
-
-    @cached_property
-    def statistic(self) -> FullSky | CutSkyStatistic:
-        """How maps are reduced to the power in bands."""
-        L_range = self.options.L_min, self.options.L_max
-        if self._uniform:
-            return FullSky(*L_range, self.band_limit)
-        if self._masking.method == "fsky":
-            return Rescaled(self.sky, *L_range)
-        # In a joint fit the galaxies, whose spectrum is the reddest, choose the modes.
-        level = None if self._data is None else self._data.noise_level
-        return Coupled(self.sky, *L_range, replace(self._galaxy_sky, level=level))
-
-    @cached_property
-    def gaussian(self) -> exact.ExactGaussian:
-        """The likelihood of method "exact"."""
-        basis, n = self._basis[: self.request.L_top], self._experiment.n_estimators
-        total, noise = (np.tensordot(basis, x, 1) for x in (self._fiducial, self._fiducial_noise))
-        directions = block_diag(self._directions, np.diag(diagonals(noise)[-1, n:] ** -0.5))
-        L_range = self.options.L_min, self.options.L_max
-        n_modes = self._masking.n_modes
-        return exact.ExactGaussian(
-            self.sky, L_range, basis, total - noise, noise, directions, n_modes, self._uneven
-        )
+    @property
+    def sky(self) -> CutSky:
+        """How the mask acts on the velocity maps."""
+        return self._skies.velocities
 
     def area(self) -> Array | None:
-        """See `Fit`."""
-        return None if self._data is None else coarse_sky(self._weights, self._data.frame)
+        """See `AngularFit`."""
+        return self._masked.area()
 
-    def _load_weights(self) -> Array:
-        masking, data = self._masking, self._data
-        footprint = None if data is None else data.weights
-        if masking.mask is None:
-            if footprint is None and data is not None and np.isnan(data.maps).any():
-                footprint = np.where(np.isfinite(data.maps).all(axis=0), 1.0, 0.0)
-            if footprint is None:
-                raise InputError("mask: give a HEALPix file or 'so'; for no mask use PCLikelihood")
-            if masking.mask_threshold is not None:
-                raise InputError("mask_threshold needs a mask")
-            weights = widened(1.0 * (footprint > 0), masking.mask_widen)
-        else:
-            frame = None if data is None else data.frame
-            self._check_frames(masking.mask)
-            weights = load_mask(
-                masking.mask, self.nside, frame, masking.mask_threshold, masking.mask_widen
-            )
-        if footprint is not None:
-            log.inform(f"{self.options.data}: only the footprint of the reconstruction is used")
-            weights = weights * footprint
-        if np.count_nonzero(weights) < 12:
-            raise InputError(f"the mask {masking.mask} leaves almost none of the maps' pixels")
-        return weights / weights.max()
+    def simulated_powers(self, terms: Array, count: int, seed: int) -> Iterator[Array]:
+        """The power (band, map, map) of so many Gaussian skies with these terms, on this mask."""
+        rng = np.random.default_rng(seed)
+        basis = self._pipeline.multipole_basis[: self.request.L_top]
+        uneven = self._skies.uneven_columns(self._pipeline)
+        even_columns = [column for column in range(len(terms)) if column not in uneven]
 
-    def _check_frames(self, mask: str) -> None:
-        """Our own simulations have no frame, unless their mask gave them one."""
-        data, own = self._data, mask_frame(mask)
-        if data is None or (data.frame is None) == (own is None):
-            return
-        if data.frame or data.record.truth is None:
-            silent, stated = (mask, self.options.data) if data.frame else (self.options.data, mask)
-            log.warn(
-                f"{silent} states no frame, and is taken to be "
-                f"{FRAME_NAMES[str(data.frame or own)]} like {stated}; set its COORDSYS"
-            )
+        def root(columns: list[int]) -> Array:
+            return matrix_root(np.tensordot(basis[:, columns], terms[columns], 1))
 
-    def _prepare(self, pipeline: Pipeline) -> None:
-        self._load(pipeline)
-        data, masking, path = self._data, self._masking, self.options.data
-        transverse, removed = self._experiment.field == "transverse", int(masking.remove_dipole)
-        self.sky, galaxies = skies(
-            data, self._weights, self.band_limit, self.request.L_top, transverse, removed
-        )
-        self._galaxy_sky = galaxies if self.options.galaxies else self.sky
-        #: The skies of the terms that vary over the footprint, by their column of the basis.
-        self._uneven: dict[int, CutSky] = {}
-        if data is not None:
-            self._check_pixels(self._weights > 0)
-            levels = {"n0": (self.sky, data.noise_level)}
-            levels |= {"shot_noise": (galaxies, data.shot_level)} if self.options.galaxies else {}
-            for name, (sky, level) in levels.items():
-                if level is not None and name in pipeline.columns:
-                    self._uneven[pipeline.columns[name].start] = replace(sky, level=level)
-            if self.sky.spin and (
-                removed or not np.allclose(self._weights, np.array(data.weights))
-            ):
-                raise InputError(
-                    f"{path}: the transverse potential is not local, so its mask was fixed in "
-                    "the reconstruction; leave out mask, mask_widen and remove_dipole"
-                )
-        if self._is_exact and self.sky.spin != self._galaxy_sky.spin:
-            raise InputError(
-                f"{path}: method 'exact' cannot fit galaxies together with a transverse potential "
-                "that was reconstructed on a mask; use method 'coupled'"
-            )
-        if not self._is_exact:
-            _ = self.wishart
-        elif self.options.n_components is not None:
-            raise InputError("method 'exact' is compressed with n_modes, not n_components")
-        elif data is None:
-            self._modes = np.linalg.cholesky(self.gaussian.covariance(self._fiducial))
-        else:
-            self._modes = self.gaussian.measure(data.maps)
-
-    def measure(self, maps: Array, extra: int = 0) -> Array:
-        """See `FullSkyFit`."""
-        statistic, L_max = self.statistic, self.options.L_max
-        n = self._experiment.n_estimators + extra
-        if self._galaxy_sky is self.sky or not isinstance(statistic, CutSkyStatistic):
-            return statistic.measure(maps)
-        parts = (self.sky, maps[:n]), (self._galaxy_sky, maps[n:])
-        return statistic.power(np.vstack([sky.pseudo_modes(x, L_max) for sky, x in parts]))
-
-    def covariances(self, terms: Array) -> tuple[Array, Array] | None:
-        """None for the one large matrix of method "exact"."""
-        return None if self._is_exact else super().covariances(terms)
-
-    @cached_property
-    def _angular_patterns(self) -> Array:
-        assert self.mean is not None
-        return np.tile(self.gaussian.angular(self.mean.patterns), (2, 1))
-
-    def _frame(self) -> str | None:
-        if self._data is None and not self._uniform:
-            return mask_frame(str(self._masking.mask))
-        return super()._frame()
-
-    def _as_estimators(self, modes: Array) -> Array:
-        if not self.sky.spin:
-            return super()._as_estimators(modes)
-        size = ((self.band_limit or 3 * self.nside - 1) + 1) ** 2
-        modes = np.pad(modes, ((0, 0), (0, size - modes.shape[1])))
-        return self.sky.masked_potential(modes, 0 * modes)
-
-    def _mixing(self) -> Mixing:
-        statistic, matrix = self.statistic, super()._mixing().matrix
-        if not isinstance(statistic, CutSkyStatistic):
-            return Mixing(matrix)
-
-        def mixed(sky: CutSky, other: CutSky | None = None) -> Array:
-            bands = replace(statistic.bands, windows=statistic.windows(sky, other))
-            return bands.mixed(self._basis)
-
-        apart = self._galaxy_sky is not self.sky
-        auto = mixed(self._galaxy_sky) if apart else matrix
-        for term, sky in self._uneven.items():
-            matrix[:, term] = auto[:, term] = mixed(sky)[:, term]
-        if not apart:
-            return Mixing(matrix)
-        cross = mixed(self.sky, self._galaxy_sky)
-        return Mixing(matrix, (self._experiment.n_estimators, cross, auto))
-
-    def _simulated_powers(
-        self, terms: Array, count: int, rng: np.random.Generator
-    ) -> Iterator[Array]:
-        if self._uniform:
-            yield from super()._simulated_powers(terms, count, rng)
-            return
-        n, numbers = self._experiment.n_estimators, np.arange(len(terms))[:, None, None]
-        even = self._root(terms * ~np.isin(numbers, list(self._uneven)))
-        uneven = [(sky, self._root(terms * (numbers == i))) for i, sky in self._uneven.items()]
+        even_root = root(even_columns)
+        uneven_roots = [(sky, root([column])) for column, sky in uneven.items()]
+        galaxy_rows = slice(self._n_velocities, None)
         for _ in range(count):
             # The galaxies take the same random numbers, so they are correlated with the velocity.
-            same = deepcopy(rng)
-            maps = self.sky.draw(even, rng)
-            if self._galaxy_sky is not self.sky:
-                maps[n:] = self._galaxy_sky.draw(even[:, n:], same)
-            yield self.measure(sum((sky.draw(root, rng) for sky, root in uneven), maps))
+            same_rng = deepcopy(rng)
+            maps = self.sky.draw(even_root, rng)
+            if self._skies.galaxies is not self.sky:
+                maps[galaxy_rows] = self._skies.galaxies.draw(even_root[:, galaxy_rows], same_rng)
+            for sky, uneven_root in uneven_roots:
+                maps += sky.draw(uneven_root, rng)
+            yield self._measure(maps, self._n_velocities)
 
-    def _log_likelihood(self, terms: Array) -> float:
-        if self._is_exact:
-            mean = None
-            if self.mean is not None:
-                mean = self.gaussian.kept(self.mean.of_both(terms) @ self._angular_patterns)
-            return self.gaussian.log_likelihood(terms, self._modes, mean)
-        return self.wishart.log_likelihood(terms)
+    def _prepare(self, pipeline: Pipeline) -> None:
+        experiment = pipeline.fiducial.experiment
+        maps = self._masked.maps.checked_maps(experiment, self._masked.weights > 0)
+        self._skies = self._masked.field_skies(transverse=experiment.field == "transverse")
+        self.statistic = self._make_statistic()
+        mean = self._masked.mean(pipeline, self.sky)
+        power = self._measured_power(pipeline, maps, mean, self._measure)
+        self._set_up(pipeline, self.statistic.bands, power, mean)
+
+    def _make_statistic(self) -> CutSkyStatistic:
+        L_min = self.options.L_min
+        L_max = self.options.L_max
+        if self._masked.masking.method == "fsky":
+            return Rescaled(self.sky, L_min, L_max)
+        # In a joint fit the galaxies, whose spectrum is the reddest, choose the modes.
+        data = self._masked.maps.velocities
+        level = None if data is None else data.noise_level
+        return Coupled(self.sky, L_min, L_max, replace(self._skies.galaxies, level=level))
+
+    def _measure(self, maps: Array, n_velocities: int) -> Array:
+        """(band, map, map) of RING maps, of which the first so many are velocities."""
+        if self._skies.galaxies is self.sky:
+            return self.statistic.measure(maps)
+        velocities = self.sky.pseudo_modes(maps[:n_velocities], self.options.L_max)
+        galaxies = self._skies.galaxies.pseudo_modes(maps[n_velocities:], self.options.L_max)
+        return self.statistic.power(np.vstack([velocities, galaxies]))
+
+    def _mixing(self, pipeline: Pipeline) -> Mixing:
+        bands = self.statistic.bands
+
+        def mixed(sky: CutSky, other: CutSky | None = None) -> Array:
+            windows = self.statistic.windows(sky, other)
+            return replace(bands, windows=windows).mixed(pipeline.multipole_basis)
+
+        galaxy_sky = self._skies.galaxies
+        for_velocities = bands.mixed(pipeline.multipole_basis)
+        for_galaxies = for_velocities if galaxy_sky is self.sky else mixed(galaxy_sky)
+        for column, sky in self._skies.uneven_columns(pipeline).items():
+            uneven = mixed(sky)[:, column]
+            for_velocities[:, column] = uneven
+            for_galaxies[:, column] = uneven
+        if galaxy_sky is self.sky:
+            return Mixing(for_velocities)
+        for_cross = mixed(self.sky, galaxy_sky)
+        return Mixing(for_velocities, galaxies=(self._n_velocities, for_cross, for_galaxies))
+
+    def _simulated_components(self, terms: Array, calibration: Calibration) -> Iterator[Array]:
+        for power in self.simulated_powers(terms, calibration.simulations, calibration.seed):
+            yield sandwich(self.components, power)
+
+    def _blind_to(self, mean: str) -> str | None:
+        return self._masked.maps.blind_to(mean, self._masked.frame)

@@ -33,7 +33,8 @@ class CutSkyStatistic(ABC):
     bands: Bands
 
     def __init__(self, sky: CutSky, L_max: int) -> None:
-        self._sky, self._L_max = sky, L_max
+        self._sky = sky
+        self._L_max = L_max
 
     def measure(self, maps: Array) -> Array:
         """The power (band, map, map) of RING maps (map, pixel)."""
@@ -49,21 +50,26 @@ class CutSkyStatistic(ABC):
 
 
 class Rescaled(CutSkyStatistic):
-    """Pseudo-C_L over w2, taken for the full-sky C_L, as in arXiv:2111.11526. It is biased."""
+    """Pseudo-C_L over w2, taken for the full-sky C_L, as in arXiv:2111.11526.
+
+    It is biased, since the mask moves the power of the lowest multipoles to higher ones.
+    """
 
     def __init__(self, sky: CutSky, L_min: int, L_max: int) -> None:
         super().__init__(sky, L_max)
-        self._plain = Bands.of_multipoles(L_min, L_max, sky.f_sky)
-        self.bands = replace(self._plain, windows=self.windows(sky))
+        self._uncoupled = Bands.of_multipoles(L_min, L_max, sky.f_sky)
+        self.bands = replace(self._uncoupled, windows=self.windows(sky))
 
     def power(self, pseudo: Array) -> Array:
         """See `CutSkyStatistic`."""
         return multipole_power(pseudo, self.bands.L) / self._sky.moment(2)
 
     def windows(self, sky: CutSky, other: CutSky | None = None) -> Array:
-        """See `CutSkyStatistic`."""
-        L, spin = self._plain.L[:, None], (sky.spin + (other or sky).spin) / 2
-        return self._plain.windows * (L * (L + 1)) ** spin * sky.moment(2) / self._sky.moment(2)
+        """See `CutSkyStatistic`. A field of spin one is a gradient, which brings √(L (L + 1))."""
+        L = self._uncoupled.L[:, None]
+        mean_spin = (sky.spin + (other or sky).spin) / 2
+        level = sky.moment(2) / self._sky.moment(2)
+        return self._uncoupled.windows * (L * (L + 1)) ** mean_spin * level
 
 
 class Coupled(CutSkyStatistic):
@@ -77,34 +83,53 @@ class Coupled(CutSkyStatistic):
     def __init__(self, sky: CutSky, L_min: int, L_max: int, noise: CutSky | None = None) -> None:
         """The modes are those of the sky `noise`, if the noise is not as uniform as the signal."""
         super().__init__(sky, L_max)
-        noise = noise or sky
-        low = np.arange(L_min, min(L_max, L_DECORRELATED) + 1)
-        self._high = np.arange(max(L_min, L_DECORRELATED + 1), L_max + 1)
-        self._groups: list[Array] = []
-        if low.size:
-            ends = np.round(np.cumsum(2 * low + 1) * noise.f_sky).astype(int)
-            groups = np.split(noise.modes(L_min, low[-1], max(ends[-1], 1)), ends[:-1])
-            groups[-1] = groups[-1][: np.diff(ends, prepend=0)[-1]]
-            low, self._groups = low[[len(x) > 0 for x in groups]], [x for x in groups if len(x)]
-        high = (2 * self._high + 1) * min(sky.f_sky, noise.f_sky)
-        counts = np.append([len(group) for group in self._groups], high)
-        if not counts.size:
+        if noise is None:
+            noise = sky
+        groups = _uncorrelated_groups(noise, L_min, min(L_max, L_DECORRELATED))
+        self._groups = list(groups.values())
+        self._high_L = np.arange(max(L_min, L_DECORRELATED + 1), L_max + 1)
+        low_counts = [len(group) for group in self._groups]
+        high_counts = (2 * self._high_L + 1) * min(sky.f_sky, noise.f_sky)
+        if not low_counts and not high_counts.size:
             raise InputError(f"the mask leaves no modes up to L_max = {L_max}; raise L_max")
-        self.bands = Bands(self.windows(sky), counts, np.append(low, self._high))
+        self.bands = Bands(
+            windows=self.windows(sky),
+            counts=np.append(low_counts, high_counts),
+            L=np.array([*groups, *self._high_L]),
+        )
 
     def power(self, pseudo: Array) -> Array:
         """See `CutSkyStatistic`."""
-        amplitudes = (pseudo[:, : group.shape[1]] @ group.T for group in self._groups)
-        low = [a @ a.T / a.shape[1] for a in amplitudes]
-        return np.array([*low, *multipole_power(pseudo, self._high) / self._sky.moment(2)])
+        powers = []
+        for group in self._groups:
+            amplitudes = pseudo[:, : group.shape[1]] @ group.T
+            powers.append(amplitudes @ amplitudes.T / len(group))
+        powers.extend(multipole_power(pseudo, self._high_L) / self._sky.moment(2))
+        return np.array(powers)
 
     def windows(self, sky: CutSky, other: CutSky | None = None) -> Array:
         """See `CutSkyStatistic`."""
-        windows = []
+        windows: list[Array] = []
         if self._groups:
-            each = sky.mode_windows(np.vstack(self._groups), other)
+            of_modes = sky.mode_windows(np.vstack(self._groups), other)
             ends = np.cumsum([len(group) for group in self._groups])
-            windows += [part.mean(axis=0) for part in np.split(each, ends[:-1])]
-        if self._high.size:
-            windows += list(sky.multipole_windows(self._high, other) / self._sky.moment(2))
+            windows.extend(part.mean(axis=0) for part in np.split(of_modes, ends[:-1]))
+        if self._high_L.size:
+            windows.extend(sky.multipole_windows(self._high_L, other) / self._sky.moment(2))
         return np.array(windows)
+
+
+def _uncorrelated_groups(sky: CutSky, L_min: int, L_max: int) -> dict[int, Array]:
+    """The cut sky's modes (mode, pseudo-mode), by the multipole that they stand for.
+
+    They come from the largest scale down, and each L takes the next (2L + 1) f_sky of them. On a
+    small patch, the lowest multipoles get none.
+    """
+    L = np.arange(L_min, L_max + 1)
+    if not L.size:
+        return {}
+    ends = np.round(np.cumsum(2 * L + 1) * sky.f_sky).astype(int)
+    modes = sky.modes(L_min, L_max, max(ends[-1], 1))
+    groups = np.split(modes, ends)[:-1]
+    pairs = zip(L.tolist(), groups, strict=True)
+    return {multipole: group for multipole, group in pairs if len(group)}

@@ -1,7 +1,7 @@
 """The likelihood of groups of Gaussian modes that share a covariance."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -10,6 +10,10 @@ from scipy.linalg.lapack import dpotrf, dtrtrs
 from recco_like.errors import UnphysicalError
 from recco_like.numerics import Array, diagonals, matrix_root, sandwich, transposed
 from recco_like.sky.harmonics import modes_of
+
+if TYPE_CHECKING:
+    from recco_like.likelihood.fit import Request
+    from recco_like.theory.covariance.pipeline import Pipeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +28,7 @@ class Bands:
     def of_multipoles(cls, L_min: int, L_max: int, f_sky: float = 1.0) -> "Bands":
         """One band for each L, with (2L + 1) f_sky modes."""
         L = np.arange(L_min, L_max + 1)
-        return cls(np.eye(L_max)[L - 1], (2 * L + 1) * f_sky, L)
+        return cls(windows=np.eye(L_max)[L - 1], counts=(2 * L + 1) * f_sky, L=L)
 
     def mixed(self, basis: Array) -> Array:
         """(band, term) from the theory's basis (L, term)."""
@@ -33,9 +37,11 @@ class Bands:
 
 def multipole_power(modes: Array, L: Array) -> Array:
     """(L, map, map) the mean of a a^T over the real modes (map, mode) of each L."""
-    return np.array(
-        [modes[:, modes_of(one)] @ modes[:, modes_of(one)].T / (2 * one + 1) for one in L]
-    )
+    powers = []
+    for multipole in L:
+        amplitudes = modes[:, modes_of(multipole)]
+        powers.append(amplitudes @ amplitudes.T / (2 * multipole + 1))
+    return np.array(powers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,17 +57,23 @@ class Mixing:
         """(band, map, map) from (term, map, map)."""
         power = (self.matrix @ terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
         if self.galaxies is not None:
-            n, cross, auto = self.galaxies
-            power[:, n:, :n] = np.tensordot(cross, terms[:, n:, :n], 1)
-            power[:, :n, n:] = transposed(power[:, n:, :n])
-            power[:, n:, n:] = np.tensordot(auto, terms[:, n:, n:], 1)
+            first, cross, auto = self.galaxies
+            v = slice(None, first)
+            g = slice(first, None)
+            power[:, g, v] = np.tensordot(cross, terms[:, g, v], 1)
+            power[:, v, g] = transposed(power[:, g, v])
+            power[:, g, g] = np.tensordot(auto, terms[:, g, g], 1)
         return power
 
 
 @dataclass(frozen=True, eq=False)
 class Mean:
-    """The mean of map a is Σ_t m_ta P_t. The patterns P are measured as if they were more maps:
-    once in front of the estimators and as those are, and once behind the galaxies."""
+    """The mean of map a is Σ_t m_ta P_t, with fixed patterns P and amplitudes m.
+
+    The patterns are measured once, as if they were more maps: in front of the estimators and as
+    those are, and again behind the galaxies. The power of the maps less any mean then follows from
+    that one matrix, with no further harmonic transform.
+    """
 
     columns: Array  #: (pattern,) the theory's terms that have m on their diagonals
     patterns: Array  #: (pattern, pixel) for the estimators
@@ -69,17 +81,43 @@ class Mean:
     n_estimators: int
     removed: Array | float = 0.0  #: the m that the data have already lost
 
+    @classmethod
+    def of(
+        cls, pipeline: "Pipeline", request: "Request", patterns: Array, for_galaxies: Array
+    ) -> "Mean":
+        """The mean of a pipeline's terms. Asimov data are a power about their fiducial mean."""
+        index = pipeline.fiducial.experiment.index
+        removed: Array | float = 0.0
+        if not request.origins:
+            n_maps = len(index) if request.galaxies else index.n_velocities
+            removed = pipeline.mean_amplitudes(pipeline.fiducial_terms[0])[:, :n_maps]
+        return cls(
+            columns=pipeline.mean_columns,
+            patterns=patterns,
+            for_galaxies=for_galaxies,
+            n_estimators=index.n_velocities,
+            removed=removed,
+        )
+
     def of_both(self, terms: Array) -> Array:
         """(map, 2 pattern) the m that the data have yet to lose, for the two sets of patterns."""
-        m = (diagonals(terms)[self.columns] - self.removed).T
-        return block_diag(m[: self.n_estimators], m[self.n_estimators :])
+        amplitudes = (diagonals(terms)[self.columns] - self.removed).T
+        return block_diag(amplitudes[: self.n_estimators], amplitudes[self.n_estimators :])
 
 
 class Wishart:
-    """-2 ln L = Σ ν [tr(Ĉ C⁻¹) + ln det C] in the kept components.
+    """-2 ln L = Σ ν [tr(Ĉ C⁻¹) + ln det C] in the kept components, summed over the bands.
 
-    Ĉ is the power of the maps less their mean. ln det Ĉ never appears, so a band may have fewer
-    modes than components.
+    That is the Gaussian density of ν independent modes with the covariance C, which depends on the
+    modes only through their mean power Ĉ. Here Ĉ is that of the maps less their mean. ln det Ĉ
+    never appears, so a band may have fewer modes than components.
+
+    Args:
+        bands: The groups of modes.
+        basis: (L, term), which gives C_L from the theory's terms; or that with the windows in it.
+        components: (band, component, map). A row of zeros stands for no component.
+        power: The measured Ĉ (band, map, map), with the patterns of any `mean` among its maps.
+        mean: The maps' mean, if the theory has one.
     """
 
     def __init__(
@@ -90,42 +128,65 @@ class Wishart:
         power: Array,
         mean: Mean | None = None,
     ) -> None:
-        """`basis` (L, term) gives C_L from the theory's terms, unless it has the windows in it.
-        `components` is (band, component, map), and `power` the measured Ĉ (band, map, map),
-        with the patterns of any `mean` among its maps."""
-        self.bands, self._mean = bands, mean
-        self._mixing = basis if isinstance(basis, Mixing) else Mixing(bands.mixed(basis))
+        self.bands = bands
         self.components = components
+        self.present = np.abs(components).max(axis=2) > 0  #: (band, component)
+        self._mean = mean
+        self._mixing = basis if isinstance(basis, Mixing) else Mixing(bands.mixed(basis))
         self._transposed = np.ascontiguousarray(transposed(components))
-        if mean is not None:
-            unit, t = np.eye(len(mean.columns)), len(mean.columns)
-            components = np.array([block_diag(unit, one, unit) for one in components])
-        self.power = sandwich(components, power)
-        roots = matrix_root(self.power)
-        if mean is not None:
-            self._pattern_roots = np.hstack([roots[:, :t], roots[:, -t:]])
-            self.power, roots = self.power[:, t:-t, t:-t], roots[:, t:-t]
+        self._absent = np.nonzero(~self.present)
+        if mean is None:
+            self.power = sandwich(components, power)  #: (band, component, component)
+            roots = matrix_root(self.power)
+        else:
+            n_patterns = len(mean.columns)
+            unit = np.eye(n_patterns)
+            with_patterns = np.array([block_diag(unit, weights, unit) for weights in components])
+            joint_power = sandwich(with_patterns, power)
+            joint_roots = matrix_root(joint_power)
+            maps = slice(n_patterns, -n_patterns)
+            self.power = joint_power[:, maps, maps]
+            roots = joint_roots[:, maps]
+            self._pattern_roots = np.delete(joint_roots, maps, axis=1)
         self._roots = [np.asfortranarray(root) for root in roots]
 
     def roots(self, terms: Array) -> Any:
-        """(band, component, n) roots of Ĉ."""
+        """(band, component, n) matrices F with F F^T = Ĉ."""
         if self._mean is None:
             return self._roots
-        return self._roots - self.components @ self._mean.of_both(terms) @ self._pattern_roots
+        return self._roots - self._roots_of_mean(self._mean, terms)
 
     def covariance(self, terms: Array) -> Array:
-        """(band, component, component) from the theory's terms (term, map, map)."""
-        return self.components @ self._mixing(terms) @ self._transposed
+        """C (band, component, component) from the theory's terms (term, map, map).
+
+        An absent component has unit variance and no data, and so adds nothing to ln L.
+        """
+        covariance = self.components @ self._mixing(terms) @ self._transposed
+        band, component = self._absent
+        covariance[band, component, component] = 1
+        return covariance
+
+    def expected_power(self, terms: Array) -> Array:
+        """(band, component, component) the mean of `power`: C, plus the power of the maps' mean."""
+        expected = self.components @ self._mixing(terms) @ self._transposed
+        if self._mean is not None:
+            roots = self._roots_of_mean(self._mean, terms)
+            expected += roots @ transposed(roots)
+        return expected
 
     def log_likelihood(self, terms: Array) -> float:
-        """ln L, up to a constant."""
+        """ln L, without the factors of 2π."""
         covariance = self.covariance(terms)
         traces = np.empty(len(covariance))
         for band, (matrix, root) in enumerate(zip(covariance, self.roots(terms), strict=True)):
             whitened = dtrtrs(cholesky_in_place(matrix), root, lower=True)[0].ravel("K")
             traces[band] = whitened @ whitened
+        # Each matrix now holds its Cholesky factor.
         log_det = 2 * np.log(diagonals(covariance)).sum(axis=1)
         return finite(-0.5 * self.bands.counts @ (traces + log_det))
+
+    def _roots_of_mean(self, mean: Mean, terms: Array) -> Array:
+        return self.components @ mean.of_both(terms) @ self._pattern_roots
 
 
 def cholesky_in_place(covariance: Array) -> Array:

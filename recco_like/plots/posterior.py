@@ -2,14 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 from getdist import MCSamples
 from getdist.plots import get_subplot_plotter
 from matplotlib.figure import Figure
 
 from recco_like.data.record import FORMAT_LINE
-from recco_like.likelihood.goodness import FitReport
-from recco_like.plots.style import label_multipoles, legend_below, panels
+from recco_like.likelihood.goodness import GoodnessOfFit
 
 
 def triangle(samples: MCSamples, names: Sequence[str], truth: Mapping[str, float]) -> Figure:
@@ -61,35 +59,8 @@ def latex_table(samples: MCSamples, names: Sequence[str]) -> str:
     return "\n".join([f"% {FORMAT_LINE[2:]}", *head, *rows, r"\hline", r"\end{tabular}", ""])
 
 
-def goodness_of_fit(report: FitReport) -> Figure:
-    """The power of the leading components against the best fit, and every component's p-value."""
-    shown = min(5, report.measured.shape[1])
-    figure, axes = panels(shown // 3 + 1, min(3, shown + 1))
-    low, high = np.percentile(report.simulated, [16, 84], axis=0)
-    p_values = report.component_p_values
-    for j, axis in enumerate(axes[:shown]):
-        axis.fill_between(report.L, low[:, j], high[:, j], alpha=0.3, label="68% of simulations")
-        axis.loglog(report.L, report.expected[:, j], label="best fit")
-        axis.loglog(report.L, report.measured[:, j], "k.", label="data")
-        axis.set(ylabel="power over noise", title=f"component {j + 1}: p = {p_values[j]:.2f}")
-        label_multipoles(axis)
-    legend_below(figure, axes[0])
-    axes[shown].plot(np.arange(1, p_values.size + 1), p_values, "ko")
-    axes[shown].set(xlabel="component", ylabel="p-value", ylim=(-0.02, 1.02))
-    axes[shown].set_title(f"all together: p = {report.p_value:.3f}")
-    axes[shown].xaxis.get_major_locator().set_params(integer=True)
-    for axis in axes[shown + 1 :]:
-        axis.remove()
-    return figure
-
-
-def fit_table(report: FitReport) -> str:
+def fit_table(report: GoodnessOfFit) -> str:
     """The p-values as text."""
-    rows = [f"{j + 1:>9} {p:8.3f}" for j, p in enumerate(report.component_p_values)]
-    head = f"# p-values from {len(report.simulated)} simulations of the best fit"
-    return (
-        "\n".join(
-            [FORMAT_LINE, head, "component        p", f"      all {report.p_value:8.3f}", *rows]
-        )
-        + "\n"
-    )
+    rows = [f"{j + 1:>9} {p.p_value:8.3f}" for j, p in enumerate(report.parts.values())]
+    head = [FORMAT_LINE, f"# {report}", "component        p", f"      all {report.p_value:8.3f}"]
+    return "\n".join([*head, *rows]) + "\n"

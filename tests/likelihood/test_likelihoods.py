@@ -10,8 +10,10 @@ from scipy.stats import multivariate_normal
 
 from recco_like import Experiment, InputError, Model, load_likelihood
 from recco_like.io.masks import load_mask
-from recco_like.likelihood.full_sky_fit import FullSkyFit, MapOptions
-from recco_like.likelihood.masked_fit import METHODS, MaskedFit, MaskOptions
+from recco_like.likelihood.choose import MASKED, make_fit
+from recco_like.likelihood.full_sky_fit import FullSkyFit
+from recco_like.likelihood.map_data import MapOptions
+from recco_like.likelihood.masked_maps import METHODS
 from recco_like.likelihood.statistics import Coupled
 from recco_like.numerics import diagonals
 from recco_like.simulation.mock import mock_maps
@@ -27,8 +29,7 @@ def change(log_likelihood):
 
 
 def masked(data, mask="so", L_max=12, **options):
-    own = {name: options.pop(name) for name in ("L_min", "map_lmax", "galaxies") if name in options}
-    return MaskedFit(MapOptions(str(data), L_max=L_max, **own), MaskOptions(str(mask), **options))
+    return make_fit(data, {"mask": str(mask), "L_max": L_max, **options}, MASKED)
 
 
 def saved(path, values, **options):
@@ -169,8 +170,7 @@ def test_exact_with_uneven_noise_and_a_template_equals_a_dense_gaussian(small, t
         data = (maps.maps.astype(np.float32)[:, inside] @ free).ravel()
         return multivariate_normal(cov=1e6 * covariance).logpdf(1e3 * data)
 
-    options = MapOptions(str(tmp_path / "v.fits"), L_max=band)
-    fit = MaskedFit(options, MaskOptions(None, method="exact"))
+    fit = make_fit(tmp_path / "v.fits", {"L_max": band, "method": "exact"})
     assert change(prepared(fit, small)) == pytest.approx(change(dense), abs=1e-4)
 
 
@@ -187,8 +187,8 @@ def test_joint_transverse_bands_have_the_stated_mean(tmp_path, premasked):
     maps.write(tmp_path / "v.fits")
     fit = masked(tmp_path / "v.fits", L_max=33, galaxies=True)
     terms = prepared(fit, model).terms(b_v=30)
-    drawn = np.array(list(fit._simulated_powers(terms, 60, np.random.default_rng(0))))
-    expected, error = fit._mixing()(terms), drawn.std(axis=0) / np.sqrt(60)
+    drawn = np.array(list(fit.simulated_powers(terms, 60, seed=0)))
+    expected, error = fit._mixing(fit._pipeline)(terms), drawn.std(axis=0) / np.sqrt(60)
     assert np.abs(expected / error)[:, 0, 1].max() > 8
     assert np.abs((drawn.mean(axis=0) - expected) / error).max() < 4
 
@@ -246,9 +246,8 @@ def test_coupled_bands_have_the_stated_mean_and_variance(spin):
 
 
 def test_the_fit_report_tells_good_from_bad(small, mock_file):
-    fit = masked(mock_file, L_max=20)
-    terms = prepared(fit, small).terms
-    good, bad = (fit.report(terms(noise_scale=x), 60, np.random.default_rng(0)) for x in (1, 2))
+    likelihood = load_likelihood(small, mock_file, L_max=20, mask="so")
+    good, bad = (likelihood.goodness_of_fit(simulations=60, noise_scale=x) for x in (1, 2))
     assert good.p_value > 0.05 and bad.p_value < 0.02
 
 

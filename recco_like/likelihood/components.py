@@ -1,0 +1,108 @@
+"""The combinations of maps that a Wishart likelihood fits in each band."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from recco_like.errors import InputError
+from recco_like.likelihood.radial_modes import RadialModes
+from recco_like.numerics import Array, sandwich
+from recco_like.theory.estimator.fiducial import Fiducial
+from recco_like.theory.estimator.principal import independent_directions, principal_components
+
+
+def choose_components(
+    fiducial: Fiducial,
+    L: Array,
+    total: Array,
+    noise: Array,
+    n_components: int | None,
+    k_max: float | None,
+) -> tuple[Array, int]:
+    """The principal components of the velocity maps, and then any galaxy maps, whitened.
+
+    Args:
+        fiducial: The estimator and the sky that make the choice.
+        L: (band,) the multipole of each band.
+        total: (band, map, map) the power that they expect.
+        noise: The part of that which is neither velocity nor clustering.
+        n_components: The most velocity components to keep in a band.
+        k_max: In 1/Mpc. If given, only waves longer than this are combined into components.
+
+    Returns:
+        The weights (band, component, map), and the number of components that are of the velocity.
+        A band that has fewer components than another is filled up with rows of zeros.
+    """
+    index = fiducial.experiment.index
+    n_independent = len(fiducial.directions)
+    if n_components is not None and not 1 <= n_components <= n_independent:
+        raise InputError(
+            f"n_components must be from 1 to {n_independent}, the number of independent "
+            f"estimators, not {n_components}"
+        )
+    if k_max is None:
+        velocity_spans = [fiducial.directions] * L.size
+        galaxy_spans = [np.eye(index.n_galaxies)] * L.size
+    else:
+        velocity_spans, galaxy_spans = _long_waves(fiducial, L, k_max)
+
+    v = index.velocity_rows
+    g = index.galaxy_rows
+    velocities = []
+    for band, span in enumerate(velocity_spans):
+        if len(span):
+            signal = total[band, v, v] - noise[band, v, v]
+            span = principal_components(signal, noise[band, v, v], span)[1]
+        velocities.append(span[:n_components])
+    weights = _stacked(velocities)
+    n_velocity_components = weights.shape[1]
+    if total.shape[1] == index.n_velocities:
+        return weights, n_velocity_components
+
+    galaxies = []
+    for band, span in enumerate(galaxy_spans):
+        galaxies.append(
+            np.linalg.solve(np.linalg.cholesky(sandwich(span, total[band, g, g])), span)
+        )
+    blocks = zip(weights, _stacked(galaxies), strict=True)
+    return np.array([block_diag(*pair) for pair in blocks]), n_velocity_components
+
+
+def _long_waves(fiducial: Fiducial, L: Array, k_max: float) -> tuple[list[Array], list[Array]]:
+    """For each band, the combinations of velocity maps, and of galaxy maps, with k up to k_max."""
+    experiment = fiducial.experiment
+    index = experiment.index
+    if not experiment.survey_kind.sorts_by_redshift:
+        raise InputError(
+            f"k_max needs galaxies that are sorted into bins by their redshifts, but survey is "
+            f"{experiment.survey}; leave it out, and cut the scales with L_max"
+        )
+    modes = RadialModes(fiducial.cosmology.chi(fiducial.grid.bin_edges))
+    lowest = modes.at(int(L[0]))[0][0]
+    if k_max < lowest:
+        raise InputError(
+            f"k_max = {k_max:g}/Mpc keeps no mode, since the longest at L = {L[0]} has k = "
+            f"{lowest:.2g}/Mpc; raise k_max, which is in 1/Mpc, or lower L_min"
+        )
+
+    galaxy_bins = [label.bin for label in index.galaxies]
+    velocity_spans = []
+    galaxy_spans = []
+    for multipole in L.tolist():
+        k, weights = modes.at(multipole)
+        kept = weights[k <= k_max]
+        # Each channel's maps have the same waves.
+        channels = np.unique(index.channels)
+        span = np.vstack([kept[:, index.bins] * (index.channels == c) for c in channels])
+        if len(span):
+            span = independent_directions(sandwich(span, fiducial.n0)) @ span
+        velocity_spans.append(span)
+        galaxy_spans.append(kept[:, galaxy_bins])
+    return velocity_spans, galaxy_spans
+
+
+def _stacked(blocks: list[Array]) -> Array:
+    """(band, row, column) from matrices with different numbers of rows."""
+    stack = np.zeros((len(blocks), max(map(len, blocks)), blocks[0].shape[1]))
+    for band, block in enumerate(blocks):
+        stack[band, : len(block)] = block
+    return stack
