@@ -8,7 +8,7 @@ import numpy as np
 from recco_like import log
 from recco_like.errors import InputError
 from recco_like.io import power_units
-from recco_like.io.columns import stem
+from recco_like.io.columns import bare_name
 from recco_like.io.tables import Table, read_table
 from recco_like.numerics import Array
 
@@ -53,7 +53,7 @@ def read_reference_power(source: str | Path, h: float) -> Array:
     lengths = np.array([power_units.length_in_mpc(unit, h) for unit in units])
     dimensions = np.array([-1, 3, 3][: len(indices)])
     log.inform(
-        f"{table.label}: the reference is in {table.title(*indices)}, with k in 1/({units[0]})"
+        f"{table.label}: the reference is in {table.title(*indices)}, with lengths in {units[0]}"
     )
     return values * lengths**dimensions
 
@@ -93,11 +93,11 @@ def _columns(table: Table) -> list[int]:
 
 def _chosen(table: Table, choice: str, among: list[int]) -> list[int]:
     """The columns that follow the file's name."""
-    with_word = _matching(table, rf"\b{re.escape(stem(choice))}$", among)
+    with_word = _matching(table, rf"\b{re.escape(bare_name(choice))}$", among)
     if ":" not in choice and not choice.isdigit() and with_word:
         return with_word
     return [table.find(column, "reference_power") for column in choice.split(":")]
 
 
 def _matching(table: Table, pattern: str, among: list[int]) -> list[int]:
-    return [index for index in among if re.search(pattern, stem(table.name(index)))]
+    return [index for index in among if re.search(pattern, bare_name(table.name(index)))]

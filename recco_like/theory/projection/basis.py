@@ -25,6 +25,10 @@ _KNOTS_PER_E_FOLD = 80
 _X_FAR = 0.31
 _BESSEL_STEP = 0.025
 
+# Splines cannot follow a Bessel function whose phase gains more than about π between two knots.
+# Between these gains it is faded out, so that it is not aliased to a slower wave.
+_FADING_PHASES = (4.5, 6.2)
+
 
 @dataclass(frozen=True)
 class RadialBasis:
@@ -41,7 +45,9 @@ class RadialBasis:
         if self.thin is None:
             return usual
         low, high, step = self.thin
-        return np.minimum(usual, (step + np.abs(x - np.clip(x, low, high)) / 5) / self.accuracy)
+        # Outside the thin samples, the spacing widens gradually.
+        distance_outside = np.abs(x - np.clip(x, low, high))
+        return np.minimum(usual, (step + distance_outside / 5) / self.accuracy)
 
     @cached_property
     def centres(self) -> Array:
@@ -59,11 +65,16 @@ class RadialBasis:
         return self._quadrature[1]
 
     def span(self, L: int) -> slice:
-        """The wavenumbers that matter at multipole L."""
+        """The wavenumbers that matter at multipole L.
+
+        j_L(q x) dies away below q x = L, over a range that grows as the cube root of L. At the
+        other end, no basis function responds to a wave much shorter than the closest knots.
+        """
         lowest = L - 7 * L ** (1 / 3)
-        closest = min(
-            self.x_near / _KNOTS_PER_E_FOLD, np.inf if self.thin is None else self.thin[2]
-        )
+        closest = self.x_near / _KNOTS_PER_E_FOLD
+        if self.thin is not None:
+            _, _, thin_step = self.thin
+            closest = min(closest, thin_step)
         highest = self.accuracy * max(4.2 / closest, 120 * L)
         return slice(*self.q.searchsorted([lowest, highest]).tolist())
 
@@ -89,8 +100,9 @@ class RadialBasis:
         That needs steps under π while the farthest functions respond, and then steps in ln q.
         """
         ln_q = np.linspace(np.log(0.01), np.log(130 * self.accuracy * MAX_MULTIPOLE), 40001)
-        turn = 1.25 * 4 / self.spacing(np.ones(1))[0]
-        far = expit(12 * (np.log(turn) - ln_q))
+        # `far` is a smooth switch, which is one while the farthest functions respond.
+        last_response = 5 / self.spacing(np.ones(1))[0]
+        far = expit(12 * (np.log(last_response) - ln_q))
         per_e_fold = 5 * self.accuracy + far * np.exp(ln_q) / 2.9 + (1 - far) * 105 * self.accuracy
         if self.thin is not None:
             _, high, step = self.thin
@@ -116,8 +128,10 @@ class RadialBasis:
 def _cell_means(basis: RadialBasis, cell_edges: bytes) -> sparse.csr_array:
     """Kept, because a step in the primordial spectrum leaves the cells where they are."""
     edges = np.frombuffer(cell_edges)
-    middle, half = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / np.sqrt(12)
-    return (basis._values(middle - half) + basis._values(middle + half)) / 2
+    middle = (edges[1:] + edges[:-1]) / 2
+    # Gauss's rule with two points is exact for a cubic.
+    offset = np.diff(edges) / np.sqrt(12)
+    return (basis._values(middle - offset) + basis._values(middle + offset)) / 2
 
 
 @lru_cache(maxsize=256)
@@ -136,15 +150,17 @@ def _fitted_bessel(basis: RadialBasis, L: int, derivative: int) -> Array:
     x, moments, inverse_gram = basis.least_squares
     q = basis.q[basis.span(L)]
     # The square of the phase that the Bessel function gains between two knots.
-    phase = (q**2 - (L / x[:, None]) ** 2) * basis.spacing(x)[:, None] ** 2
-    live = phase < 6.2**2
-    position = (x[:, None] * (q / _BESSEL_STEP))[live]
+    squared_phase = (q**2 - (L / x[:, None]) ** 2) * basis.spacing(x)[:, None] ** 2
+    fade_start, fade_end = _FADING_PHASES
+    resolved = squared_phase < fade_end**2
+    # Straight lines through a fine table are far faster than SciPy's Bessel functions.
+    position = (x[:, None] * (q / _BESSEL_STEP))[resolved]
     index = position.astype(np.intp)
     bessel = _tabulated_bessel(L, derivative, index.max() + 2)
-    values = np.zeros(phase.shape)
-    values[live] = bessel[index] + (position - index) * np.diff(bessel)[index]
-    fading = live & (phase > 4.5**2)
-    values[fading] *= fade(np.sqrt(phase[fading]), 4.5, 6.2)
+    values = np.zeros(squared_phase.shape)
+    values[resolved] = bessel[index] + (position - index) * np.diff(bessel)[index]
+    fading = resolved & (squared_phase > fade_start**2)
+    values[fading] *= fade(np.sqrt(squared_phase[fading]), fade_start, fade_end)
     table = inverse_gram @ (moments @ values)
     # Products of the tiny values far inside the turning point would be slow subnormal numbers.
     table[np.abs(table) < 1e-30] = 0

@@ -45,39 +45,56 @@ def dipole_over_doppler(cosmology: Cosmology, k: Array, z: Array) -> Array:
     Returns:
         (z, k).
     """
-    time, potential, velocity = (x[-_STEPS - 1 :] for x in _growth(cosmology))
-    ratio, low = np.ones((z.size, k.size)), k < _FADE[1]
-    k = k[low]
-    x = (time[_ELECTRONS, None] - time[0]) * k
-    j0, j1 = np.sin(x) / x, _j1(x)
-    j2 = 3 * j1 / x - j0
-    others = 3 * (2 * potential[0] - 1.5) * j1 + k * velocity[0] * (j0 - 2 * j2)
-    middle, change = (time[1:] + time[:-1]) / 2, np.diff(potential)
-    for row, end in zip(others, _ELECTRONS, strict=True):
-        # Single precision is ample here, and its sines are ten times as fast.
-        row += 6 * change[:end] @ _j1(np.outer(time[end] - middle[:end], k).astype(np.float32))
-    share = others / (k * velocity[_ELECTRONS, None]) * fade(k, *_FADE)
-    ratio[:, low] -= _CARDINAL(-np.log1p(z)) @ share
+    time, potential, velocity = _growth_since_decoupling(cosmology)
+    affected = k < _FADE[1]
+    low_k = k[affected]
+    # Below, arrays are (electron, k).
+    phase = (time[_ELECTRONS, None] - time[0]) * low_k
+    j0 = np.sin(phase) / phase
+    j1 = _j1(phase)
+    j2 = 3 * j1 / phase - j0
+    sachs_wolfe = 3 * (2 * potential[0] - 1.5) * j1
+    distant_doppler = low_k * velocity[0] * (j0 - 2 * j2)
+    other_terms = sachs_wolfe + distant_doppler + _integrated_sachs_wolfe(time, potential, low_k)
+    share = other_terms / (low_k * velocity[_ELECTRONS, None]) * fade(low_k, *_FADE)
+    ratio = np.ones((z.size, k.size))
+    ratio[:, affected] -= _CARDINAL(-np.log1p(z)) @ share
     return ratio
 
 
-def _growth(cosmology: Cosmology) -> tuple[Array, Array, Array]:
-    """Conformal time, D_Ψ and D_v on _LN_A, for an adiabatic mode outside the horizon:
+def _integrated_sachs_wolfe(time: Array, potential: Array, k: Array) -> Array:
+    """(electron, k) K_ISW, from the conformal time and D_Ψ at each step since decoupling."""
+    middles = (time[1:] + time[:-1]) / 2
+    changes = np.diff(potential)
+    kernel = np.empty((_ELECTRONS.size, k.size))
+    for electron, step in enumerate(_ELECTRONS):
+        phase = np.outer(time[step] - middles[:step], k)
+        # Single precision is ample here, and its sines are ten times as fast.
+        kernel[electron] = 6 * changes[:step] @ _j1(phase.astype(np.float32))
+    return kernel
 
-    D_Ψ = (3/2) [1 - (H / a) ∫ da / H],    D_v = (3/2 - D_Ψ) / aH
+
+def _growth_since_decoupling(cosmology: Cosmology) -> tuple[Array, Array, Array]:
+    """Conformal time, D_Ψ and D_v at each step, for an adiabatic mode outside the horizon:
+
+        D_Ψ = (3/2) [1 - (H / a) ∫ da / H],    D_v = (3/2 - D_Ψ) / aH
+
+    Both follow from the curvature of such a mode being constant.
     """
-    a, today = np.exp(_LN_A), cosmology.hubble_constant
-    inside = np.minimum(1 / a, 1 + Z_TOP)
-    earlier = cosmology.omega_cold * today**2 * (a**-3 - inside**3)
-    earlier += _RADIATION * (100 / SPEED_OF_LIGHT) ** 2 * (a**-4 - inside**4)
-    hubble = np.sqrt(cosmology.hubble(inside - 1) ** 2 + earlier)
+    a = np.exp(_LN_A)
+    # Before the cosmology's tables start, H² gains what matter and radiation add.
+    tabulated = np.minimum(1 / a, 1 + Z_TOP)
+    earlier = cosmology.omega_cold * cosmology.hubble_constant**2 * (a**-3 - tabulated**3)
+    earlier += _RADIATION * (100 / SPEED_OF_LIGHT) ** 2 * (a**-4 - tabulated**4)
+    hubble = np.sqrt(cosmology.hubble(tabulated - 1) ** 2 + earlier)
     time, integral = cumulative_simpson([1 / (a * hubble), a / hubble], x=_LN_A, initial=0)
     potential = 1.5 * (1 - hubble / a * integral)
-    return time, potential, (1.5 - potential) / (a * hubble)
+    velocity = (1.5 - potential) / (a * hubble)
+    since = slice(-_STEPS - 1, None)
+    return time[since], potential[since], velocity[since]
 
 
 def _j1(x: Array) -> Array:
     """Several times faster than SciPy's."""
-    return np.where(
-        x < 0.3, x / 3 * (1 - x**2 / 10 * (1 - x**2 / 28)), (np.sin(x) / x - np.cos(x)) / x
-    )
+    series = x / 3 * (1 - x**2 / 10 * (1 - x**2 / 28))
+    return np.where(x < 0.3, series, (np.sin(x) / x - np.cos(x)) / x)

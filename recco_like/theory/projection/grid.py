@@ -20,14 +20,20 @@ from recco_like.theory.projection.basis import RadialBasis
 _SEGMENTS = (0.01, Z_STEP, Z_PLATEAU, 3.0, Z_TOP)
 
 # Cells for each knot of the basis: many where bins can have sharp edges, and fewer outside.
-_CELLS_IN_BINS, _CELLS_OUTSIDE = 8, 3
+_CELLS_IN_BINS = 8
+_CELLS_OUTSIDE = 3
 
 # Thin samples get knots half their width apart, with this many cells each. The knots reach this
 # much nearer and farther, since another cosmology moves the samples.
-_CELLS_IF_THIN, _LEEWAY = 4, 0.04
+_CELLS_IF_THIN = 4
+_LEEWAY = 0.04
 
 # No sample may be thinner than this share of its distance, or of the depth of all the thin ones.
-_THINNEST, _MOST_THIN = 1e-3, 200
+_THINNEST = 1e-3
+_MOST_THIN = 200
+
+# The nodes of the halo model are evenly spaced in ln(z + this).
+_Z_OFFSET = 0.015
 
 #: The multipole at which a stacked profile has converged, even without a beam.
 ELL_DEEP = 60000
@@ -64,25 +70,24 @@ class Grid:
         top = fiducial.distances[-1]
         x_near = np.clip(fiducial.chi(bin_edges[:1])[0] / top, 0.03, 0.09)
         usual = RadialBasis(round(float(x_near), 2), accuracy)
-        basis = usual if extents is None else _resolving(usual, extents, top)
+        basis = usual
+        if extents is not None:
+            basis = _resolving(usual, extents, top)
         edges = [np.zeros(1)]
         for low, high in pairwise(breaks):
-            per_knot = _CELLS_IN_BINS if bin_edges[0] <= low < bin_edges[-1] else _CELLS_OUTSIDE
+            in_bins = bin_edges[0] <= low < bin_edges[-1]
+            per_knot = _CELLS_IN_BINS if in_bins else _CELLS_OUTSIDE
             near, far = fiducial.chi(np.array([low, high])) / top
-            x = np.linspace(near, far, 201)
-            cells = np.diff(x) * per_knot / usual.spacing(x[1:])
-            finer = basis.spacing(x[1:]) < usual.spacing(x[1:])
-            cells = np.maximum(cells, finer * np.diff(x) * _CELLS_IF_THIN / basis.spacing(x[1:]))
-            count = np.append(0, np.cumsum(cells))
-            inner = np.interp(np.linspace(0, count[-1], int(count[-1]) + 2)[1:-1], count, x)
+            inner = _inner_edges(usual, basis, near, far, per_knot)
             edges += [fiducial.redshift(inner * top), np.array([high])]
+        node_step = 0.06 if narrow else 0.14
         return cls(
-            basis,
-            np.concatenate(edges),
-            bin_edges,
-            ell_max,
-            accuracy,
-            (0.06 if narrow else 0.14) / accuracy,
+            basis=basis,
+            cell_edges=np.concatenate(edges),
+            bin_edges=bin_edges,
+            ell_max=ell_max,
+            accuracy=accuracy,
+            node_step=node_step / accuracy,
         )
 
     @cached_property
@@ -117,7 +122,8 @@ class Grid:
     @cached_property
     def bins(self) -> Array:
         """(bin, cell) one where a cell lies in a bin."""
-        return 1.0 * ((self.z > self.bin_edges[:-1, None]) & (self.z < self.bin_edges[1:, None]))
+        inside = (self.z > self.bin_edges[:-1, None]) & (self.z < self.bin_edges[1:, None])
+        return inside.astype(float)
 
     @cached_property
     def z_nodes(self) -> Array:
@@ -127,17 +133,19 @@ class Grid:
     @cached_property
     def nodes_to_cells(self) -> Array:
         """(cell, node) interpolation; zero before the first node."""
-        blocks = [
-            spline_matrix(_node_time(nodes), _node_time(self.z[(self.z > low) & (self.z <= high)]))
-            for nodes, (low, high) in zip(self._segments, pairwise(_SEGMENTS), strict=True)
-        ]
-        return np.pad(block_diag(*blocks), ((int(np.sum(self.z <= _SEGMENTS[0])), 0), (0, 0)))
+        blocks = []
+        for nodes, (low, high) in zip(self._segments, pairwise(_SEGMENTS), strict=True):
+            cells = self.z[(self.z > low) & (self.z <= high)]
+            blocks.append(spline_matrix(_node_time(nodes), _node_time(cells)))
+        n_before = int(np.count_nonzero(self.z <= _SEGMENTS[0]))
+        return np.pad(block_diag(*blocks), ((n_before, 0), (0, 0)))
 
     @cached_property
     def hats(self) -> Array:
-        """The same by straight lines, whose weights are never negative."""
-        time, nodes = _node_time(self.z), _node_time(self.z_nodes)
-        return np.transpose([np.interp(time, nodes, one, left=0) for one in np.eye(nodes.size)])
+        """`nodes_to_cells` by straight lines, whose weights are never negative."""
+        cells = _node_time(self.z)
+        nodes = _node_time(self.z_nodes)
+        return np.transpose([np.interp(cells, nodes, unit, left=0) for unit in np.eye(nodes.size)])
 
     @cached_property
     def hat_supports(self) -> tuple[Array, Array]:
@@ -184,8 +192,10 @@ class Grid:
         for low, high in pairwise(_SEGMENTS):
             ends = _node_time(np.array([low, high]))
             count = max(4, 1 + round((ends[1] - ends[0]) / self.node_step))
-            nodes = np.exp(np.linspace(ends[0], ends[1], count)) - 0.015
-            nodes[[0, -1]] = low + 1e-9, high
+            nodes = np.exp(np.linspace(ends[0], ends[1], count)) - _Z_OFFSET
+            # The first node lies just beyond a step, so that it has the values on this side.
+            nodes[0] = low + 1e-9
+            nodes[-1] = high
             segments.append(nodes)
         return segments
 
@@ -205,22 +215,44 @@ def multipole_nodes(L_max: int, accuracy: float) -> tuple[Array, Array]:
     return L[used], matrix[:, used]
 
 
+def _inner_edges(
+    usual: RadialBasis, basis: RadialBasis, near: float, far: float, per_knot: int
+) -> Array:
+    """The x of the cells' edges between two given ones.
+
+    There are `per_knot` cells for each knot of the `usual` basis, and more where thin samples have
+    made the `basis` finer. The edges are equal steps in the running count of cells.
+    """
+    x = np.linspace(near, far, 201)
+    cells = np.diff(x) * per_knot / usual.spacing(x[1:])
+    is_finer = basis.spacing(x[1:]) < usual.spacing(x[1:])
+    if_thin = np.diff(x) * _CELLS_IF_THIN / basis.spacing(x[1:])
+    cells = np.where(is_finer, np.maximum(cells, if_thin), cells)
+    count = np.append(0, np.cumsum(cells))
+    return np.asarray(np.interp(np.linspace(0, count[-1], int(count[-1]) + 2)[1:-1], count, x))
+
+
 def _resolving(basis: RadialBasis, extents: Array, top: float) -> RadialBasis:
     """The basis, with more knots if some samples are too thin for it. `top` is χ(Z_TOP)."""
     starts, ends, widths = extents / top
     thin = widths / 2 < basis.spacing(ends) * basis.accuracy
     if not thin.any():
         return basis
-    low, high, width = starts[thin].min(), ends[thin].max(), widths.min()
-    if width < (least := max(_THINNEST * high, (high - low) / _MOST_THIN)):
+    low = starts[thin].min()
+    high = ends[thin].max()
+    width = widths.min()
+    least = max(_THINNEST * high, (high - low) / _MOST_THIN)
+    if width < least:
         raise InputError(
             f"galaxy sample {np.argmin(widths)} is {width * top:.2g} Mpc thick, and the grids "
             f"resolve no less than {least * top:.2g} Mpc here; use fewer bins or wider samples"
         )
     # Round numbers let similar surveys share their tables.
-    low, high = np.floor(100 * low * (1 - _LEEWAY)), np.ceil(100 * high * (1 + _LEEWAY))
-    return replace(basis, thin=(float(low / 100), float(high / 100), float(f"{width / 2:.2g}")))
+    rounded_low = float(np.floor(100 * low * (1 - _LEEWAY)) / 100)
+    rounded_high = float(np.ceil(100 * high * (1 + _LEEWAY)) / 100)
+    rounded_step = float(f"{width / 2:.2g}")
+    return replace(basis, thin=(rounded_low, rounded_high, rounded_step))
 
 
 def _node_time(z: Array) -> Array:
-    return np.log(z + 0.015)
+    return np.log(z + _Z_OFFSET)

@@ -15,12 +15,25 @@ HAND_OVER = (250, 500)
 
 
 @dataclass(frozen=True, eq=False)
-class ProjectedTracer:
-    """A set of maps: a halo-model tracer, integrated along the line of sight."""
+class ProjectedField:
+    """A set of maps: a field of the halo model, integrated along the line of sight."""
 
     windows: Array  #: (map, cell) W dχ
-    tracer: HaloField  #: with one channel for all maps, or one for each
-    potential: bool = False  #: whether the tracer is divided by k²
+    source: HaloField  #: with one channel for all maps, or one for each
+    potential: bool = False  #: whether the field is divided by k²
+
+    @property
+    def tracer(self) -> HaloField:  # TRANSITIONAL
+        """`source`."""
+        return self.source
+
+    @property
+    def power_of_k(self) -> int:
+        """The power of k that multiplies the source."""
+        return -2 if self.potential else 0
+
+
+ProjectedTracer = ProjectedField  # TRANSITIONAL
 
 
 class Limber:
@@ -30,7 +43,8 @@ class Limber:
     """
 
     def __init__(self, cone: LightCone, mass_cut: float | None = None) -> None:
-        grid, cosmology = cone.grid, cone.cosmology
+        grid = cone.grid
+        cosmology = cone.cosmology
         self.cone = cone
         self.halos = halo_population(cosmology, grid.z_nodes, mass_grid(grid.accuracy), mass_cut)
         chi = cosmology.chi(grid.z_nodes)[:, None]
@@ -43,43 +57,46 @@ class Limber:
         two_halo = two_halo_factor(a, b) @ to_nodes * self._linear
         return two_halo + one_halo(self.halos, a, b, self.k) @ to_nodes
 
-    def spectrum(self, a: ProjectedTracer, b: ProjectedTracer, power: Array | None = None) -> Array:
+    def spectrum(self, a: ProjectedField, b: ProjectedField, power: Array | None = None) -> Array:
         """C_ℓ = ∫ dχ W_a W_b P_ab((ℓ + 1/2) / χ, z) / χ², with a 1/k² for each potential.
 
-        `power` replaces the halo model's, and broadcasts to its shape.
+        A Bessel function of high order is nearly a spike at kχ = ℓ + 1/2, so each distance adds
+        its own power at that one k. `power` replaces the halo model's, and broadcasts to its
+        shape.
         """
-        power = self.power(a.tracer, b.tracer) if power is None else power
+        if power is None:
+            power = self.power(a.source, b.source)
         at_nodes, at_cells = self.trend(power)
-        first, to_cells = (
-            a.windows * self.cell_weight(a, b) * at_cells,
-            self.cone.grid.nodes_to_cells,
-        )
-        overlap = np.stack([(row * b.windows) @ to_cells for row in first]) / at_nodes
+        weighted_windows = a.windows * self.cell_weight(a, b) * at_cells
+        # (map of a, map of b, z node) the weight of each node's power in the integral.
+        to_cells = self.cone.grid.nodes_to_cells
+        overlap = np.stack([(row * b.windows) @ to_cells for row in weighted_windows]) / at_nodes
         spectrum = np.moveaxis((overlap[:, :, None, :] @ power)[:, :, 0], -1, 0)
         return spectrum * self.ell_weight(a, b)[:, None, None]
 
     def trend(self, power: Array) -> tuple[Array, Array]:
         """The size of a power (..., z node, ℓ node) on small scales, at the nodes and the cells.
 
-        Rare tracers grow exponentially with redshift, and a spline through such values rings. So
+        Rare haloes grow exponentially with redshift, and a spline through such values rings. So
         the trend is interpolated in the logarithm, and only the power over it directly.
         A smooth profile may have no power at the highest ℓ; then all count, with the weight ℓ⁴.
         """
-        size, ell = np.abs(power), self.cone.grid.ell_nodes
+        size = np.abs(power)
+        ell = self.cone.grid.ell_nodes
         highest = size[..., -ell.size // 8 :].sum(axis=-1)
         small_scales = np.maximum(highest, size @ (ell / ell[-1]) ** 4)
         at_nodes = small_scales.reshape(-1, power.shape[-2]).sum(axis=0)
         return at_nodes, np.exp(self.cone.grid.nodes_to_cells @ np.log(at_nodes))
 
-    def cell_weight(self, a: ProjectedTracer, b: ProjectedTracer) -> Array:
+    def cell_weight(self, a: ProjectedField, b: ProjectedField) -> Array:
         """(cell,) what multiplies the two windows in the Limber integral."""
-        return self.cone.chi ** (2 * (a.potential + b.potential) - 2) / self.cone.dchi
+        return self.cone.chi ** (-2 - a.power_of_k - b.power_of_k) / self.cone.dchi
 
-    def ell_weight(self, a: ProjectedTracer, b: ProjectedTracer) -> Array:
+    def ell_weight(self, a: ProjectedField, b: ProjectedField) -> Array:
         """(ℓ node,) what multiplies the Limber integral."""
-        return (self.cone.grid.ell_nodes + 0.5) ** (-2.0 * (a.potential + b.potential))
+        return (self.cone.grid.ell_nodes + 0.5) ** float(a.power_of_k + b.power_of_k)
 
-    def correction(self, a: ProjectedTracer, b: ProjectedTracer) -> Array:
+    def correction(self, a: ProjectedField, b: ProjectedField) -> Array:
         """What to add to `spectrum` to go beyond Limber: the exact linear term less Limber's.
 
         The method is that of Fang et al. 2020 (arXiv:1911.11947).
@@ -88,7 +105,7 @@ class Limber:
         low = ell < HAND_OVER[1]
         multipoles, interpolation = multipole_nodes(int(ell[low][-1]), 1.0)
         # Taking out the known powers of ℓ leaves something that interpolates well.
-        steepness = 2.0 * (a.potential + b.potential)
+        steepness = -float(a.power_of_k + b.power_of_k)
         exact = np.array(
             [
                 self.transfer(a, L) @ self.transfer(b, L).T * (L + 0.5) ** steepness
@@ -96,16 +113,16 @@ class Limber:
             ]
         )
         exact = np.tensordot(interpolation[ell[low] - 1], exact, 1)
-        linear = two_halo_factor(a.tracer, b.tracer)[..., :1] * self._linear
+        linear = two_halo_factor(a.source, b.source)[..., :1] * self._linear
         correction = -self.spectrum(a, b, linear)
         correction[low] += exact * self.ell_weight(a, b)[low, None, None]
         return correction * fade(ell, *HAND_OVER)[:, None, None]
 
-    def transfer(self, field: ProjectedTracer, L: int) -> Array:
+    def transfer(self, field: ProjectedField, L: int) -> Array:
         """The linear part of a field, as in `LightCone.transfer`."""
-        kernel = self.cone.inverse_laplacian if field.potential else self.cone.density
-        return self.cone.transfer(kernel, field.windows * self.linear_bias(field.tracer), int(L))
+        linear = self.cone.inverse_laplacian if field.potential else self.cone.density
+        return self.cone.transfer(linear, field.windows * self.linear_bias(field.source), int(L))
 
-    def linear_bias(self, tracer: HaloField) -> Array:
+    def linear_bias(self, source: HaloField) -> Array:
         """(channel, cell) the large-scale limit of the two-halo factor."""
-        return tracer.bias[..., 0] @ self.cone.grid.nodes_to_cells.T
+        return source.bias[..., 0] @ self.cone.grid.nodes_to_cells.T
