@@ -26,7 +26,8 @@ def population(*z, parameters=CHECK):
 
 
 def galaxies_of(halos, nfw, density):
-    return halo_fields.galaxy_tracer(halos, nfw, *hod.ThresholdHOD().occupation(halos, density, {}))
+    centrals, satellites = hod.ThresholdHOD().occupation(halos, density, {})
+    return halo_fields.galaxy_field(halos, nfw, centrals[None], satellites[None])
 
 
 def lsst_density(halos):
@@ -102,7 +103,7 @@ def test_against_pyccl():
     nfw = ccl.halos.HaloProfileNFW(**definition, concentration=concentration)
     calculator = ccl.halos.HMCalculator(mass_function=function, halo_bias=bias, **definition)
     u = profiles.nfw_transform(halos, np.tile(k, (2, 1)))
-    matter = halo_fields.mass_tracer(halos, u)
+    matter = halo_fields.mass_field(halos, u)
     one_halo = halo_fields.one_halo(halos, matter, matter, np.tile(k, (2, 1)))[0, 0]
     some = slice(at(10), at(14.6))
     for i, a in enumerate((1.0, 0.5)):
@@ -156,11 +157,11 @@ def test_the_gas_family_matches_its_definition(A):
     ratio = profiles.gas_transform(halos, scaled, "AGN", "R200m") / profiles.nfw_transform(
         halos, scaled
     )
-    direct = halo_fields.mass_tracer(halos, ratio * electrons.nfw)
+    direct = halo_fields.mass_field(halos, ratio * electrons.nfw)
     galaxies = galaxies_of(halos, electrons.nfw, lsst_density(halos))
     found, expected = (
         halo_fields.one_halo(halos, e, galaxies, k)
-        for e in (halo_fields.mass_tracer(halos, electrons.profile(A)), direct)
+        for e in (halo_fields.mass_field(halos, electrons.profile(A)), direct)
     )
     np.testing.assert_allclose(found, expected, rtol=5e-3, atol=1e-5 * expected.max())
 
@@ -171,8 +172,8 @@ def test_kept_profiles_are_never_stale(change, profile):
     k = 1e-3 * np.exp(0.25 * np.arange(38))[None]
     gas.BoundGas(population(0.5), k, "AGN", "R200m")
     halos = population(0.5, parameters=CHECK | change)
-    found = halo_fields.mass_tracer(halos, gas.BoundGas(halos, k, profile, "R200m").profile(1.0))
-    direct = halo_fields.mass_tracer(halos, profiles.gas_transform(halos, k, profile, "R200m"))
+    found = halo_fields.mass_field(halos, gas.BoundGas(halos, k, profile, "R200m").profile(1.0))
+    direct = halo_fields.mass_field(halos, profiles.gas_transform(halos, k, profile, "R200m"))
     np.testing.assert_allclose(found.extended, direct.extended, rtol=1e-7)
 
 
@@ -223,8 +224,8 @@ def test_spectra_against_the_papers_code(recco):
     k = np.tile(recco["k"][wanted], (3, 1))
     nfw = profiles.nfw_transform(halos, k)
     parts = {
-        "m": halo_fields.mass_tracer(halos, nfw),
-        "e": halo_fields.mass_tracer(halos, profiles.gas_transform(halos, k, "AGN", "R200m")),
+        "m": halo_fields.mass_field(halos, nfw),
+        "e": halo_fields.mass_field(halos, profiles.gas_transform(halos, k, "AGN", "R200m")),
     }
     # That code reads its HOD thresholds from a table, which gives it more galaxies than n(z).
     own_density = np.interp(halos.z, recco["z_hod"], recco["nbar_g"])

@@ -1,8 +1,8 @@
 """The experiment: a CMB map, a galaxy survey, the bins, and the fiducial model."""
 
 import hashlib
-from collections.abc import Mapping
 from functools import cached_property
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from recco_like.data.index import MapIndex
 from recco_like.data.survey_kinds import SURVEY_KINDS, TOMOGRAPHIC, SurveyKind
 from recco_like.errors import InputError, unknown_name
 from recco_like.io import curves
+from recco_like.io.band_tables import read_bands
 from recco_like.io.distributions import read_nz
 from recco_like.io.reference_power import read_reference_power
 from recco_like.io.velocity_files import read_origin
@@ -32,6 +33,12 @@ __all__ = ["COSMOLOGICAL", "PRESETS", "Experiment", "plain"]
 
 #: In Mpc. Shallower bins hold radial wavenumbers, up to π over their depth, beyond 0.03/Mpc.
 THIN_BIN_DEPTH = 100.0
+
+# The keys that may have a value for each sample, or else for each knot.
+_HOD_LISTS = ("hod_completeness", "hod_satellites")
+
+# Samples that have a smaller share of their dN/dz in common are taken to lie apart.
+_SLIGHT_OVERLAP = 0.1
 
 
 def plain(value: Any) -> Any:
@@ -53,10 +60,10 @@ class Experiment(ExperimentKeys):
 
     @classmethod
     @log.call()
-    def load(
-        cls, source: "str | Path | Mapping[str, Any] | Experiment" = "so_lsst", /, **overrides: Any
-    ) -> "Experiment":
-        """An experiment from a preset, a YAML file, a mapping or a data file; keywords override.
+    def load(cls, source: Any = "so_lsst", /, **overrides: Any) -> "Experiment":
+        """An experiment from a preset, a YAML file, a mapping, another experiment, or data.
+
+        Data are a file of ours, or velocity maps or band powers in memory. Keywords override.
 
         Files and mappings start from the preset or file named by their key `base`. Paths in a
         file are relative to that file. Velocity maps or band powers bring their own filters, and
@@ -68,8 +75,10 @@ class Experiment(ExperimentKeys):
         if implied:
             keys.add(Layer("experiment", implied))
             experiment = cls._validated(keys)
-        experiment._stated = keys.stated
         experiment._check()
+        if experiment._needs_separate_hods(keys.typed):
+            experiment = experiment.model_copy(update={"separate_hods": True})
+        experiment._stated = keys.stated
         experiment._warn_of_idle(keys.typed)
         return experiment
 
@@ -109,6 +118,12 @@ class Experiment(ExperimentKeys):
     def bins_are_thin(self) -> bool:
         """Whether the galaxies are in fact sorted into bins of under `THIN_BIN_DEPTH`."""
         return self.survey_kind.sorts_by_redshift and self.bin_depth < THIN_BIN_DEPTH
+
+    @property
+    def has_separate_hods(self) -> bool:
+        """Whether each sample has an HOD of its own at every redshift."""
+        has_hod = self.linear_bias is None
+        return bool(self.separate_hods) and has_hod and self.survey_kind.separate_samples
 
     @property
     def index(self) -> MapIndex:
@@ -204,7 +219,7 @@ class Experiment(ExperimentKeys):
         table = stored_table(self.instrument_file, "instrument_file")
         if table is not None:
             return table
-        return curves.read_bands(Path(str(self.instrument_file)))
+        return read_bands(Path(str(self.instrument_file)))
 
     # Records, and comparisons.
 
@@ -313,6 +328,33 @@ class Experiment(ExperimentKeys):
                 )
         return implied
 
+    def _needs_separate_hods(self, typed: set[str]) -> bool:
+        """Whether the user gave different HODs to samples that lie at the same redshifts.
+
+        One HOD that changes with redshift serves neighbouring slices of one population, but not
+        those. Between the two cases, a warning asks the user to choose.
+        """
+        lists = [key for key in _HOD_LISTS if self._differs_between_samples(key)]
+        if self.separate_hods is not None or not lists:
+            return False
+        overlap, coincide = _largest_overlap(*self.distribution)
+        if coincide and typed & {*lists, "nz_file", "nz_columns", "nz_gaussians"}:
+            log.inform(f"{lists[0]}: the samples share their redshifts, so each has its own HOD")
+            return True
+        if overlap > _SLIGHT_OVERLAP and typed & set(lists):
+            log.warn(
+                f"{lists[0]}: two samples overlap by {overlap:.0%}, and there they share one HOD, "
+                "which runs from one's value to the other's. That suits slices of one population; "
+                "set separate_hods to false to confirm it, or to true to give each its own"
+            )
+        return False
+
+    def _differs_between_samples(self, key: str) -> bool:
+        values = getattr(self, key)
+        if not self.survey_kind.separate_samples or self.linear_bias is not None:
+            return False
+        return isinstance(values, tuple) and len(values) == self.n_samples and len(set(values)) > 1
+
     def _check(self) -> None:
         """Checks what involves several options, and reads every file."""
         if self.z_min >= self.z_max:
@@ -365,7 +407,7 @@ class Experiment(ExperimentKeys):
         allowed = {self.n_samples}
         if self.knots:
             allowed.add(len(self.knots))
-        for option in ("hod_completeness", "hod_satellites"):
+        for option in _HOD_LISTS:
             value = getattr(self, option)
             if isinstance(value, tuple) and len(value) not in allowed:
                 raise InputError(
@@ -392,6 +434,22 @@ class Experiment(ExperimentKeys):
             # Whether a map has foregrounds also tells a fit what to warn of.
             if key in typed and key != "foregrounds":
                 log.warn(f"{key} has no effect: {reason}")
+
+
+def _largest_overlap(z: Array, shapes: Array) -> tuple[float, bool]:
+    """The largest ∫ min(n_a, n_b) dz of two samples, and whether two lie at the same redshifts.
+
+    They do if that exceeds one half, or if their means are within half of the width of either.
+    """
+    means = np.trapezoid(shapes * z, z)
+    widths = np.sqrt(np.trapezoid(shapes * (z - means[:, None]) ** 2, z))
+    overlap = 0.0
+    concentric = False
+    for a, b in combinations(range(len(shapes)), 2):
+        overlap = max(overlap, float(np.trapezoid(np.minimum(shapes[a], shapes[b]), z)))
+        if abs(means[a] - means[b]) < max(widths[a], widths[b]) / 2:
+            concentric = True
+    return overlap, concentric or overlap > 0.5
 
 
 def _digest(*arrays: Array) -> str:

@@ -25,30 +25,47 @@ class Instrument:
 
     def only(self, frequencies: float | tuple[float, ...], key: str) -> "Instrument":
         """The channels at these frequencies in GHz, or with these `names`, in this order."""
-        keep: list[int] = []
-        for one in np.atleast_1d(frequencies):
-            found = np.flatnonzero(np.isclose(self.frequency, one) | np.equal(self.names, one))
-            if not found.size or found[0] in keep:
-                listed = ", ".join(f"{value:g}" for value in self.frequency)
-                problem = f"{one:g} GHz is there twice" if found.size else f"no {one:g} GHz"
-                raise InputError(f"{key}: {problem}; the instrument has {listed}")
-            keep.append(found[0])
-        columns = (self.frequency, self.fwhm, self.white, self.knee, self.slope)
-        frequency, fwhm, white, knee, slope = (x[keep] for x in columns)
-        pairs = np.array(keep) // 2
-        return Instrument(frequency, fwhm, white, knee, slope, self.pair_correlation, pairs)
+        available = "the instrument has " + ", ".join(f"{value:g}" for value in self.frequency)
+        rows: list[int] = []
+        for wanted in np.atleast_1d(frequencies):
+            matches = np.isclose(self.frequency, wanted) | np.equal(self.names, wanted)
+            if not matches.any():
+                raise InputError(f"{key}: no {wanted:g} GHz; {available}")
+            row = int(np.argmax(matches))
+            if row in rows:
+                raise InputError(f"{key}: {wanted:g} GHz is there twice; {available}")
+            rows.append(row)
+        return Instrument(
+            frequency=self.frequency[rows],
+            fwhm=self.fwhm[rows],
+            white=self.white[rows],
+            knee=self.knee[rows],
+            slope=self.slope[rows],
+            pair_correlation=self.pair_correlation,
+            pairs=self._pair_numbers()[rows],
+        )
+
+    def beam_exponent(self, ell: Array) -> Array:
+        """(ℓ, channel) -ln b_ℓ = ℓ(ℓ+1) σ² / 2, for a Gaussian beam with σ² = FWHM² / 8 ln 2."""
+        ell = ell[:, None]
+        return ell * (ell + 1) * (self.fwhm * ARCMIN) ** 2 / (16 * np.log(2))
 
     def noise(self, ell: Array) -> Array:
         """De-beamed noise covariance (ℓ, channel, channel) in (dT/T)², for ℓ ≥ 1."""
-        ell = ell[:, None]
         # The cap keeps a channel that the beam has long since erased from overflowing.
-        exponent = np.minimum(ell * (ell + 1) * (self.fwhm * ARCMIN) ** 2 / (16 * np.log(2)), 30)
+        exponent = np.minimum(self.beam_exponent(ell), 30)
         white = self.white * ARCMIN * MICROKELVIN * np.exp(exponent)
-        red = white * (self.knee / ell) ** (self.slope / 2)
-        same = np.eye(self.frequency.size)
-        pair = np.arange(self.frequency.size) // 2 if self.pairs is None else self.pairs
-        correlation = same + self.pair_correlation * ((pair[:, None] == pair) - same)
-        return outer_products(white) * same + outer_products(red) * correlation
+        red = white * (self.knee / ell[:, None]) ** (self.slope / 2)
+        pair = self._pair_numbers()
+        correlation = np.where(pair[:, None] == pair, self.pair_correlation, 0.0)
+        np.fill_diagonal(correlation, 1)
+        return outer_products(white) * np.eye(pair.size) + outer_products(red) * correlation
+
+    def _pair_numbers(self) -> Array:
+        """(channel,) two channels with one number share detectors, and so see one atmosphere."""
+        if self.pairs is None:
+            return np.arange(self.frequency.size) // 2
+        return self.pairs
 
 
 # Simons Observatory LAT (arXiv:1808.07445). Red noise is in µK² s at ℓ = 1000: version 3.0 of
@@ -63,6 +80,7 @@ _SO_AREA_PER_TIME = 1.8739e-7  # sr/s
 
 
 def _so_like(frequency: Array, fwhm: Array, white: Array, red: Array, pairs: float) -> Instrument:
+    """Channels whose `red` noise is given in µK² s, and is correlated by `pairs` in each pair."""
     knee = 1000 * (red * _SO_AREA_PER_TIME / (white * ARCMIN) ** 2) ** (1 / 3.5)
     return Instrument(frequency, fwhm, white, knee, np.full(frequency.size, 3.5), pairs)
 
@@ -74,10 +92,8 @@ def _double_so() -> Instrument:
     """
     frequency = np.array([47.0, 52, 63, 75, 91, 109, 131, 158, 190, 228, 275, 330, 397, 478])
     frequency = np.append(frequency, [575, 691, 831, 1000])
-    white, red = (
-        make_interp_spline(_SO_FREQUENCY, values, k=1)(frequency)
-        for values in (_SO_BASELINE, _SO_RED_30)
-    )
+    white = make_interp_spline(_SO_FREQUENCY, _SO_BASELINE, k=1)(frequency)
+    red = make_interp_spline(_SO_FREQUENCY, _SO_RED_30, k=1)(frequency)
     fwhm = np.interp(frequency, _SO_FREQUENCY, _SO_FWHM) * np.minimum(1, 280 / frequency)
     return _so_like(frequency, fwhm, white, red, 0.0)
 

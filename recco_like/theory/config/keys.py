@@ -36,6 +36,10 @@ class Need(Enum):
 
     PHOTOMETRIC = auto()
     SORTED_BY_REDSHIFT = auto()
+    SEPARATE_SAMPLES = auto()
+    CHANNELS = auto()
+    NON_GAUSSIAN = auto()
+    RADIO = auto()
     CIB = auto()
     TSZ = auto()
     RADIAL_REDSHIFT_SPACE = auto()

@@ -7,6 +7,7 @@ from typing import Any
 
 from recco_like.errors import InputError, unknown_name
 from recco_like.io.files import format_of, read_yaml
+from recco_like.io.in_memory import is_in_memory, name_in_memory
 from recco_like.theory.config.schema import TABLE_KEYS
 from recco_like.theory.config.stored import recorded_keys
 
@@ -92,6 +93,8 @@ def _layers(
         visited: The files that led here.
         overridden: The keys that those files and the keywords replace.
     """
+    if hasattr(source, "origin"):
+        source = name_in_memory(source)
     name = "experiment"
     is_preset = isinstance(source, str) and source in PRESETS
     if isinstance(source, str | Path):
@@ -101,11 +104,11 @@ def _layers(
         else:
             path = folder / Path(source).expanduser()
             name = str(path)
-        if not path.exists() and not path.suffix:
+        if not (path.exists() or path.suffix or is_in_memory(path)):
             raise InputError(unknown_name("preset", str(source), PRESETS))
         if path.resolve() in visited:
             raise InputError(f"{path}: 'base' leads back to this file")
-        if format_of(path) != "text":
+        if is_in_memory(path) or format_of(path) != "text":
             classes = {key for key in overridden if key.endswith(("_model", "_terms"))}
             options, stated = recorded_keys(path, classes)
             return [Layer(name, options, stated=stated)]

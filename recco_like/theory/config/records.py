@@ -109,13 +109,20 @@ def check_estimator(
 
 def _unmet_needs(options: Mapping[str, Any]) -> dict[Need, str]:
     """Each need that these keys do not meet, and why. A later reason replaces an earlier one."""
+    options = completed(options)
     kind = SURVEY_KINDS[options["survey"]]
     unmet = {}
     if not kind.photometric:
         unmet[Need.PHOTOMETRIC] = f"survey is {kind.name}"
     if not kind.sorts_by_redshift:
         unmet[Need.SORTED_BY_REDSHIFT] = f"survey is {kind.name}"
-    for need, source in ((Need.CIB, "cib"), (Need.TSZ, "tsz")):
+    if not kind.separate_samples:
+        unmet[Need.SEPARATE_SAMPLES] = f"survey is {kind.name}"
+    if options["channels"] is None:
+        unmet[Need.CHANNELS] = "channels is not given"
+    if not options["non_gaussian"]:
+        unmet[Need.NON_GAUSSIAN] = "non_gaussian is false"
+    for need, source in ((Need.CIB, "cib"), (Need.TSZ, "tsz"), (Need.RADIO, "radio")):
         if source not in options["foregrounds"]:
             unmet[need] = f"foregrounds has no {source}"
     if options["field"] != "radial" or not options["redshift_space"]:

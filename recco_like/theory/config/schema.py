@@ -13,6 +13,7 @@ from recco_like.constants import Z_TOP
 from recco_like.plugins import dotted_path
 from recco_like.theory.config.keys import Key, Need, Part, Weights
 from recco_like.theory.halos.gas import EjectedGas
+from recco_like.theory.halos.radio import ACT_FLUX_CUT
 
 MAX_BINS = 128
 
@@ -61,6 +62,7 @@ _EJECTED_GAS = replace(_GAS, needs=(Need.EJECTED_GAS,))
 _TEMPERATURE = Key(Part.SKY, Weights.ASSUMED, via_spectra=True)
 _TSZ = replace(_TEMPERATURE, needs=(Need.TSZ, Need.NO_NOISE_CURVE))
 _CIB = replace(_TEMPERATURE, needs=(Need.CIB, Need.NO_NOISE_CURVE))
+_RADIO = replace(_TEMPERATURE, needs=(Need.RADIO, Need.NO_NOISE_CURVE))
 _EFFECT = Key(Part.SKY, Weights.NONE)
 _FIT = Key(Part.FIT, Weights.NONE)
 
@@ -122,6 +124,7 @@ class ExperimentKeys(BaseModel):
     linear_bias: Annotated[tuple[_Positive, _NonNegative] | None, _original(_CLUSTERING)] = None
     hod_completeness: Annotated[_Share | tuple[_Share, ...], _HOD] = 1.0
     hod_satellites: Annotated[_NonNegative | tuple[_NonNegative, ...], _HOD] = 1.0
+    separate_hods: Annotated[bool | None, _needing(_HOD, Need.HOD, Need.SEPARATE_SAMPLES)] = None
     b_phi_p: Annotated[_Real, _COUNTS] = 1.0
     magnification_slope: Annotated[tuple[_Real, ...], _OneOrMore, _original(_COUNTS)] = (0.3,)
     redshift_space: Annotated[bool, _original(_COUNTS)] = True
@@ -140,6 +143,7 @@ class ExperimentKeys(BaseModel):
     gas_beta: Annotated[_Positive, _EJECTED_GAS] = Field(
         default=_EJECTED["gas_beta"].fiducial, le=10
     )
+    gas_diffuse: Annotated[bool, _GAS] = False
     electron_A: Annotated[_NonNegative, _original(_GAS)] = Field(default=1.0, le=10)
     electron_fraction: Annotated[_Positive | None, _original(_GAS)] = None
 
@@ -155,7 +159,7 @@ class ExperimentKeys(BaseModel):
     cmb_noise_file: Annotated[Path | None, _original(_ESTIMATOR, table=True)] = None
     cmb_noise_column: Annotated[_Whole | str | None, _original(_ESTIMATOR)] = None
     foregrounds: Annotated[
-        tuple[Literal["tsz", "cib"], ...],
+        tuple[Literal["tsz", "cib", "radio"], ...],
         _OneOrMore,
         _original(_TEMPERATURE, needs=(Need.NO_NOISE_CURVE,)),
     ] = ("tsz", "cib")
@@ -164,6 +168,8 @@ class ExperimentKeys(BaseModel):
     cib_shot_noise: Annotated[bool, _original(_CIB)] = True
     pressure_scale: Annotated[_NonNegative, _TSZ] = 1.0
     cib_scale: Annotated[_NonNegative, _CIB] = 1.0
+    radio_scale: Annotated[_NonNegative, _RADIO] = 1.0
+    radio_flux_cut: Annotated[_Positive, _RADIO] = Field(default=ACT_FLUX_CUT, le=1000)
     deproject: Annotated[
         tuple[Literal["tsz", "cib"], ...], _OneOrMore, _needing(_CLEANING, Need.NO_NOISE_CURVE)
     ] = ()
@@ -185,6 +191,9 @@ class ExperimentKeys(BaseModel):
 
     # The fit.
     estimator_file: Annotated[Path | None, _FIT] = None
+    exact_noise: Annotated[bool, _FIT] = False
+    beam_error: Annotated[_NonNegative, _FIT] = Field(default=0.0, le=0.1)
+    channel_foregrounds: Annotated[bool, _needing(_FIT, Need.CHANNELS, Need.NON_GAUSSIAN)] = False
     thin_bins: Annotated[bool | None, _needing(_FIT, Need.SORTED_BY_REDSHIFT)] = None
     reference_power: Annotated[Path | None, replace(_FIT, needs=(Need.RADIAL,), table=True)] = None
 

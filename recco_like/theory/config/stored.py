@@ -6,6 +6,7 @@ from typing import Any
 
 from recco_like import log
 from recco_like.errors import InputError
+from recco_like.io.in_memory import is_in_memory
 from recco_like.io.velocity_files import read_origin
 from recco_like.numerics import Array
 from recco_like.theory.config import records
@@ -15,7 +16,9 @@ from recco_like.theory.config.schema import TABLE_KEYS
 def stored_table(source: Any, key: str) -> Array | None:
     """(row, column) if the source is FILE:KEY, a table that one of our data files holds."""
     path, colon, name = str(source).rpartition(":")
-    if not (colon and name == key.upper() and Path(path).is_file()):
+    if not colon or name != key.upper():
+        return None
+    if not (is_in_memory(path) or Path(path).is_file()):
         return None
     tables = read_origin(path).tables
     if key not in tables:

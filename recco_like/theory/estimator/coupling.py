@@ -28,11 +28,15 @@ class Coupling:
 
     def large_scale(self, cone: LightCone) -> LinearField:
         """M: the radial velocity or the transverse velocity potential."""
-        return cone.transverse_velocity if self.spin else cone.radial_velocity
+        if self.spin == 1:
+            return cone.transverse_velocity
+        return cone.radial_velocity
 
     def small_scale(self, fields: SkyFields, windows: Array) -> ProjectedTracer:
         """B: the optical depth or the moving-lens potential."""
-        return fields.moving_lens(windows) if self.spin else fields.optical_depth(windows)
+        if self.spin == 1:
+            return fields.moving_lens(windows)
+        return fields.optical_depth(windows)
 
     def gradient_power(self, ell: Array) -> Array:
         """ℓ(ℓ+1) for spin 1 and one for spin 0. N0 is inversely proportional to it, in L."""

@@ -13,22 +13,23 @@ def cleaning_after_reconstruction(estimator: Estimator, sky: Sky) -> Array:
     It is over the N0 of the estimator itself, which cleans first.
     """
     estimator = estimator.channels[0]
-    used, sign = slice(estimator.ell_min, None), estimator.coupling.sign
+    used = slice(estimator.ell_min, None)
+    sign = estimator.coupling.sign
     modes = estimator.coupling.mode_weight(estimator.ell[used])
-    temperature = (
-        sum(sky.blackbody.values(), 0 * sky.ksz)[:, None, None] + sky.foregrounds + sky.noise
-    )[used]
-    crosses = (sky.isw_cross[:, None] + sky.foreground_cross)[used]
-    noise = []
+    tt = (sky.blackbody_power[:, None, None] + sky.foregrounds + sky.noise)[used]
+    tg = (sky.isw_cross[:, None] + sky.foreground_cross)[used]
+    combined = []
     for target, sample in zip(estimator.target[used].T, estimator.sample, strict=True):
-        galaxy, cross = estimator.spectra.galaxy_auto[used, sample], crosses[..., sample]
-        variance = temperature * galaxy[:, None, None] + sign * outer_products(cross)
+        gg = estimator.spectra.galaxy_auto[used, sample]
+        variance = tt * gg[:, None, None] + sign * outer_products(tg[..., sample])
+        # (ℓ, channel) each channel's own best filter, with a response of one
         filters = target[:, None] / diagonals(variance)
         filters /= (modes * target) @ filters
-        channels = np.einsum("l,lab,lab->ab", modes, outer_products(filters), variance)
-        scale = 1 / np.sqrt(np.diag(channels))
-        noise.append(1 / (scale @ np.linalg.solve(channels * outer_products(scale), scale)))
-    return np.array(noise) / estimator.norm
+        noise = np.einsum("l,lab,lab->ab", modes, outer_products(filters), variance)
+        # The best sum has the variance 1 / Σ_ab (N⁻¹)_ab. A unit diagonal keeps that stable.
+        scale = 1 / np.sqrt(np.diag(noise))
+        combined.append(1 / (scale @ np.linalg.solve(noise * outer_products(scale), scale)))
+    return np.array(combined) / estimator.norm
 
 
 def n1_bias(estimator: Estimator, velocity_variance: Array) -> Array:

@@ -13,13 +13,15 @@ from recco_like.errors import InputError
 from recco_like.numerics import Array, outer_products
 from recco_like.parameters import Parameter, Values
 from recco_like.theory.config.experiment import Experiment
+from recco_like.theory.config.schema import GAS_KEYS
 from recco_like.theory.cosmology.state import Cosmology
+from recco_like.theory.estimator import wigner
+from recco_like.theory.estimator.beams import beam_ratios
 from recco_like.theory.estimator.coupling import Coupling
 from recco_like.theory.estimator.one_loop import curvature, velocity_factors
 from recco_like.theory.estimator.principal import independent_directions
 from recco_like.theory.estimator.weights import Estimator, line_of_sight_kernel
-from recco_like.theory.estimator.wigner import full_sums, map_normalisation
-from recco_like.theory.halos.gas import gas_class
+from recco_like.theory.halos.gas import BattagliaGas
 from recco_like.theory.projection.exact import Factors
 from recco_like.theory.spectra.fields import SkyFields
 from recco_like.theory.spectra.halo_model import HaloModel
@@ -52,14 +54,29 @@ class Fiducial:
         estimator: Estimator,
         origin: Origin | None = None,
     ) -> None:
-        self.sky, self.nuisances, self.estimator = sky, nuisances, estimator
-        self.origin = origin = origin or Origin()
-        self.coverage, self.measured = origin.record.coverage, origin.measured is not None
-        counted = origin.record.shot_noise
-        self.shot_noise = None if counted is None else np.array(counted)  #: (sample, sample)
-        self.experiment, self.values = sky.fields.experiment, dict(sky.fields.values)
-        self.cosmology, self.grid = sky.fields.cone.cosmology, sky.fields.cone.grid
-        self.survey, self.coupling = sky.fields.halo_model.survey, estimator.coupling
+        if origin is None:
+            origin = Origin()
+        self.sky = sky
+        self.nuisances = nuisances
+        self.estimator = estimator
+        self.origin = origin
+        self.coverage = origin.record.coverage
+        #: Whether the weights came from the maps' own spectra.
+        self.measured = origin.measured is not None
+        #: (sample, sample) in sr, if it was counted
+        self.shot_noise: Array | None = None
+        if origin.record.shot_noise is not None:
+            self.shot_noise = np.array(origin.record.shot_noise)
+
+        fields = sky.fields
+        self.experiment = fields.experiment
+        self.values = dict(fields.values)
+        self.cosmology = fields.cone.cosmology
+        self.grid = fields.cone.grid
+        self.survey = fields.halo_model.survey
+        self.coupling = estimator.coupling
+
+        #: (estimator, estimator) see `noise`
         self.n0 = self.noise(estimator.spectra)
         if not np.abs(self.n0).max() < _LARGEST_NOISE:
             raise InputError(
@@ -67,14 +84,20 @@ class Fiducial:
                 "electron_fraction, pressure_scale, cib_scale, reionisation_ksz and the noise"
             )
         self.directions = independent_directions(self.n0)
-        self._weights = (self.grid.nodes_to_ell.T @ estimator.response_weights).T
+        self._weights = self._on_nodes(estimator.response_weights)
         self._contamination: dict[int, Contamination] = {}
+        self._noise_corrections: dict[int, Array] = {}
 
     @property
     def filters(self) -> Filters:
         """The estimator, as a data file holds it."""
-        estimator = self.estimator
-        return Filters(estimator.target, estimator.spectra, estimator.ell_min, self.sky.ilc)
+        return Filters(
+            target=self.estimator.target,
+            spectra=self.estimator.spectra,
+            ell_min=self.estimator.ell_min,
+            cleaning=self.sky.ilc,
+            index=self.estimator.index,
+        )
 
     def with_shot_noise(self, shot_noise: Array | None, spectra: MapSpectra) -> MapSpectra:
         """A model's spectra with a shot noise (sample, sample) that was counted."""
@@ -98,27 +121,61 @@ class Fiducial:
     def kernel(self, fields: SkyFields) -> Array:
         """K dχ (estimator, cell): the frozen weights against the true coupling.
 
-        It holds the part of the velocity bias that varies along the line of sight, and any
-        `velocity_damping`.
+        It holds the part of the velocity bias that varies along the line of sight, the error of
+        the beams, and any `velocity_damping`.
         """
+        weights = self._weights
+        if self.experiment.beam_error > 0:
+            weights = weights * self._beam_ratios(fields.values)
         bias = self.survey.radial_bias(fields.values)
-        kernel = bias * self._kernel(self.coupling, self._weights, fields)
+        kernel = bias * self._kernel(self.coupling, weights, fields)
         if self.experiment.has_loop:
             kernel += fields.values["velocity_damping"] * (kernel @ self._curvature)
         return kernel
 
+    def beam_gain(self, values: Values) -> Array:
+        """(estimator,) the factor by which the error of the beams changes ∫ K dχ.
+
+        It belongs to the instrument, so a velocity bias of the gas is quoted without it.
+        """
+        if self.experiment.beam_error == 0:
+            return np.ones(self.estimator.index.n_velocities)
+        return np.sum(self._response_shares * self._beam_ratios(values), axis=1)
+
     @cached_property
     def battaglia_response(self) -> Array:
-        """(estimator,) ∫ K dχ for Battaglia's gas with no bias: the unit of published b_v."""
-        defaults, survey = Experiment().model_dump().items(), copy(self.survey)
-        keys = {key: value for key, value in defaults if key.startswith(("gas_", "electron_"))}
-        survey.experiment = self.experiment.model_copy(update=keys)
-        haloes = HaloModel(gas_class("battaglia")(), survey, self.cosmology)
-        return self.kernel(SkyFields(haloes, self.values | {"electron_A": 1.0})).sum(axis=1)
+        """(estimator,) ∫ K dχ for Battaglia's gas in our galaxies' haloes, with no bias."""
+        defaults = Experiment()
+        survey = copy(self.survey)
+        gas_keys = {key: getattr(defaults, key) for key in GAS_KEYS}
+        survey.experiment = self.experiment.model_copy(update=gas_keys)
+        halo_model = HaloModel(BattagliaGas(), survey, self.cosmology)
+        return self.kernel(SkyFields(halo_model, self.values | {"electron_A": 1.0})).sum(axis=1)
 
     def noise(self, spectra: MapSpectra) -> Array:
-        """N0 (estimator, estimator) of maps with these spectra, without its dependence on L."""
+        """N0 (estimator, estimator) of maps with these spectra, in the limit L ≪ ℓ.
+
+        It is in sr, and without the factor 1 / `Coupling.gradient_power`.
+        """
         return self.estimator.noise(self.with_shot_noise(self.shot_noise, spectra)) / self.coverage
+
+    def full_noise(self, multipoles: Sequence[int], n0: Array) -> Array:
+        """N0 (L, estimator, estimator) in sr, from the full 3j sums.
+
+        Args:
+            multipoles: The values of L.
+            n0: From `noise`, at any point. What the full sums add to it is kept from the fiducial
+                point, since they are slow.
+        """
+        spectra = self.with_shot_noise(self.shot_noise, self.estimator.spectra)
+        noise = np.empty((len(multipoles), *n0.shape))
+        for row, L in enumerate(multipoles):
+            gradient = self.coupling.gradient_power(np.array(L))
+            if L not in self._noise_corrections:
+                exact = wigner.full_noise(self.estimator, spectra, L) / self.coverage
+                self._noise_corrections[L] = exact - self.n0 / gradient
+            noise[row] = n0 / gradient + self._noise_corrections[L]
+        return noise
 
     def contamination(self, multipoles: Sequence[int]) -> list[Contamination]:
         """At each L, from the full 3j sums (arXiv:2111.11526, section II E, case 4)."""
@@ -137,20 +194,45 @@ class Fiducial:
     def _curvature(self) -> sparse.csr_array:
         return curvature(self.sky.fields.cone)
 
+    @cached_property
+    def _response_shares(self) -> Array:
+        """(estimator, ℓ node) the share of the fiducial response that comes from each node."""
+        return self._on_nodes(self.estimator.response_weights * self.estimator.target)
+
+    def _on_nodes(self, weights: Array) -> Array:
+        """(estimator, ℓ node) from the weights (ℓ, estimator) of a sum over a smooth spectrum."""
+        return (self.grid.nodes_to_ell.T @ weights).T
+
+    def _beam_ratios(self, values: Values) -> Array:
+        """(estimator, ℓ node) the true beam of each estimator's map, over the assumed one."""
+        nodes = self.grid.ell_nodes
+        ratios = beam_ratios(self.experiment, values, nodes, self.sky.mixing[nodes])
+        return ratios.T[self.estimator.channel]
+
     def _kernel(self, coupling: Coupling, weights: Array, fields: SkyFields) -> Array:
-        field = coupling.small_scale(fields, fields.cone.dchi[None])
-        galaxies = fields.galaxies(fields.samples.windows[self.estimator.sample])
-        return line_of_sight_kernel(fields.limber, weights, field, galaxies)
+        return line_of_sight_kernel(
+            limber=fields.limber,
+            weights=weights,
+            field=coupling.small_scale(fields, fields.cone.dchi[None]),
+            galaxies=fields.galaxies(fields.samples.windows),
+            samples=self.estimator.sample,
+        )
 
     def _contamination_at(self, L: int) -> Contamination:
-        sky, estimator, other = self.sky, self.estimator, self.coupling.other
-        sums = full_sums(estimator, L)
-        norm = map_normalisation(estimator, sums, L)
-        lensing = np.sum(sums.by_spin[1] * sky.lensing_cross[sums.ell][:, estimator.sample], axis=0)
+        sums = wigner.full_sums(self.estimator, L)
+        norm = wigner.map_normalisation(self.estimator, sums, L)
+
+        # Lensing couples the primary CMB at L to the maps as a field of spin 1, through C^φg.
+        lensing_cross = self.sky.lensing_cross[sums.ell][:, self.estimator.sample]
+        lensing_response = norm * np.sum(sums.by_spin[1] * lensing_cross, axis=0)
+
+        other = self.coupling.other
+        cone = self.sky.fields.cone
         weights = (self.grid.nodes_to_ell[sums.ell].T @ (norm * sums.by_spin[other.spin])).T
-        kernel = self._kernel(other, weights, sky.fields)
-        transfer = sky.fields.cone.transfer(other.large_scale(sky.fields.cone), kernel, L)
-        primary = sky.primary.unlensed[L]
+        kernel = self._kernel(other, weights, self.sky.fields)
+        transfer = cone.transfer(other.large_scale(cone), kernel, L)
         return Contamination(
-            norm * sums.calibration, primary * outer_products(norm * lensing), transfer @ transfer.T
+            calibration=norm * sums.calibration,
+            lensing=self.sky.primary.unlensed[L] * outer_products(lensing_response),
+            other_velocity=transfer @ transfer.T,
         )

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from recco_like.data.filters import MapSpectra
+from recco_like.data.index import MapIndex
 from recco_like.errors import InputError
-from recco_like.numerics import Array, ell_interpolation
+from recco_like.numerics import Array, ell_interpolation, transposed
 from recco_like.theory.estimator.coupling import COUPLINGS, Coupling
 from recco_like.theory.projection.limber import Limber, ProjectedTracer
 from recco_like.theory.spectra.sky import Sky
@@ -21,10 +23,16 @@ class Estimator:
     """
 
     coupling: Coupling
-    sample: Array  #: (estimator,) the galaxy map that each estimator uses
+    index: MapIndex  #: the temperature map and the galaxy map that each estimator multiplies
     target: Array  #: (ℓ, estimator) f: B integrated over the target range, with the galaxies
-    spectra: MapSpectra
+    spectra: MapSpectra  #: that the weights assume
     ell_min: int
+
+    def __post_init__(self) -> None:  # TRANSITIONAL: an array of samples for the index
+        given: object = self.index
+        if isinstance(given, np.ndarray):
+            counts = (given.size, self.spectra.n_channels, int(given.max()) + 1)
+            object.__setattr__(self, "index", MapIndex.of_counts(*counts))
 
     @property
     def ell(self) -> Array:
@@ -32,31 +40,42 @@ class Estimator:
         return np.arange(len(self.target))
 
     @property
-    def channels(self) -> tuple["Estimator", ...]:
-        """The estimators of each temperature map, which come one map after the other."""
-        return (self,) if self.spectra.temperature.ndim == 1 else self._channels
+    def sample(self) -> Array:
+        """(estimator,) the galaxy map that each estimator uses."""
+        return self.index.samples
 
     @property
     def channel(self) -> Array:
         """(estimator,) the temperature map that each estimator uses."""
-        return np.arange(self.sample.size) * len(self.channels) // self.sample.size
+        return self.index.channels
 
     @cached_property
-    def _channels(self) -> tuple["Estimator", ...]:
-        every = self.spectra.channels
-        sample, targets = np.split(self.sample, len(every))[0], np.hsplit(self.target, len(every))
-        pairs = zip(targets, every, strict=True)
-        return tuple(replace(self, sample=sample, target=f, spectra=one) for f, one in pairs)
+    def channels(self) -> tuple["Estimator", ...]:
+        """The estimators of each temperature map alone."""
+        channels = []
+        for channel, spectra in enumerate(self.spectra.channels):
+            rows = self.index.of_channel(channel)
+            labels = tuple(replace(self.index.velocities[row], channel=0) for row in rows)
+            index = replace(self.index, velocities=labels)
+            channels.append(
+                replace(self, index=index, target=self.target[:, rows], spectra=spectra)
+            )
+        return tuple(channels)
 
     @cached_property
     def filter(self) -> Array:
-        """(ℓ, estimator) G = f / [C^TT C^gg + s (C^Tg)²], and zero below ell_min."""
-        if len(self.channels) > 1:
-            return np.hstack([one.filter for one in self.channels])
-        spectra, used = self.spectra, slice(self.ell_min, None)
-        variance = spectra.temperature[used, None] * spectra.galaxy_auto[used]
-        variance = variance + self.coupling.sign * spectra.cross[used] ** 2
-        return np.pad(self.target[used] / variance[:, self.sample], ((self.ell_min, 0), (0, 0)))
+        """(ℓ, estimator) G = f / [C^TT C^gg + s (C^Tg)²], and zero below ell_min.
+
+        Each product of a temperature mode and a galaxy mode has the mean f v, and the bracket for
+        its variance. So G weights the products by their inverse variance.
+        """
+        used = slice(self.ell_min, None)
+        tt = self.spectra.tt[used, self.channel, self.channel]
+        gg = self.spectra.galaxy_auto[used, self.sample]
+        tg = self.spectra.tg[used, self.channel, self.sample]
+        weights = np.zeros(self.target.shape)
+        weights[used] = self.target[used] / (tt * gg + self.coupling.sign * tg**2)
+        return weights
 
     @cached_property
     def norm(self) -> Array:
@@ -76,71 +95,103 @@ class Estimator:
         Returns:
             (estimator, estimator) in sr with c = 1, times `gradient_power(L)`.
         """
-        every = list(enumerate(self.channels))
-        blocks = [[a._noise_with(b, spectra, c, d) for d, b in every] for c, a in every]
-        return (np.block(blocks) + np.block(blocks).T) / 2
+        noise = np.empty((self.index.n_velocities,) * 2)
+        for first, second in product(range(self.index.n_channels), repeat=2):
+            block = np.ix_(self.index.of_channel(first), self.index.of_channel(second))
+            noise[block] = self._noise_between(first, second, spectra)
+        return (noise + noise.T) / 2
 
-    def _noise_with(self, other: "Estimator", spectra: MapSpectra, c: int, d: int) -> Array:
-        """The block of these estimators, in channel c, with the others, in channel d."""
-        weights, filters = self.response_weights, other.norm * other.filter
-        ours, theirs = (spectra.tg[:, one][:, self.sample] for one in (c, d))
-        noise = self.coupling.sign * (weights * theirs).T @ (filters * ours)
+    def _noise_between(self, first: int, second: int, spectra: MapSpectra) -> Array:
+        """The block of `noise` for the estimators of two channels."""
+        rows = self.channels[first]
+        columns = self.channels[second]
+        weights = rows.response_weights
+        filters = columns.norm * columns.filter
+        crossed_rows = weights * spectra.tg[:, second, rows.sample]
+        crossed_columns = filters * spectra.tg[:, first, columns.sample]
+        noise = self.coupling.sign * crossed_rows.T @ crossed_columns
+
+        # C^gg of every pair of samples at every ℓ would be large. So the sum goes node by node,
+        # each with the few multipoles that are interpolated from it.
         to_ell = ell_interpolation(spectra.ell_nodes).tocsc()
-        for node, galaxy in enumerate(spectra.galaxy):
+        pairs = np.ix_(rows.sample, columns.sample)
+        for node, galaxy_power in enumerate(spectra.galaxy):
             entries = slice(*to_ell.indptr[node : node + 2])
             ell = to_ell.indices[entries]
-            share = to_ell.data[entries] * spectra.tt[ell, c, d]
-            noise += galaxy[np.ix_(self.sample, self.sample)] * (
-                (weights[ell].T * share) @ filters[ell]
-            )
+            tt = to_ell.data[entries] * spectra.tt[ell, first, second]
+            noise += galaxy_power[pairs] * ((weights[ell].T * tt) @ filters[ell])
         return noise
 
 
 def optimal_estimator(sky: Sky, spectra: MapSpectra) -> Estimator:
     """The minimum-variance weights for this sky's coupling, and maps with these spectra."""
-    fields, experiment, survey = sky.fields, sky.fields.experiment, sky.fields.halo_model.survey
-    coupling, sample = COUPLINGS[experiment.field], survey.estimator_samples
-    aimed, start = survey.target_ranges * sky.samples.windows[sample], survey.grid.z_nodes[0]
+    fields = sky.fields
+    experiment = fields.experiment
+    index = experiment.index
+    coupling = COUPLINGS[experiment.field]
+    _check_targets(sky)
+
+    ranges = fields.halo_model.survey.target_ranges
+    field = coupling.small_scale(fields, ranges * fields.cone.dchi)
+    target = sky.every_ell(fields.spectrum(field, sky.galaxies)[:, index.bins, index.samples])
+    ell_min = experiment.ell_min
+    if experiment.noise_curve is not None:
+        # A noise curve says nothing about the multipoles below its first row.
+        ell_min = max(ell_min, int(np.ceil(experiment.noise_curve[0][0])))
+    return Estimator(coupling, index, target, spectra, ell_min)
+
+
+def _check_targets(sky: Sky) -> None:
+    """Refuses an estimator that aims at distances where the model has none of its galaxies."""
+    survey = sky.fields.halo_model.survey
+    index = survey.experiment.index
+    aimed = survey.target_ranges[index.bins] * sky.samples.windows[index.samples]
     shares = aimed.sum(axis=1)
     if shares.min() < 1e-6:
-        a = int(np.argmin(shares))
-        low, high = survey.grid.bin_edges[a : a + 2]
+        empty = index.bins[np.argmin(shares)]
+        low, high = survey.grid.bin_edges[empty : empty + 2]
         raise InputError(
-            f"bin {a} (z = {low:.3g} to {high:.3g}) holds none of its sample's galaxies; "
+            f"bin {empty} (z = {low:.3g} to {high:.3g}) holds none of its sample's galaxies; "
             "choose z_min and z_max within dN/dz"
         )
-    if (too_near := aimed @ (survey.grid.z < start) > shares / 2).any():
+    start = survey.grid.z_nodes[0]
+    too_near = aimed @ (survey.grid.z < start) > shares / 2
+    if too_near.any():
         raise InputError(
             f"estimator {np.argmax(too_near)} aims mostly below z = {start:.2g}, where the light "
             "cone starts; raise z_min or z_max, or leave that sample out"
         )
-    field = coupling.small_scale(fields, survey.target_ranges * fields.cone.dchi)
-    target = sky.every_ell(fields.spectrum(field, sky.galaxies)[:, np.arange(sample.size), sample])
-    # A noise curve says nothing about the multipoles below its first row.
-    curve_start = 0 if experiment.noise_curve is None else np.ceil(experiment.noise_curve[0][0])
-    sample, target = (np.tile(x, experiment.n_channels) for x in (sample, target))
-    return Estimator(coupling, sample, target, spectra, max(experiment.ell_min, int(curve_start)))
 
 
 def line_of_sight_kernel(
-    limber: Limber, weights: Array, field: ProjectedTracer, galaxies: ProjectedTracer
+    limber: Limber,
+    weights: Array,
+    field: ProjectedTracer,
+    galaxies: ProjectedTracer,
+    samples: Array | None = None,
 ) -> Array:
     """K dχ (estimator, cell): how much of the large-scale field in each cell an estimator sees.
 
         K_a(χ) = A_a Σ_ℓ w G_a W_a(χ) P_Bg((ℓ + 1/2) / χ, χ) / χ²
 
-    Summed over each bin, it is the ΓR of arXiv:2111.11526, section II E.
+    In Limber's approximation each thin shell adds W P_Bg / χ², times its own velocity, to the
+    correlation of the temperature with the galaxies. K is the estimator applied to that. Summed
+    over each bin, it is the ΓR of arXiv:2111.11526, section II E.
 
     Args:
         limber: The light cone at this point.
         weights: (estimator, ℓ node) A w G.
         field: B, with one window that covers the line of sight.
-        galaxies: With a window W_a for each estimator.
+        galaxies: The galaxy maps.
+        samples: (estimator,) the map that each estimator uses. By default each has its own.
     """
-    power = limber.power(field.tracer, galaxies.tracer)[0, 0]
-    at_nodes, at_cells = limber.trend(power)
-    along = (weights * limber.ell_weight(field, galaxies)) @ power.T / at_nodes
-    along = along @ limber.cone.grid.nodes_to_cells.T
-    return (
-        along * galaxies.windows * (field.windows * limber.cell_weight(field, galaxies) * at_cells)
-    )
+    if samples is None:
+        samples = np.arange(len(weights))
+    power = limber.power(field.tracer, galaxies.tracer)[0]
+    trend_at_nodes, trend_at_cells = limber.trend(power)
+    # (component, estimator, z node), where the maps have one component, or one each
+    filtered = (weights * limber.ell_weight(field, galaxies)) @ transposed(power) / trend_at_nodes
+    filtered = np.broadcast_to(filtered, (len(galaxies.windows), *filtered.shape[1:]))
+    at_cells = filtered[samples, np.arange(samples.size)] @ limber.cone.grid.nodes_to_cells.T
+    geometry = field.windows * limber.cell_weight(field, galaxies) * trend_at_cells
+    return at_cells * galaxies.windows[samples] * geometry

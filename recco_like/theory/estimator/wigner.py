@@ -1,11 +1,19 @@
 """The full sums over 3j symbols: the check of the squeezed limit, and the terms that it misses."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy.special import gammaln
 
-from recco_like.numerics import Array, trapezoid_weights
+from recco_like.data.filters import MapSpectra
+from recco_like.numerics import (
+    Array,
+    ell_interpolation,
+    outer_products,
+    transposed,
+    trapezoid_weights,
+)
 from recco_like.theory.estimator.coupling import Coupling
 from recco_like.theory.estimator.weights import Estimator
 
@@ -24,38 +32,74 @@ class FullSums:
     information: Array  #: (estimator,) the response to the target itself: 1 / A, or 1 / N0
 
 
+@dataclass(frozen=True, eq=False)
+class _Triangles:
+    """The pairs of a galaxy multipole and a temperature multipole that add up to one L."""
+
+    L: int
+    ell_g: Array  #: (ℓ, 1)
+    ell_T: Array  #: (ℓ, L + 1)
+    modes: Array  #: (ℓ, L + 1) (2ℓ_T + 1)(2ℓ_g + 1)/4π times the squared 3j symbol, or zero
+
+    @classmethod
+    def of(cls, estimator: Estimator, L: int, every_ell: bool) -> "_Triangles":
+        """Those within the estimator's multipoles. ℓ_g is sampled, unless `every_ell` is set."""
+        ell_max = estimator.ell[-1]
+        ell, step = _outer_multipoles(estimator.ell_min, ell_max, L, every_ell)
+        ell_g = ell[:, None]
+        ell_T = ell_g + np.arange(-L, L + 1, 2)
+        allowed = (ell_T >= estimator.ell_min) & (ell_T <= ell_max) & (ell_T + ell_g >= L)
+        # The others get a harmless triangle, and no weight.
+        ell_T = np.where(allowed, ell_T, ell_g)
+        three_j = _three_j_squared(ell_T, ell_g, np.where(allowed, L, 0))
+        modes = step[:, None] * (2 * ell_T + 1) * (2 * ell_g + 1) / (4 * np.pi) * three_j
+        return cls(L, ell_g, ell_T, np.where(allowed, modes, 0))
+
+    def filters(self, estimator: Estimator, row: int) -> tuple[Array, Array]:
+        """The minimum-variance weights of one estimator (arXiv:2111.11526, appendix B):
+
+            G_ℓℓ' = [C^TT_ℓ' C^gg_ℓ f_ℓℓ' - C^Tg_ℓ C^Tg_ℓ' f_ℓ'ℓ] / D
+            D = C^TT_ℓ C^TT_ℓ' C^gg_ℓ C^gg_ℓ' - (C^Tg_ℓ C^Tg_ℓ')²
+
+        ℓ belongs to the temperature and ℓ' to the galaxies. T_ℓ g_ℓ' and T_ℓ' g_ℓ are correlated
+        through C^Tg, and this inverts their 2 x 2 covariance.
+
+        Returns:
+            G_ℓℓ' and G_ℓ'ℓ, each in the shape of `modes`.
+        """
+        ell_T = self.ell_T
+        ell_g = self.ell_g
+        channel = estimator.channel[row]
+        sample = estimator.sample[row]
+        tt = estimator.spectra.tt[:, channel, channel]
+        tg = estimator.spectra.tg[:, channel, sample]
+        gg = estimator.spectra.galaxy_auto[:, sample]
+        target = estimator.target[:, row]
+
+        signal = estimator.coupling.vertex(ell_T, self.L, ell_g) * target[ell_g]
+        exchanged_signal = estimator.coupling.vertex(ell_g, self.L, ell_T) * target[ell_T]
+        variance = tt[ell_T] * gg[ell_g]
+        exchanged_variance = tt[ell_g] * gg[ell_T]
+        covariance = tg[ell_T] * tg[ell_g]
+        determinant = variance * exchanged_variance - covariance**2
+        direct = (exchanged_variance * signal - covariance * exchanged_signal) / determinant
+        exchanged = (variance * exchanged_signal - covariance * signal) / determinant
+        return direct, exchanged
+
+
 def full_sums(estimator: Estimator, L: int, every_ell: bool = False) -> FullSums:
-    """The sums with the exact minimum-variance weights (arXiv:2111.11526, appendix B):
-
-        G_ℓℓ' = [C^TT_ℓ' C^gg_ℓ f_ℓℓ' - C^Tg_ℓ C^Tg_ℓ' f_ℓ'ℓ] / D
-        D = C^TT_ℓ C^TT_ℓ' C^gg_ℓ C^gg_ℓ' - (C^Tg_ℓ C^Tg_ℓ')²
-
-    ℓ belongs to the temperature and ℓ' to the galaxies. The sum over ℓ' is sampled, unless
-    `every_ell` is set.
-    """
-    ell_max, spectra = estimator.ell[-1], estimator.spectra
-    ell, step = _outer_multipoles(estimator.ell_min, ell_max, L, every_ell)
-    ell_g = ell[:, None]
-    ell_T = ell_g + np.arange(-L, L + 1, 2)
-    allowed = (ell_T >= estimator.ell_min) & (ell_T <= ell_max) & (ell_T + ell_g >= L)
-    ell_T = np.where(allowed, ell_T, ell_g)
-    modes = allowed * step[:, None] * (2 * ell_T + 1) * (2 * ell_g + 1) / (4 * np.pi)
-    modes = modes * _three_j_squared(ell_T, ell_g, np.where(allowed, L, 0))
-
-    vertex = estimator.coupling.vertex
-    direct, exchanged = vertex(ell_T, L, ell_g), vertex(ell_g, L, ell_T)
-    by_spin = np.empty((2, ell.size, estimator.sample.size))
-    calibration = np.empty(estimator.sample.size)
-    weights = [modes * Coupling(spin).vertex(ell_T, L, ell_g) for spin in (0, 1)]
-    for a, sample in enumerate(estimator.sample):
-        c = estimator.channel[a]
-        tt, tg = spectra.tt[:, c, c], spectra.tg[:, c, sample]
-        gg, f = spectra.galaxy_auto[:, sample], estimator.target[:, a]
-        mixed, straight = tg[ell_T] * tg[ell_g], tt[ell_g] * gg[ell_T]
-        G = straight * direct * f[ell_g] - mixed * exchanged * f[ell_T]
-        G /= straight * tt[ell_T] * gg[ell_g] - mixed**2
-        by_spin[:, :, a] = [np.einsum("ij,ij->i", weight, G) for weight in weights]
-        calibration[a] = np.sum(modes * G * tg[ell_T])
+    """The sums with the exact weights. That over the galaxies' ℓ is sampled, unless `every_ell`."""
+    triangles = _Triangles.of(estimator, L, every_ell)
+    ell = triangles.ell_g[:, 0]
+    vertices = [Coupling(spin).vertex(triangles.ell_T, L, triangles.ell_g) for spin in (0, 1)]
+    weights = triangles.modes * np.array(vertices)
+    by_spin = np.empty((2, ell.size, estimator.index.n_velocities))
+    calibration = np.empty(estimator.index.n_velocities)
+    for row in range(estimator.index.n_velocities):
+        G, _ = triangles.filters(estimator, row)
+        by_spin[:, :, row] = np.vecdot(weights, G)
+        tg = estimator.spectra.tg[:, estimator.channel[row], estimator.sample[row]]
+        calibration[row] = np.sum(triangles.modes * G * tg[triangles.ell_T])
     information = np.sum(by_spin[estimator.coupling.spin] * estimator.target[ell], axis=0)
     return FullSums(ell, (by_spin[0], by_spin[1]), calibration, information)
 
@@ -65,18 +109,67 @@ def map_normalisation(estimator: Estimator, sums: FullSums, L: int) -> Array:
 
     It is the geometric mean of the exact and the squeezed one. That makes the maps' noise equal
     to the squeezed N0 of the likelihood, which dominates at the L where the two differ. Estimators
-    that share a galaxy map share the correction, or it would swamp their small differences.
+    that share both their maps share the correction, or it would swamp their small differences.
     """
     squeezed = estimator.norm / estimator.coupling.gradient_power(np.array(L))
     ratio = sums.information * squeezed
-    pair = estimator.channel * (estimator.sample.max() + 1) + estimator.sample
-    return squeezed / np.sqrt(np.bincount(pair, ratio) / np.bincount(pair))[pair]
+    same_channel = estimator.channel[:, None] == estimator.channel
+    same_maps = same_channel & (estimator.sample[:, None] == estimator.sample)
+    mean_ratio = same_maps @ ratio / same_maps.sum(axis=1)
+    return squeezed / np.sqrt(mean_ratio)
+
+
+def full_noise(estimator: Estimator, spectra: MapSpectra, L: int) -> Array:
+    """(estimator, estimator) the Gaussian noise of our reconstructed maps at one L, in sr.
+
+        N0_ab = A_a A_b Σ_ℓℓ' n G^a_ℓℓ' [G^b_ℓℓ' C_ℓ^(T_a T_b) C_ℓ'^(g_a g_b)
+                                         + G^b_ℓ'ℓ C_ℓ^(T_a g_b) C_ℓ'^(T_b g_a)]
+
+    These are Wick's two pairings, with n the triangles' modes and A the `map_normalisation`. That
+    makes each map's own noise nearly the squeezed one. But estimators that share a galaxy map
+    differ only in the shapes of their filters, so the noise of their differences comes from few
+    multipoles, near ell_min and ell_max. There the triangles are cut, which the limit L ≪ ℓ misses.
+
+    Args:
+        estimator: The weights.
+        spectra: Of the maps, which need not be those that the weights assume.
+        L: The multipole.
+    """
+    triangles = _Triangles.of(estimator, L, every_ell=False)
+    ell = triangles.ell_g[:, 0]
+    index = estimator.index
+    # Each is (galaxies' ℓ, estimator, temperature's ℓ).
+    filters = [triangles.filters(estimator, row) for row in range(index.n_velocities)]
+    direct, exchanged = np.stack(filters, axis=2)
+    gg = ell_interpolation(spectra.ell_nodes)[ell] @ spectra.galaxy.reshape(len(spectra.galaxy), -1)
+    gg = gg.reshape(-1, *spectra.galaxy.shape[1:])
+
+    noise = np.empty((index.n_velocities, index.n_velocities))
+    for first, second in product(range(index.n_channels), repeat=2):
+        rows = index.of_channel(first)
+        columns = index.of_channel(second)
+        row_samples = index.samples[rows]
+        column_samples = index.samples[columns]
+        weighted = direct[:, rows] * triangles.modes[:, None]
+
+        tt = spectra.tt[triangles.ell_T, first, second]
+        products = (weighted * tt[:, None]) @ transposed(direct[:, columns])
+        block = np.sum(products * gg[:, row_samples[:, None], column_samples], axis=0)
+
+        tg_of_rows = spectra.tg[:, second, row_samples][ell]
+        tg_of_columns = transposed(spectra.tg[:, first, column_samples][triangles.ell_T])
+        products = weighted @ transposed(exchanged[:, columns] * tg_of_columns)
+        noise[np.ix_(rows, columns)] = block + np.einsum("la,lab->ab", tg_of_rows, products)
+
+    norm = map_normalisation(estimator, full_sums(estimator, L), L)
+    return (noise + noise.T) / 2 * outer_products(norm)
 
 
 def _three_j_squared(l1: Array, l2: Array, l3: Array) -> Array:
     """(l1 l2 l3; 0 0 0)² for triangles with an even perimeter."""
     half = (l1 + l2 + l3) // 2
     n = np.arange(half.max() + 1)
+    # The central binomial coefficients, (2n)! / (n! 2ⁿ)².
     central = np.exp(gammaln(2 * n + 1) - 2 * gammaln(n + 1) - n * np.log(4))
     return (
         central[half - l1]
@@ -89,12 +182,17 @@ def _three_j_squared(l1: Array, l2: Array, l3: Array) -> Array:
 
 def _outer_multipoles(low: int, high: int, L: int, every_ell: bool) -> tuple[Array, Array]:
     """Multipoles and weights for the outer sum, dense where the ends cut into the inner one."""
+    if every_ell:
+        return np.arange(low, high + 1), np.ones(high - low + 1)
     ell = [low]
     while ell[-1] < high:
         from_end = min(ell[-1] - low, high - ell[-1])
-        step = 1 if every_ell else int(np.clip(min(from_end, abs(from_end - L) + L / 2) / 8, 1, 24))
+        # The summand changes quickly at an end, and has a kink at a distance L from it.
+        smooth_over = min(from_end, abs(from_end - L) + L / 2)
+        step = int(np.clip(smooth_over / 8, 1, 24))
         ell.append(min(ell[-1] + step, high))
     nodes = np.array(ell)
     weights = trapezoid_weights(nodes)
+    # A sum counts its end terms in full, where the trapezoid rule counts half.
     weights[[0, -1]] += 0.5
     return nodes, weights

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import lambertw
 
-from recco_like.constants import CMB_INTENSITY, KELVIN_PER_GHZ, T_CMB
-from recco_like.numerics import Array, trapezoid_weights
-from recco_like.theory.halos.halo_fields import HaloField, make_tracer
+from recco_like.constants import KELVIN_PER_GHZ
+from recco_like.numerics import Array
+from recco_like.theory.halos.galaxy_light import GalaxyLight, jansky_per_sr, jiang_subhalos
 from recco_like.theory.halos.mass_function import Halos
 
 #: Star formation in the Websky set stops evolving at this redshift.
@@ -45,7 +45,7 @@ CIB_MODELS = {
         log_mass_variance=0.5,
         min_mass=1e10,
         tail=1.7,
-        subhalos=lambda r: 0.30 * r**-0.7 * np.exp(-9.9 * r**2.5),
+        subhalos=lambda ratio: 0.30 * ratio**-0.7 * np.exp(-9.9 * ratio**2.5),
     ),
     # Viero et al. 2013 and Websky (arXiv:2001.08787), with Jiang & van den Bosch 2014.
     "websky": CIBModel(
@@ -59,15 +59,9 @@ CIB_MODELS = {
         log_mass_variance=0.3,
         min_mass=10**10.1,
         tail=None,
-        subhalos=lambda r: (0.13 * r**-0.83 + 1.33 * r**-0.02) * np.exp(-5.67 * r**1.19),
+        subhalos=jiang_subhalos,
     ),
 }
-
-
-def jansky_per_sr(frequency: Array) -> Array:
-    """T ∂B/∂T ∝ y⁴ eʸ / (eʸ - 1)², with y = hν / k T_CMB: dT/T = 1 in Jy/sr, at ν in GHz."""
-    y = KELVIN_PER_GHZ * frequency / T_CMB
-    return CMB_INTENSITY * y**4 * np.exp(y) / np.expm1(y) ** 2
 
 
 def luminosity(model: CIBModel, frequency: Array, z: Array, mass: Array) -> Array:
@@ -92,8 +86,9 @@ def luminosity(model: CIBModel, frequency: Array, z: Array, mass: Array) -> Arra
     if model.tail is None:
         spectrum = x**index / np.expm1(x) / dust
     else:
-        q = index + model.tail
-        join = q + lambertw(-q * np.exp(-q)).real
+        # The greybody has the tail's slope where x / (1 - e^-x) = index + tail.
+        slope = index + model.tail
+        join = slope + lambertw(-slope * np.exp(-slope)).real
         grey = (x / join) ** index * np.expm1(join) / np.expm1(x)
         spectrum = np.where(x < join, grey, (x / join) ** -model.tail)
     growth = (1 + np.minimum(z, model.plateau)) ** model.evolution
@@ -109,52 +104,23 @@ def cib_spectrum(model: CIBModel, frequency: Array) -> Array:
     return luminosity(model, frequency, np.ones(1), peak)[:, 0, 0] / jansky_per_sr(frequency)
 
 
-class InfraredGalaxies:
-    """The emission of one halo population in dT/T, at frequencies in GHz, cut at a flux in mJy."""
+class InfraredGalaxies(GalaxyLight):
+    """The dust of a halo population's galaxies, at frequencies in GHz, cut at a flux in mJy."""
 
     def __init__(self, halos: Halos, model: CIBModel, frequency: Array, flux_cut: float) -> None:
-        emitted = luminosity(model, frequency, halos.z, halos.mass) / (4 * np.pi)
-        emitted /= (1 + halos.z)[:, None]
-        flux = 1e3 * emitted / halos.cosmology.chi(halos.z)[:, None] ** 2
-        self._emitted = (
-            emitted * _share_below(flux, flux_cut) / jansky_per_sr(frequency)[:, None, None]
-        )
-        self._brightness = emitted / jansky_per_sr(frequency)[:, None, None]
-        ratio = halos.mass / halos.mass[:, None]
-        # (host, subhalo): the trapezoid rule up to the mass of the host
-        steps = trapezoid_weights(np.log(halos.mass)) * np.heaviside(1 - ratio, 0.5)
-        self._subhalos = model.subhalos(np.minimum(ratio, 1)) * steps
-        self._halos = halos
-
-    def tracer(self, nfw: Array) -> HaloField:
-        """The emissivity, with one channel for each frequency."""
-        satellites = self._emitted @ self._subhalos.T
-        return make_tracer(self._halos, satellites[..., None] * nfw, self._emitted)
+        # The flux in Jy times χ² is L / 4π (1 + z).
+        flux_times_area = luminosity(model, frequency, halos.z, halos.mass) / (4 * np.pi)
+        flux_times_area /= (1 + halos.z)[:, None]
+        millijansky = 1e3 * flux_times_area / halos.cosmology.chi(halos.z)[:, None] ** 2
+        self._uncut = flux_times_area / jansky_per_sr(frequency)[:, None, None]
+        emitted = self._uncut * _share_below(millijansky, flux_cut)
+        super().__init__("cib", halos, emitted, model.subhalos)
 
     def shot_noise(self) -> Array:
         """The power of each galaxy with itself, (frequency, frequency, z)."""
-        # A pair counts as far as its brighter member survives the cut.
-        one_cut = np.einsum("azm,bzm,zm->abzm", self._emitted, self._brightness, self._sources())
-        return np.minimum(one_cut, one_cut.swapaxes(0, 1)).sum(axis=-1)
-
-    def shot_noise_with(self, galaxies: HaloField) -> Array:
-        """The power (frequency, z) from sources that are also galaxies of the survey.
-
-        A subhalo holds a survey galaxy as often as a halo of its mass holds a central.
-        """
-        return np.sum(self._emitted * self._sources() * galaxies.point, axis=-1)
-
-    def of_satellites(self, centrals: Array) -> Array:
-        """(frequency, z, host) the mean emission of a satellite of the survey itself.
-
-        `centrals` (z, mass) is the share of haloes, and so of subhaloes, with such a galaxy.
-        """
-        held = centrals + 1e-100
-        return (self._emitted * held) @ self._subhalos.T / (held @ self._subhalos.T)
-
-    def _sources(self) -> Array:
-        """Haloes and subhaloes per Mpc³, (z, mass)."""
-        return self._halos.number + self._halos.number @ self._subhalos
+        # A pair of frequencies counts as far as the brighter one survives the cut.
+        first_cut = np.einsum("azm,bzm,zm->abzm", self._emitted, self._uncut, self._sources())
+        return np.minimum(first_cut, first_cut.swapaxes(0, 1)).sum(axis=-1)
 
 
 def _share_below(flux: Array, cut: float) -> Array:

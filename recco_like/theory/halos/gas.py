@@ -102,11 +102,12 @@ class EjectedGas(GasModel):
 
     def profile(self, halos: Halos, k: Array, bound: Array, values: Mapping[str, float]) -> Array:
         """See `GasModel`."""
-        kept = 1 / (1 + (10 ** values["gas_log_Mc"] / halos.mass[:, None]) ** values["gas_beta"])
+        mass_ratio = 10 ** values["gas_log_Mc"] / halos.mass[:, None]
+        bound_share = 1 / (1 + mass_ratio ** values["gas_beta"])
         width = values["gas_theta"] * halos.r200c[..., None]
         # The floor keeps slow subnormal numbers away.
         ejected = np.exp(np.maximum(-0.5 * width**2 * k**2, -60))
-        return ejected + kept * (bound - ejected)
+        return ejected + bound_share * (bound - ejected)
 
 
 GAS_MODELS: dict[str, type[GasModel]] = {"battaglia": BattagliaGas, "ejected": EjectedGas}
@@ -121,10 +122,10 @@ def warn_of_lost_mass(gas: GasModel, halos: Halos, values: Mapping[str, float]) 
     """Warns if u(0) is not one, for the haloes that hold galaxies."""
     k = np.tile([1e-4, 1.3e-4], (halos.z.size, 1, 1))
     ones = np.ones((*halos.r200m.shape, 2))
-    limit = np.broadcast_to(gas.profile(halos, k, ones, values), ones.shape)[
-        :, halos.mass > 1e11, 0
-    ]
-    if abs((worst := limit.flat[np.argmax(np.abs(limit - 1))]) - 1) > 0.01:
+    profile = np.broadcast_to(gas.profile(halos, k, ones, values), ones.shape)
+    at_zero = profile[:, halos.mass > 1e11, 0]
+    worst = at_zero.flat[np.argmax(np.abs(at_zero - 1))]
+    if abs(worst - 1) > 0.01:
         log.warn(
             f"gas_model: the profile of {type(gas).__name__} has u(0) = {worst:.3g}, not 1, so it "
             "changes the number of electrons; normalise it, or set electron_fraction or b_v"
@@ -143,11 +144,13 @@ class BoundGas:
     def __init__(self, halos: Halos, k: Array, profile: str, cut: str) -> None:
         step = np.log(k[0, 1] / k[0, 0])
         self._ln_k = step * np.arange(k.shape[1])
-        self._ln_table = step * np.arange(k.shape[1] + int(np.log(MAX_ELECTRON_A) / step) + 4)
-        wider = k[:, :1] * np.exp(self._ln_table)
-        inputs = (wider, halos.z, halos.concentration, halos.r200m, halos.r200c, halos.m200c)
-        sizes = _Sizes(tuple(array.tobytes() for array in inputs), halos, wider)
-        nfw, self._departure = _transforms(sizes, profile, cut)
+        extra_steps = int(np.log(MAX_ELECTRON_A) / step) + 4
+        self._ln_table = step * np.arange(k.shape[1] + extra_steps)
+        table_k = k[:, :1] * np.exp(self._ln_table)
+        arrays = (table_k, halos.z, halos.concentration, halos.r200m, halos.r200c, halos.m200c)
+        inputs = _ProfileInputs(tuple(array.tobytes() for array in arrays), halos, table_k)
+        nfw, self._departure = _transforms(inputs, profile, cut)
+        #: (z, mass, k) the transform of the dark matter
         self.nfw = np.ascontiguousarray(nfw[..., : k.shape[1]])
 
     def profile(self, A: float) -> Array:
@@ -163,7 +166,7 @@ class BoundGas:
 
 
 @dataclass(frozen=True)
-class _Sizes:
+class _ProfileInputs:
     """Haloes and wavenumbers that count as equal when all that the profiles read is equal."""
 
     key: tuple[bytes, ...]
@@ -172,7 +175,7 @@ class _Sizes:
 
 
 @lru_cache(maxsize=4)
-def _transforms(sizes: _Sizes, profile: str, cut: str) -> tuple[Array, Array]:
+def _transforms(inputs: _ProfileInputs, profile: str, cut: str) -> tuple[Array, Array]:
     """u and u_e / u - 1. They are kept because the primordial spectrum does not change them."""
-    nfw = profiles.nfw_transform(sizes.halos, sizes.k)
-    return nfw, profiles.gas_transform(sizes.halos, sizes.k, profile, cut) / nfw - 1
+    nfw = profiles.nfw_transform(inputs.halos, inputs.k)
+    return nfw, profiles.gas_transform(inputs.halos, inputs.k, profile, cut) / nfw - 1

@@ -1,4 +1,4 @@
-"""Tracers of haloes, and the power spectra between them."""
+"""Fields that haloes carry, and the power spectra between them."""
 
 from dataclasses import dataclass, replace
 
@@ -13,15 +13,22 @@ _K_ONE_HALO = 0.01
 
 @dataclass(frozen=True, eq=False)
 class HaloField:
-    """What each halo adds to a field. The first axis counts channels, such as frequencies."""
+    """What each halo adds to a field.
 
-    point: Array  #: (channel, z, mass) a point source at the centre
-    extended: Array  #: (channel, z, mass, k) transform of everything else
-    bias: Array  #: (channel, z, k) factor of the two-halo term
-    hosts: Array | None = None  #: (z, mass) share of haloes that hold the tracer at all
+    The first axis counts its components: the frequencies of a foreground, or the samples of
+    galaxies that have an HOD each. Most fields have one.
+    """
+
+    point: Array  #: (component, z, mass) a point source at the centre
+    extended: Array  #: (component, z, mass, k) the transform of everything else
+    bias: Array  #: (component, z, k) the factor of the two-halo term
+    #: (component, z, mass) the share of haloes that have a central, if the field is of galaxies
+    hosts: Array | None = None
+    #: The foreground, if the field is the light of galaxies
+    emission: str | None = None
 
     def scaled(self, factor: Array) -> "HaloField":
-        """The tracer times a function of redshift, (z,)."""
+        """The field times a function of redshift, (z,)."""
         return replace(
             self,
             point=self.point * factor[:, None],
@@ -29,62 +36,106 @@ class HaloField:
             bias=self.bias * factor[:, None],
         )
 
+    def mixed(self, shares: Array) -> "HaloField":
+        """The mean of the components, with the weights `shares` (component, z)."""
 
-def make_tracer(halos: Halos, extended: Array, point: Array | None = None) -> HaloField:
-    """A tracer with the two-halo factor ∫ dn b (point + extended) that its profile implies."""
-    point = np.zeros(extended.shape[:-1]) if point is None else point
-    weight = halos.number * halos.bias
-    bias = (weight[:, None, :] @ extended)[:, :, 0] + np.sum(weight * point, axis=-1)[..., None]
-    return HaloField(point, extended, bias)
+        def mean(array: Array) -> Array:
+            return np.einsum("cz,cz...->z...", shares, array)[None]
+
+        hosts = None if self.hosts is None else mean(self.hosts)
+        return HaloField(mean(self.point), mean(self.extended), mean(self.bias), hosts)
 
 
-def mass_tracer(halos: Halos, profile: Array) -> HaloField:
+def halo_field(halos: Halos, extended: Array, point: Array | None = None) -> HaloField:
+    """A field with the two-halo factor ∫ dn b (point + extended) that its profile implies."""
+    if point is None:
+        point = np.zeros(extended.shape[:-1])
+    biased_number = halos.number * halos.bias
+    of_extended = (biased_number[:, None, :] @ extended)[:, :, 0]
+    of_point = np.sum(biased_number * point, axis=-1)
+    return HaloField(point, extended, of_extended + of_point[..., None])
+
+
+make_tracer = halo_field  # TRANSITIONAL
+
+
+def mass_field(halos: Halos, profile: Array, diffuse_rest: bool = False) -> HaloField:
     """The overdensity of something that every halo holds in proportion to its mass.
 
-    A halo adds (M / ρ) u(k), with u the `profile` (z, mass, k). The two-halo factor is rescaled to
-    one on large scales, to make up for haloes below the grid.
+    A halo adds (M / ρ) u(k). All of the mass together must have a bias of one, but about a quarter
+    of ∫ dn b M / ρ is in haloes too light for the table. There are two ways to make up for them.
+    Rescaling the table's term gives the missing mass the profiles of heavy haloes, so it is ejected
+    and masked along with them. Adding it as a diffuse part leaves it in place, which is right for
+    haloes too small to be resolved (Mead et al. 2020, arXiv:2005.00009, appendix A).
+
+    Args:
+        halos: The population.
+        profile: (z, mass, k) u, with u(0) = 1.
+        diffuse_rest: Whether the missing mass is added, or else the term is rescaled.
     """
-    tracer = make_tracer(halos, (halos.volume[:, None] * profile)[None])
-    on_grid = (halos.unmasked_number * halos.bias) @ halos.volume
-    return replace(tracer, bias=tracer.bias / on_grid[:, None])
+    field = halo_field(halos, (halos.volume[:, None] * profile)[None])
+    in_table = ((halos.unmasked_number * halos.bias) @ halos.volume)[:, None]
+    if diffuse_rest:
+        return replace(field, bias=field.bias + (1 - in_table))
+    return replace(field, bias=field.bias / in_table)
 
 
-def linear_tracer(like: HaloField) -> HaloField:
-    """The linear density field, on the grids of another tracer."""
-    return HaloField(0 * like.point[:1], 0 * like.extended[:1], np.ones_like(like.bias[:1]))
+mass_tracer = mass_field  # TRANSITIONAL
 
 
-def galaxy_tracer(halos: Halos, nfw: Array, centrals: Array, satellites: Array) -> HaloField:
+def linear_density(like: HaloField) -> HaloField:
+    """The linear density field, on the grids of another field."""
+    return HaloField(
+        point=np.zeros_like(like.point[:1]),
+        extended=np.zeros_like(like.extended[:1]),
+        bias=np.ones_like(like.bias[:1]),
+    )
+
+
+def galaxy_field(halos: Halos, nfw: Array, centrals: Array, satellites: Array) -> HaloField:
     """The overdensity of galaxies: a halo adds (N_c + N_s u_NFW(k)) / ∫ dn (N_c + N_s).
 
     Args:
         halos: The population.
         nfw: (z, mass, k) the satellites' profile.
-        centrals: (z, mass) N_c.
-        satellites: (z, mass) N_s / N_c.
+        centrals: (component, z, mass) N_c.
+        satellites: (component, z, mass) N_s / N_c.
     """
-    point = centrals / np.sum(halos.number * centrals * (1 + satellites), axis=1)[:, None]
-    tracer = make_tracer(halos, ((point * satellites)[..., None] * nfw)[None], point[None])
-    return replace(tracer, hosts=centrals)
+    density = np.sum(halos.number * centrals * (1 + satellites), axis=-1, keepdims=True)
+    point = centrals / density
+    field = halo_field(halos, (point * satellites)[..., None] * nfw, point)
+    return replace(field, hosts=centrals)
+
+
+def pair_enhancement(hosts: Array) -> Array:
+    """(component, component, z, mass) ⟨pairs of galaxies in a halo⟩ over the product of the means.
+
+    Satellites live only in haloes that have a central, which are a share h. That makes pairs more
+    common by 1 / h. The hosts of a higher threshold are among those of a lower one, so a share
+    min(h_a, h_b) holds both, and the factor is min(h_a, h_b) / (h_a h_b) = 1 / max(h_a, h_b).
+    """
+    return 1 / np.maximum(np.maximum(hosts[:, None], hosts[None]), 1e-100)
 
 
 def one_halo(halos: Halos, a: HaloField, b: HaloField, k: Array) -> Array:
     """P_1h = ∫ dn a(k) b(k), without the pairing of a point source with itself.
 
     Returns:
-        (channel of a, channel of b, z, k), in Mpc³ for two overdensities, at k (z, k) in 1/Mpc.
+        (component of a, component of b, z, k), in Mpc³ for two overdensities, at k (z, k) in 1/Mpc.
     """
-    number = halos.number
     if a is b and a.hosts is not None:
-        # Satellites live only in haloes with a central, which makes pairs more common.
-        number = number / np.maximum(a.hosts, 1e-100)
-    weighted = number[..., None] * (a.point[..., None] + a.extended)
-    power = np.einsum("azmk,bzmk->abzk", weighted, b.extended)
-    if b.point.any():
-        power += np.einsum("azmk,bzm->abzk", a.extended, number * b.point)
+        number = halos.number * pair_enhancement(a.hosts)
+        weighted = number[..., None] * (2 * a.point[..., None] + a.extended)[:, None]
+        one_order = np.einsum("abzmk,bzmk->abzk", weighted, a.extended)
+        power = (one_order + one_order.swapaxes(0, 1)) / 2
+    else:
+        weighted = halos.number[..., None] * (a.point[..., None] + a.extended)
+        power = np.einsum("azmk,bzmk->abzk", weighted, b.extended)
+        if b.point.any():
+            power += np.einsum("azmk,bzm->abzk", a.extended, halos.number * b.point)
     return power / (1 + (_K_ONE_HALO / k) ** 4)
 
 
 def two_halo_factor(a: HaloField, b: HaloField) -> Array:
-    """The two-halo power over the linear power, (channel of a, channel of b, z, k)."""
+    """The two-halo power over the linear power, (component of a, component of b, z, k)."""
     return a.bias[:, None] * b.bias[None]

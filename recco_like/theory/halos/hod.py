@@ -21,8 +21,14 @@ _FITS = np.array(
         [[12.27, -0.84], [11.09, 0.56], [0.65, 0.31], [0.56, -0.12], [1.12, -0.53]],
     ]
 )
-_SCATTER = 0.2  # dex
-_THRESHOLDS = (5.0, 12.3)
+
+#: In dex, of the stellar mass at a given halo mass.
+STELLAR_SCATTER = 0.2
+
+# The range of log10 M* in which a threshold is sought.
+_LOWEST_THRESHOLD = 5.0
+_HIGHEST_THRESHOLD = 12.3
+
 _LOG_STELLAR = np.linspace(-4, 13.5, 351)
 
 
@@ -39,7 +45,10 @@ def log_halo_mass(log_stellar: Array, z: Array) -> Array:
         (z, n) log10 of solar masses.
     """
     fit = _FITS[(z > Z_STEP).astype(int)]
-    log_m1, log_m0, beta, delta, gamma = (fit[..., 0].T - fit[..., 1].T * z / (1 + z))[..., None]
+    today = fit[..., 0].T
+    slope = fit[..., 1].T
+    # Each coefficient is linear in a - 1 = -z / (1 + z).
+    log_m1, log_m0, beta, delta, gamma = (today - slope * z / (1 + z))[..., None]
     s = log_stellar - log_m0
     return log_m1 + beta * s + 10 ** (delta * s) / (1 + 10 ** (-gamma * s)) - 0.5
 
@@ -52,7 +61,9 @@ def log_stellar_mass(mass: Array, z: Array) -> Array:
 @lru_cache(maxsize=8)
 def _log_stellar_mass(mass: tuple[float, ...], redshifts: tuple[float, ...]) -> Array:
     z = np.array(redshifts)
-    table, target = log_halo_mass(_LOG_STELLAR, z), np.log10(mass)
+    table = log_halo_mass(_LOG_STELLAR, z)
+    target = np.log10(mass)
+    # One step of Newton's method refines the table's inverse.
     guess = np.array([np.interp(target, row, _LOG_STELLAR) for row in table])
     slope = interpolate_rows(np.gradient(table, _LOG_STELLAR, axis=1), _LOG_STELLAR, guess)
     return guess - (log_halo_mass(guess, z) - target) / slope
@@ -76,9 +87,11 @@ def occupation(
     Returns:
         N_c and N_s / N_c, each (z, mass).
     """
-    centrals = ndtr((log_stellar - log_threshold[:, None]) / _SCATTER)
-    host = 10 ** (log_halo_mass(log_threshold[:, None], z) - 12)
-    return centrals, mass / (9.04e12 * host**0.74) * np.exp(-1.65e12 * host**0.59 / mass)
+    centrals = ndtr((log_stellar - log_threshold[:, None]) / STELLAR_SCATTER)
+    host_mass = 10 ** (log_halo_mass(log_threshold[:, None], z) - 12)  # in 1e12 solar masses
+    satellite_mass = 9.04e12 * host_mass**0.74
+    cutoff_mass = 1.65e12 * host_mass**0.59
+    return centrals, mass / satellite_mass * np.exp(-cutoff_mass / mass)
 
 
 def matched_threshold(halos: Halos, log_stellar: Array, density: Array) -> Array:
@@ -93,11 +106,13 @@ def matched_threshold(halos: Halos, log_stellar: Array, density: Array) -> Array
         return np.log((total + 1e-300) / density)
 
     # SciPy's elementwise root finder takes five times as long, in every step of a chain.
-    low, high = (np.full(halos.z.size, end) for end in _THRESHOLDS)
+    low = np.full(halos.z.size, _LOWEST_THRESHOLD)
+    high = np.full(halos.z.size, _HIGHEST_THRESHOLD)
     for _ in range(10):
         middle = (low + high) / 2
         too_many = excess(middle) > 0
-        low, high = np.where(too_many, middle, low), np.where(too_many, high, middle)
+        low = np.where(too_many, middle, low)
+        high = np.where(too_many, high, middle)
     # Chord steps take the root to rounding error, so that it is smooth in the cosmology.
     slope = np.minimum((excess(high) - excess(low)) / (high - low), -1e-3)
     root = (low + high) / 2
@@ -135,8 +150,9 @@ class ThresholdHOD(HODModel):
 
     def occupation(self, halos: Halos, density: Array, values: Values) -> tuple[Array, Array]:
         """See `HODModel`."""
-        stellar = log_stellar_mass(halos.mass, halos.z)
-        return occupation(matched_threshold(halos, stellar, density), stellar, halos.mass, halos.z)
+        log_stellar = log_stellar_mass(halos.mass, halos.z)
+        log_threshold = matched_threshold(halos, log_stellar, density)
+        return occupation(log_threshold, log_stellar, halos.mass, halos.z)
 
 
 HOD_MODELS: dict[str, type[HODModel]] = {"threshold": ThresholdHOD}

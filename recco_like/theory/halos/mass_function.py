@@ -60,32 +60,35 @@ def halo_population(
         mass_cut: Haloes above this mass are masked.
     """
     density = cosmology.omega_cold * cosmology.critical_density
-    lagrangian = np.cbrt(3 * mass / (4 * np.pi * density))
-    sigma, slope = cosmology.sigma(lagrangian, z)
+    lagrangian_radius = np.cbrt(3 * mass / (4 * np.pi * density))
+    sigma, slope = cosmology.sigma(lagrangian_radius, z)
     nu = DELTA_C / sigma
     abundance = density / mass * nu * multiplicity(nu, z) * np.abs(slope) / 3
 
     h = SPEED_OF_LIGHT / 100 * cosmology.hubble_constant
     concentration = 10.14 * (mass * h / 2e12) ** -0.081 * (1 + z[:, None]) ** -1.01
-    omega = (density * (1 + z) ** 3 / (CRITICAL_DENSITY * cosmology.hubble(z) ** 2))[:, None]
-    shrink = _critical_over_mean_radius(concentration, omega)
-    r200m = np.broadcast_to(lagrangian / np.cbrt(200), nu.shape)
+    critical_density = CRITICAL_DENSITY * cosmology.hubble(z) ** 2
+    omega = (density * (1 + z) ** 3 / critical_density)[:, None]
+    radius_ratio = _critical_over_mean_radius(concentration, omega)
+    r200m = np.broadcast_to(lagrangian_radius / np.cbrt(200), nu.shape)
+
     number = abundance * trapezoid_weights(np.log(mass))
-    kept = 1.0
+    unmasked_share = 1.0
     if mass_cut is not None:
-        kept = np.clip(0.5 + np.log(mass_cut / mass) / np.log(mass[1] / mass[0]), 0, 1)
+        # The step in mass that holds the cut is kept in part.
+        unmasked_share = np.clip(0.5 + np.log(mass_cut / mass) / np.log(mass[1] / mass[0]), 0, 1)
     return Halos(
         cosmology=cosmology,
         z=z,
         mass=mass,
         abundance=abundance,
-        number=number * kept,
+        number=number * unmasked_share,
         unmasked_number=number,
         bias=halo_bias(nu),
         concentration=concentration,
         r200m=r200m,
-        r200c=shrink * r200m,
-        m200c=mass * shrink**3 / omega,
+        r200c=radius_ratio * r200m,
+        m200c=mass * radius_ratio**3 / omega,
     )
 
 
@@ -110,7 +113,9 @@ def halo_bias(nu: Array) -> Array:
     """
     y = np.log10(200)
     cutoff = np.exp(-((4 / y) ** 4))
-    A, a, C = 1 + 0.24 * y * cutoff, 0.44 * y - 0.88, 0.019 + 0.107 * y + 0.19 * cutoff
+    A = 1 + 0.24 * y * cutoff
+    a = 0.44 * y - 0.88
+    C = 0.019 + 0.107 * y + 0.19 * cutoff
     return 1 - A * nu**a / (nu**a + DELTA_C**a) + 0.183 * nu**1.5 + C * nu**2.4
 
 
@@ -120,8 +125,12 @@ def nfw_mass(x: Array) -> Array:
 
 
 def _shape(nu: Array, z: Array) -> Array:
-    w = 1 + np.minimum(z, 3)[:, None]
-    beta, phi, eta, gamma = 0.589 * w**0.2, -0.729 * w**-0.08, -0.243 * w**0.27, 0.864 * w**-0.01
+    """(z, n) `multiplicity` over α."""
+    one_plus_z = 1 + np.minimum(z, 3)[:, None]
+    beta = 0.589 * one_plus_z**0.2
+    phi = -0.729 * one_plus_z**-0.08
+    eta = -0.243 * one_plus_z**0.27
+    gamma = 0.864 * one_plus_z**-0.01
     return (1 + (beta * nu) ** (-2 * phi)) * nu ** (2 * eta) * np.exp(-gamma * nu**2 / 2)
 
 

@@ -29,7 +29,9 @@ _ELECTRON_SHARE_OF_PRESSURE = (2 + 2 * _HYDROGEN) / (3 + 5 * _HYDROGEN)
 
 # A profile is sampled from this fraction of its outer radius, at so many points: few for our own
 # smooth ones, and more for users'. Its transform is tabulated at these values of ln(k R).
-_INNERMOST, _POINTS, FINE_POINTS = 2e-4, 36, 120
+_INNERMOST = 2e-4
+_POINTS = 36
+FINE_POINTS = 120
 _LN_KR = np.arange(np.log(1e-3), np.log(4e3), 0.04)
 
 
@@ -50,16 +52,21 @@ def nfw_transform(halos: Halos, k: Array) -> Array:
     c = halos.concentration[..., None]
     x = k[:, None, :] * halos.r200m[..., None]
     # Most haloes are barely resolved, and there the series is exact to 1e-6 and much faster.
-    log, mass = np.log1p(c), nfw_mass(c)
+    # Its coefficients are the profile's ⟨r²⟩ and ⟨r⁴⟩, in units of R200m.
+    log = np.log1p(c)
+    mass = nfw_mass(c)
     second = (c**2 / 2 - 2 * c + 3 * log - c / (1 + c)) / (mass * c**2)
     fourth = (c**4 / 4 - 2 * c**3 / 3 + 1.5 * c**2 - 4 * c + 5 * log - c / (1 + c)) / (mass * c**4)
     square = x * x
     u = 1 + square * (square * (fourth / 120) - second / 6)
+
     resolved = x > 0.4
-    c, mass = (np.broadcast_to(one, x.shape)[resolved] for one in (c, mass))
+    c = np.broadcast_to(c, x.shape)[resolved]
+    mass = np.broadcast_to(mass, x.shape)[resolved]
     x = x[resolved]
     t = x / c
-    (si_out, ci_out), (si_in, ci_in) = sici(x + t), sici(t)
+    si_out, ci_out = sici(x + t)
+    si_in, ci_in = sici(t)
     edge = np.sin(x) / (x + t)
     u[resolved] = (np.sin(t) * (si_out - si_in) + np.cos(t) * (ci_out - ci_in) - edge) / mass
     return u
@@ -172,23 +179,37 @@ def compton_transform(
     Returns:
         (z, mass, k) in Mpc².
     """
-    cosmology, stretch = halos.cosmology, 1 + halos.z[:, None]
-    critical = constants.CRITICAL_DENSITY * cosmology.hubble(halos.z)[:, None] ** 2
-    baryons = cosmology.omega_baryon / cosmology.omega_cold
-    pascal = constants.NEWTON * constants.SOLAR_MASS**2 / constants.MPC**4
-    p200 = 100 * pascal * halos.m200c * critical * baryons * stretch / halos.r200c
-    model = model or BattagliaPressure()
+    if model is None:
+        model = BattagliaPressure()
+    points = _POINTS if type(model) is BattagliaPressure else FINE_POINTS
+    x = model.extent * fractions(points)
     radius = model.extent * halos.r200c
-    x = model.extent * fractions(_POINTS if type(model) is BattagliaPressure else FINE_POINTS)
     shape = (*radius.shape, x.size)
     pressure = checked(model.profile(halos, x, values or {}), shape, "pressure_model", "z, mass, x")
-    per_pascal = constants.THOMSON / constants.ELECTRON_ENERGY * constants.MPC
-    amplitude = per_pascal * p200 * 4 * np.pi * radius**3 / stretch
-    return amplitude[..., None] * spherical_transform(pressure, radius, k)[0]
+    transform, _ = spherical_transform(pressure, radius, k)
+
+    y_per_pascal_mpc = constants.THOMSON / constants.ELECTRON_ENERGY * constants.MPC
+    volume = 4 * np.pi * radius**3
+    amplitude = y_per_pascal_mpc * _virial_pressure(halos) * volume / (1 + halos.z[:, None])
+    return amplitude[..., None] * transform
+
+
+def _virial_pressure(halos: Halos) -> Array:
+    """(z, mass) P200 in pascals."""
+    cosmology = halos.cosmology
+    critical_density = constants.CRITICAL_DENSITY * cosmology.hubble(halos.z)[:, None] ** 2
+    baryon_share = cosmology.omega_baryon / cosmology.omega_cold
+    proper_radius = halos.r200c / (1 + halos.z[:, None])
+    to_pascal = constants.NEWTON * constants.SOLAR_MASS**2 / constants.MPC**4
+    return 100 * to_pascal * halos.m200c * critical_density * baryon_share / proper_radius
 
 
 def _fitted(fit: tuple[tuple[float, float, float], ...], m200c: Array, z: Array) -> list[Array]:
-    return [scale * (m200c / 1e14) ** in_m * (1 + z) ** in_z for scale, in_m, in_z in fit]
+    """Each coefficient of a fit, from its amplitude and its slopes in mass and in 1 + z."""
+    return [
+        amplitude * (m200c / 1e14) ** mass_slope * (1 + z) ** redshift_slope
+        for amplitude, mass_slope, redshift_slope in fit
+    ]
 
 
 def fractions(points: int = _POINTS) -> Array:
@@ -201,13 +222,18 @@ def spherical_transform(profile: Array, radius: Array, k: Array) -> tuple[Array,
 
     The profile is (z, mass, `fractions`), and the radius R is (z, mass).
     """
-    matrix, ln_k = _transform_matrix(profile.shape[-1]), np.log(k)[:, None]
-    transform, total = np.empty((*radius.shape, k.shape[1])), np.empty((*radius.shape, 1))
+    matrix = _transform_matrix(profile.shape[-1])
+    ln_k = np.log(k)[:, None]
+    transform = np.empty((*radius.shape, k.shape[1]))
+    total = np.empty((*radius.shape, 1))
     # A few redshifts at a time keep the table in the processor's cache.
-    for i in (slice(start, start + 3) for start in range(0, len(k), 3)):
-        table = (profile[i].reshape(-1, len(matrix)) @ matrix).reshape(*radius[i].shape, -1)
-        transform[i] = interpolate_rows(table, _LN_KR, np.log(radius[i])[..., None] + ln_k[i])
-        total[i] = table[..., :1]
+    for start in range(0, len(k), 3):
+        rows = slice(start, start + 3)
+        table = profile[rows].reshape(-1, len(matrix)) @ matrix
+        table = table.reshape(*radius[rows].shape, -1)
+        ln_kr = np.log(radius[rows])[..., None] + ln_k[rows]
+        transform[rows] = interpolate_rows(table, _LN_KR, ln_kr)
+        total[rows] = table[..., :1]
     return transform, total
 
 

@@ -8,11 +8,12 @@ import numpy as np
 from recco_like import constants
 from recco_like.numerics import Array
 from recco_like.parameters import Memo, Values
-from recco_like.theory.halos.halo_fields import HaloField, linear_tracer
+from recco_like.theory.halos.halo_fields import HaloField, linear_density
+from recco_like.theory.halos.radio import poisson_power
 from recco_like.theory.projection.limber import ProjectedTracer
 from recco_like.theory.spectra.halo_model import HaloModel
 
-_T = TypeVar("_T")
+_Result = TypeVar("_Result")
 
 
 def tsz_spectrum(frequency: Array) -> Array:
@@ -34,20 +35,26 @@ class SkyFields:
         self.cone = halo_model.cone
         self.limber = halo_model.limber
         self.samples = halo_model.survey.samples(values)
-        self._galaxies = halo_model.galaxies(values)
+        self._galaxies = halo_model.sample_galaxies(values)
 
     def kept(
-        self, name: str, reads: Iterable[str], compute: Callable[["SkyFields"], _T], memo: Memo
-    ) -> _T:
+        self, name: str, reads: Iterable[str], compute: Callable[["SkyFields"], _Result], memo: Memo
+    ) -> _Result:
         """`compute` of fields that know only the samples' parameters, the HOD's and `reads`. It is
         kept until one of those changes."""
         model = self.halo_model
         reads = (*model.survey.reads, *model.hod_reads, *reads)
-        return memo.get(name, self.values, reads, lambda own: compute(SkyFields(model, own)))
+        return memo.get(name, self.values, reads, lambda known: compute(SkyFields(model, known)))
 
     def galaxies(self, windows: Array) -> ProjectedTracer:
-        """The galaxy overdensity, ∫ W δ_g dχ."""
-        return ProjectedTracer(windows, self._galaxies)
+        """The galaxy overdensity, ∫ W δ_g dχ.
+
+        With one window for each sample, each has that sample's HOD. Any other windows are filled
+        with the galaxies of all the samples together.
+        """
+        if len(windows) == len(self.samples.windows):
+            return ProjectedTracer(windows, self._galaxies)
+        return ProjectedTracer(windows, self.halo_model.galaxies(self.values))
 
     def optical_depth(self, windows: Array) -> ProjectedTracer:
         """τ̇ = -σ_T a n_e δ_e, in 1/Mpc: the kSZ effect is ∫ τ̇ v_r dχ."""
@@ -87,21 +94,44 @@ class SkyFields:
         amplitude = np.full(self.experiment.bands.frequency.size, self.values["cib_scale"])
         return ProjectedTracer(amplitude[:, None] * self.cone.dchi, self.halo_model.infrared)
 
+    def radio(self) -> ProjectedTracer:
+        """dT/T = radio_scale ∫ j_ν dχ in each channel, with j the radio galaxies' emissivity."""
+        amplitude = np.full(self.experiment.bands.frequency.size, self._radio_scale())
+        return ProjectedTracer(amplitude[:, None] * self.cone.dchi, self.halo_model.radio)
+
     def spectrum(self, a: ProjectedTracer, b: ProjectedTracer) -> Array:
-        """Limber's C_ℓ (ℓ node, map, map), with the CIB's shot noise if that is switched on."""
+        """Limber's C_ℓ (ℓ node, map, map), with the shot noise of any galaxies that shine."""
         power = self.limber.power(a.tracer, b.tracer)
-        if self.experiment.cib_shot_noise:
-            power = power + self._cib_shot_noise(a.tracer, b.tracer)[..., None]
-        return self.limber.spectrum(a, b, power)
+        shot_noise = self._shot_noise(a.tracer, b.tracer)
+        if shot_noise is not None:
+            power = power + shot_noise[..., None]
+        spectrum = self.limber.spectrum(a, b, power)
+        if a.tracer.emission == b.tracer.emission == "radio":
+            frequency = self.experiment.bands.frequency
+            white = poisson_power(frequency, self.experiment.radio_flux_cut)
+            spectrum = spectrum + self._radio_scale() ** 2 * white
+        return spectrum
 
     def _linear(self, windows: Array) -> ProjectedTracer:
-        return ProjectedTracer(windows, linear_tracer(self.halo_model.matter), potential=True)
+        return ProjectedTracer(windows, linear_density(self.halo_model.matter), potential=True)
 
-    def _cib_shot_noise(self, a: HaloField, b: HaloField) -> Array:
-        """Only the CIB and HOD galaxies are made of point sources."""
-        if not (a.point.any() and b.point.any()) or (a is b and a is self._galaxies):
-            return np.zeros(())
-        if a is b:
+    def _radio_scale(self) -> float:
+        """It is a parameter only if the experiment's foregrounds have radio sources."""
+        if "radio" in self.experiment.foregrounds:
+            return self.values["radio_scale"]
+        return self.experiment.radio_scale
+
+    def _shot_noise(self, a: HaloField, b: HaloField) -> Array | None:
+        """(component of a, component of b, z) the power from one galaxy's being in both fields.
+
+        The survey's own shot noise is not included, and that of radio sources is a measured one.
+        """
+        if a.emission == b.emission == "cib" and self.experiment.cib_shot_noise:
             return self.halo_model.dusty_galaxies.shot_noise()
-        shared = self.halo_model.dusty_galaxies.shot_noise_with(self._galaxies)
-        return shared[None] if a is self._galaxies else shared[:, None]
+        if a.hosts is not None and b.emission is not None:
+            transposed = self._shot_noise(b, a)
+            return None if transposed is None else transposed.swapaxes(0, 1)
+        if a.emission is None or b.hosts is None:
+            return None
+        light = self.halo_model.light_of_survey(a.emission)
+        return None if light is None else light.shot_noise_with_samples(b)

@@ -1,4 +1,4 @@
-"""An experiment's tracers of haloes, in one cosmology."""
+"""What an experiment puts in haloes, in one cosmology."""
 
 import math
 from functools import cached_property, lru_cache
@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from recco_like import constants
-from recco_like.errors import UnphysicalError
+from recco_like.errors import InputError, UnphysicalError
 from recco_like.numerics import Array
 from recco_like.parameters import Declared, Memo, Parameter, Values, from_key
 from recco_like.plugins import checked, named_class, read_only
@@ -14,11 +14,13 @@ from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.cosmology.state import Cosmology
 from recco_like.theory.halos import halo_fields, profiles
 from recco_like.theory.halos.cib import CIB_MODELS, InfraredGalaxies
+from recco_like.theory.halos.galaxy_light import GalaxyLight
 from recco_like.theory.halos.gas import BoundGas, GasModel
 from recco_like.theory.halos.halo_fields import HaloField
 from recco_like.theory.halos.hod import HOD_MODELS, HODModel
 from recco_like.theory.halos.mass_function import Halos
 from recco_like.theory.halos.profiles import PRESSURE_MODELS, PressureModel
+from recco_like.theory.halos.radio import RadioGalaxies
 from recco_like.theory.projection.exact import Factors, LightCone
 from recco_like.theory.projection.grid import Grid
 from recco_like.theory.projection.limber import Limber
@@ -53,9 +55,8 @@ def occupation_parameters(experiment: Experiment) -> dict[str, Parameter]:
         return {}
     completeness = Parameter(1.0, 0.02, r"f_{\rm comp}", physical=(1e-4, 1))
     satellites = Parameter(1.0, 0.05, r"A_{\rm sat}", physical=(0, math.inf))
-    return from_key("hod_completeness", experiment.hod_completeness, completeness) | from_key(
-        "hod_satellites", experiment.hod_satellites, satellites
-    )
+    table = from_key("hod_completeness", experiment.hod_completeness, completeness)
+    return table | from_key("hod_satellites", experiment.hod_satellites, satellites)
 
 
 def halo_classes(experiment: Experiment) -> tuple[type[HODModel], type[PressureModel]]:
@@ -74,14 +75,19 @@ def _models(survey: GalaxySurvey) -> tuple[HODModel, PressureModel]:
 
 
 class HaloContents:
-    """What an experiment puts in haloes: the one wiring of the theory and the halo simulator.
+    """What an experiment puts in haloes. The theory and the halo simulator both take it from here.
 
-    The wavenumbers k (z, k), in 1/Mpc, have one logarithmic step.
+    The wavenumbers k (z, k), in 1/Mpc, have one logarithmic step. Each field is kept until one of
+    the parameters that it reads changes.
     """
 
     def __init__(self, gas: GasModel, survey: GalaxySurvey, halos: Halos, k: Array) -> None:
-        self.experiment = experiment = survey.experiment
-        self.gas, self.survey, self.halos, self.k = gas, survey, halos, k
+        experiment = survey.experiment
+        self.experiment = experiment
+        self.gas = gas
+        self.survey = survey
+        self.halos = halos
+        self.k = k
         self._hod, self._pressure = _models(survey)
         self._bound = BoundGas(halos, k, experiment.gas_profile, experiment.gas_cut)
         self.nfw = self._bound.nfw
@@ -96,9 +102,16 @@ class HaloContents:
         """The overdensity of free electrons: each halo adds (M / ρ) times the gas model's u."""
         return self.memo.get("electrons", values, self.gas_reads, self._electrons)
 
-    def galaxies(self, values: Values) -> HaloField:
-        """The overdensity of the survey's galaxies."""
+    def sample_galaxies(self, values: Values) -> HaloField:
+        """The galaxies' overdensity: one component, or with `separate_hods` one for each sample."""
         return self.memo.get("galaxies", values, self.hod_reads, self._galaxies)
+
+    def galaxies(self, values: Values) -> HaloField:
+        """The overdensity of all the survey's galaxies together, in one component."""
+        samples = self.sample_galaxies(values)
+        if not self.experiment.has_separate_hods:
+            return samples
+        return samples.mixed(self.survey.sample_shares(self.halos.z))
 
     def pressure(self, values: Values) -> HaloField:
         """Compton y per Mpc of the line of sight, without `pressure_scale`."""
@@ -106,32 +119,31 @@ class HaloContents:
 
     def gas_profile(self, values: Values) -> Array:
         """(z, mass, k) u of the electrons."""
-        bound = self.memo.get(
-            "bound", values, ["electron_A"], lambda own: self._bound.profile(own["electron_A"])
-        )
+        bound = self.memo.get("bound", values, ["electron_A"], self._bound_profile)
         read_only(bound)
-        own = Declared(values, self.gas_reads)
-        profile = self.gas.profile(self.halos, self.k[:, None, :], bound, own)
+        declared = Declared(values, self.gas_reads)
+        profile = self.gas.profile(self.halos, self.k[:, None, :], bound, declared)
         return checked(profile, bound.shape, "gas_model", "z, mass, k")
 
     def occupation(self, values: Values) -> tuple[Array, Array]:
-        """N_c and N_s / N_c (z, mass), of which the survey has a random share."""
-        halos, survey = self.halos, self.survey
-        z, cosmology, shape = halos.z, halos.cosmology, halos.number.shape
-        density = survey.density(z) * cosmology.hubble(z) / cosmology.chi(z) ** 2
-        # Where a survey has no galaxies at all, any finite tracer will do.
-        density = np.hypot(density / survey.joined(values, "hod_completeness", z), 1e-10)
-        found = self._hod.occupation(halos, density, Declared(values, self._hod.parameters))
-        centrals, satellites = (
-            checked(np.atleast_2d(one), shape, "hod_model", "z, mass") for one in found
-        )
-        possible = centrals.min() >= 0 and centrals.max() <= 1 and satellites.min() >= 0
-        if not (possible and np.vecdot(halos.number, centrals).all()):
-            raise UnphysicalError(
-                "hod_model: centrals need a chance from 0 to 1, which is above 0 for some haloes "
-                "at every redshift, and satellites cannot be negative"
+        """N_c and N_s / N_c (z, mass) of the whole survey, which has a random share of them."""
+        if self.experiment.has_separate_hods:
+            raise InputError(
+                "separate_hods: a sky of haloes has one population of galaxies, so it cannot give "
+                "each sample its own HOD; simulate a Gaussian sky, or set separate_hods to false"
             )
-        return centrals, satellites * survey.joined(values, "hod_satellites", z)[:, None]
+        centrals, satellites = self._occupations(values)
+        return centrals[0], satellites[0]
+
+    def light_of_survey(self, source: str) -> GalaxyLight | None:
+        """The galaxies that emit a foreground, if the survey's own count as being among them."""
+        if self.experiment.linear_bias is not None:
+            return None
+        if source == "cib" and self.experiment.cib_shot_noise:
+            return self.dusty_galaxies
+        if source == "radio":
+            return self.radio_galaxies
+        return None
 
     @cached_property
     def matter(self) -> HaloField:
@@ -142,26 +154,79 @@ class HaloContents:
     def dusty_galaxies(self) -> InfraredGalaxies:
         """The sources of the CIB."""
         experiment = self.experiment
-        model, frequency = CIB_MODELS[experiment.cib_model], experiment.bands.frequency
-        return InfraredGalaxies(self.halos, model, frequency, experiment.cib_flux_cut)
+        return InfraredGalaxies(
+            halos=self.halos,
+            model=CIB_MODELS[experiment.cib_model],
+            frequency=experiment.bands.frequency,
+            flux_cut=experiment.cib_flux_cut,
+        )
 
     @cached_property
     def infrared(self) -> HaloField:
         """The CIB in each channel, in dT/T per Mpc."""
-        return self.dusty_galaxies.tracer(self.nfw)
+        return self.dusty_galaxies.field(self.nfw)
+
+    @cached_property
+    def radio_galaxies(self) -> RadioGalaxies:
+        """The radio sources that trace the haloes."""
+        experiment = self.experiment
+        return RadioGalaxies(self.halos, experiment.bands.frequency, experiment.radio_flux_cut)
+
+    @cached_property
+    def radio(self) -> HaloField:
+        """Their light in each channel, in dT/T per Mpc."""
+        return self.radio_galaxies.field(self.nfw)
+
+    def _bound_profile(self, values: Values) -> Array:
+        return self._bound.profile(values["electron_A"])
 
     def _electrons(self, values: Values) -> HaloField:
-        return halo_fields.mass_tracer(self.halos, self.gas_profile(values))
+        profile = self.gas_profile(values)
+        if self.experiment.gas_diffuse:
+            return halo_fields.mass_field(self.halos, profile, diffuse_rest=True)
+        return halo_fields.mass_tracer(self.halos, profile)
 
     def _galaxies(self, values: Values) -> HaloField:
         if self.experiment.linear_bias is not None:
             today, slope = self.experiment.linear_bias
             return self.matter.scaled(today + slope * self.halos.z)
-        return halo_fields.galaxy_tracer(self.halos, self.nfw, *self.occupation(values))
+        centrals, satellites = self._occupations(values)
+        return halo_fields.galaxy_field(self.halos, self.nfw, centrals, satellites)
+
+    def _occupations(self, values: Values) -> tuple[Array, Array]:
+        """N_c and N_s / N_c, each (component, z, mass)."""
+        z = self.halos.z
+        cosmology = self.halos.cosmology
+        survey_density = self.survey.density(z) * cosmology.hubble(z) / cosmology.chi(z) ** 2
+        centrals = []
+        satellites = []
+        for completeness in self.survey.hod_parameter(values, "hod_completeness", z):
+            # Where a survey has no galaxies at all, any finite number will do.
+            density = np.hypot(survey_density / completeness, 1e-10)
+            chance, mean_number = self._checked_occupation(density, values)
+            centrals.append(chance)
+            satellites.append(mean_number)
+        factor = self.survey.hod_parameter(values, "hod_satellites", z)
+        return np.array(centrals), np.array(satellites) * factor[..., None]
+
+    def _checked_occupation(self, density: Array, values: Values) -> tuple[Array, Array]:
+        """N_c and N_s / N_c (z, mass) from the `hod_model`, for galaxies (z,) per Mpc³."""
+        halos = self.halos
+        declared = Declared(values, self._hod.parameters)
+        centrals, satellites = self._hod.occupation(halos, density, declared)
+        centrals = checked(np.atleast_2d(centrals), halos.number.shape, "hod_model", "z, mass")
+        satellites = checked(np.atleast_2d(satellites), halos.number.shape, "hod_model", "z, mass")
+        possible = centrals.min() >= 0 and centrals.max() <= 1 and satellites.min() >= 0
+        if not (possible and np.vecdot(halos.number, centrals).all()):
+            raise UnphysicalError(
+                "hod_model: centrals need a chance from 0 to 1, which is above 0 for some haloes "
+                "at every redshift, and satellites cannot be negative"
+            )
+        return centrals, satellites
 
     def _compton(self, values: Values) -> HaloField:
         transform = profiles.compton_transform(self.halos, self.k, self._pressure, values)
-        return halo_fields.make_tracer(self.halos, transform[None])
+        return halo_fields.halo_field(self.halos, transform[None])
 
 
 class HaloModel(HaloContents):
@@ -175,8 +240,9 @@ class HaloModel(HaloContents):
         grid: Grid | None = None,
         one_loop: Factors | None = None,
     ) -> None:
-        remote_dipole = survey.experiment.remote_dipole
-        self.cone = LightCone(cosmology, grid or survey.grid, remote_dipole, one_loop)
+        if grid is None:
+            grid = survey.grid
+        self.cone = LightCone(cosmology, grid, survey.experiment.remote_dipole, one_loop)
         self.limber = Limber(self.cone, survey.experiment.cluster_mass_cut)
         super().__init__(gas, survey, self.limber.halos, self.limber.k)
 

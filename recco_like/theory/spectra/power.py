@@ -9,10 +9,11 @@ from recco_like.errors import InputError, unknown_name
 from recco_like.numerics import Array
 from recco_like.parameters import Values
 from recco_like.theory.cosmology.state import Cosmology
-from recco_like.theory.halos.halo_fields import one_halo, two_halo_factor
+from recco_like.theory.halos.halo_fields import HaloField, one_halo, two_halo_factor
 from recco_like.theory.halos.mass_function import halo_population, mass_grid
 from recco_like.theory.spectra.halo_model import HaloContents, HaloModel
 
+_FIELDS = ("matter", "electrons", "galaxies", "pressure")
 _K_RANGE = (1e-5, 100.0)  # 1/Mpc
 _STEP = 0.1  # in ln k
 _NEAREST = 1e-3  # No survey has a density at z = 0, so the haloes are taken from here.
@@ -32,27 +33,42 @@ def halo_power(
 ) -> Array:
     """`Model.power` of the two fields `names`, with the gas and the survey of `like`."""
     shape = np.shape(z) + np.shape(k)
-    k, z = _within("k", k, *_K_RANGE), _within("z", z, 0, constants.Z_TOP)
+    k = _within("k", k, *_K_RANGE)
+    z = _within("z", z, 0, constants.Z_TOP)
     if z.size > _MOST_REDSHIFTS:
         raise InputError(f"z has {z.size} values; give at most {_MOST_REDSHIFTS}")
-    masses, cut = mass_grid(like.cone.grid.accuracy), like.experiment.cluster_mass_cut
-    halos = halo_population(cosmology, np.maximum(z, _NEAREST), masses, cut)
+    masses = mass_grid(like.cone.grid.accuracy)
+    mass_cut = like.experiment.cluster_mass_cut
+    halos = halo_population(cosmology, np.maximum(z, _NEAREST), masses, mass_cut)
+    # The profiles need even steps in ln k, and the spline a few of them to spare.
     ln_k = _STEP * np.arange(np.log(k.min()) // _STEP - 3, np.log(k.max()) // _STEP + 5)
     contents = HaloContents(like.gas, like.survey, halos, np.tile(np.exp(ln_k), (z.size, 1)))
-    pressure = values["pressure_scale"] * _UNIT_PRESSURE * (1 + z)
-    makers = {
-        "matter": lambda: contents.matter,
-        "electrons": lambda: contents.electrons(values),
-        "galaxies": lambda: contents.galaxies(values),
-        "pressure": lambda: contents.pressure(values).scaled(pressure),
-    }
-    for name in names:
-        if name not in makers:
-            raise InputError(unknown_name("field", name, makers))
-    a, b = (makers[name]() for name in names)
-    both = np.array([one_halo(halos, a, b, contents.k), two_halo_factor(a, b)])[:, 0, 0]
-    single, factor = CubicSpline(ln_k, both, axis=-1)(np.log(k))
-    return (single + factor * cosmology.power(k, z)).reshape(shape)
+
+    first, first_shares = _named_field(contents, names[0], values, z)
+    second, second_shares = _named_field(contents, names[1], values, z)
+    terms = np.array([one_halo(halos, first, second, contents.k), two_halo_factor(first, second)])
+    terms = np.einsum("az,bz,tabzk->tzk", first_shares, second_shares, terms)
+    one_halo_term, two_halo_bias = CubicSpline(ln_k, terms, axis=-1)(np.log(k))
+    return (one_halo_term + two_halo_bias * cosmology.power(k, z)).reshape(shape)
+
+
+def _named_field(
+    contents: HaloContents, name: str, values: Values, z: Array
+) -> tuple[HaloField, Array]:
+    """A field, and the share (component, z) that each of its components has in the whole."""
+    shares = np.ones((1, z.size))
+    if name == "matter":
+        return contents.matter, shares
+    if name == "electrons":
+        return contents.electrons(values), shares
+    if name == "pressure":
+        to_pressure = values["pressure_scale"] * _UNIT_PRESSURE * (1 + z)
+        return contents.pressure(values).scaled(to_pressure), shares
+    if name != "galaxies":
+        raise InputError(unknown_name("field", name, _FIELDS))
+    if contents.experiment.has_separate_hods:
+        shares = contents.survey.sample_shares(contents.halos.z)
+    return contents.sample_galaxies(values), shares
 
 
 def _within(name: str, given: ArrayLike, low: float, high: float) -> Array:

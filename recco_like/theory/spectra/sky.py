@@ -9,7 +9,7 @@ import numpy as np
 from recco_like.constants import MICROKELVIN
 from recco_like.data.filters import MapSpectra
 from recco_like.errors import InputError, UnphysicalError, unknown_name
-from recco_like.numerics import Array, diagonals, transposed
+from recco_like.numerics import Array, diagonals, sandwich, transposed
 from recco_like.theory.cosmology.camb_solver import PrimaryCMB
 from recco_like.theory.halos.cib import CIB_MODELS, cib_spectrum
 from recco_like.theory.projection.limber import ProjectedTracer
@@ -31,12 +31,16 @@ def ilc_weights(contamination: Array, nulled: Sequence[Array] = ()) -> Array:
     Returns:
         (..., channel), with a sum of one.
     """
+    # The channels' noises differ by many orders of magnitude. So N is scaled to a unit diagonal
+    # and the columns of A to unit length, and both scalings are undone at the end.
     scale = 1 / np.sqrt(diagonals(contamination))[..., None]
-    mixing = scale * np.column_stack([np.ones(scale.shape[-2]), *nulled])
-    size = np.linalg.norm(mixing, axis=-2, keepdims=True)
-    solved = np.linalg.solve(contamination * scale * transposed(scale), mixing / size)
-    weights = solved @ np.linalg.inv(transposed(mixing / size) @ solved)
-    return (scale * weights / size)[..., 0]
+    correlation = contamination * scale * transposed(scale)
+    spectra = scale * np.column_stack([np.ones(scale.shape[-2]), *nulled])
+    lengths = np.linalg.norm(spectra, axis=-2, keepdims=True)
+    spectra = spectra / lengths
+    solved = np.linalg.solve(correlation, spectra)
+    weights = solved @ np.linalg.inv(transposed(spectra) @ solved)
+    return (scale * weights / lengths)[..., 0]
 
 
 class Sky:
@@ -56,7 +60,8 @@ class Sky:
         self.samples = fields.samples
         self.primary = primary
         self.galaxies = fields.galaxies(self.samples.windows)
-        self._fiducial = fiducial or self
+        self._fiducial = self if fiducial is None else fiducial
+        self._experiment = fields.experiment
         self._grid = fields.cone.grid
         self._corrections: dict[str, Array] = {}
 
@@ -65,12 +70,14 @@ class Sky:
         if np.allclose(ilc, self.ilc, rtol=0, atol=1e-9):
             return self
         sky = Sky(self.fields, self.primary)
-        sky.ilc, sky._corrections = ilc, self._corrections
+        sky.ilc = ilc
+        sky._corrections = self._corrections
         return sky
 
     def field(self, name: str) -> ProjectedTracer:
         """One of the light-cone fields by name; τ̇ and ψ are averaged in the top-hat bins."""
-        fields, bins = self.fields, self.fields.cone.top_hats
+        fields = self.fields
+        bins = fields.cone.top_hats
         builders: dict[str, Callable[[], ProjectedTracer]] = {
             "galaxies": lambda: self.galaxies,
             "optical_depth": lambda: fields.optical_depth(bins),
@@ -80,6 +87,7 @@ class Sky:
             "lensing": lambda: fields.lensing(self.primary.chi_star),
             "tsz": fields.tsz,
             "cib": fields.cib,
+            "radio": fields.radio,
         }
         if name not in builders:
             raise InputError(unknown_name("field", name, builders))
@@ -94,31 +102,38 @@ class Sky:
                 "the galaxies' power is negative, since dN/dz changes faster than the halo model "
                 "can follow; smooth it, raise `accuracy`, or give a `linear_bias`"
             )
-        cross, nodes = self.isw_cross[:, None], self._grid.ell_nodes
-        if self.fields.experiment.noise_curve is None:
-            cross = cross + self.mixing @ self.foreground_cross
-        if self.fields.experiment.n_channels == 1:
-            return MapSpectra(sum(self.budget.values(), 0 * self.ksz), cross[:, 0], nodes, galaxy)
-        same = sum(self.blackbody.values(), 0 * self.ksz)[:, None, None]
-        return MapSpectra(same + self.foregrounds + self.noise, cross, nodes, galaxy)
+        tt = self.blackbody_power[:, None, None]
+        tg = self.isw_cross[:, None]
+        if self._experiment.noise_curve is None:
+            tt = tt + sandwich(self.mixing, self.foregrounds + self.noise)
+            tg = tg + self.mixing @ self.foreground_cross
+        else:
+            tt = tt + self._noise_curve[:, None, None]
+        return MapSpectra(tt=tt, tg=tg, ell_nodes=self._grid.ell_nodes, galaxy=galaxy)
 
     @property
     def mixing(self) -> Array:
         """(ℓ, map, channel) what each of the estimators' temperature maps takes of each channel."""
-        count = self.fields.experiment.n_channels
-        return self.ilc[:, None] if count == 1 else np.tile(np.eye(count), (len(self.ilc), 1, 1))
+        if self._experiment.channels is None:
+            return self.ilc[:, None]
+        identity = np.eye(self._experiment.n_channels)
+        return np.broadcast_to(identity, (self._grid.ell.size, *identity.shape))
 
     @cached_property
     def budget(self) -> dict[str, Array]:
         """The parts of the cleaned map's power."""
-        if self.fields.experiment.noise_curve is not None:
-            ell, noise = self.fields.experiment.noise_curve
-            curve = np.exp(np.interp(self._grid.ell, ell, np.log(noise))) * MICROKELVIN**2
-            return self.blackbody | {"noise and foregrounds": curve}
-        return self.blackbody | {
-            name: np.einsum("la,lab,lb->l", self.ilc, power, self.ilc)
-            for name, power in (("foregrounds", self.foregrounds), ("noise", self.noise))
-        }
+        parts = dict(self.blackbody)
+        if self._experiment.noise_curve is None:
+            parts["foregrounds"] = np.einsum("la,lab,lb->l", self.ilc, self.foregrounds, self.ilc)
+            parts["noise"] = np.einsum("la,lab,lb->l", self.ilc, self.noise, self.ilc)
+        else:
+            parts["noise and foregrounds"] = self._noise_curve
+        return parts
+
+    @property
+    def blackbody_power(self) -> Array:
+        """(ℓ,) the sum of the `blackbody` parts."""
+        return np.sum(list(self.blackbody.values()), axis=0)
 
     @cached_property
     def blackbody(self) -> dict[str, Array]:
@@ -128,7 +143,8 @@ class Sky:
             "kSZ": self.ksz,
             "moving lens": self.moving_lens,
         }
-        if level := self.fields.experiment.reionisation_ksz:
+        level = self._experiment.reionisation_ksz
+        if level > 0:
             ell = np.maximum(self._grid.ell, 1)
             parts["reionisation kSZ"] = level * MICROKELVIN**2 * 2 * np.pi / (ell * (ell + 1.0))
         return parts
@@ -142,26 +158,29 @@ class Sky:
     @cached_property
     def moving_lens(self) -> Array:
         """C_ℓ = ℓ(ℓ+1) ∫ dχ σ_v² P_ψψ / χ²: the moving lens, in the same limit."""
-        field, ell = self.fields.moving_lens(self._rms_velocity), self._grid.ell_nodes
+        field = self.fields.moving_lens(self._rms_velocity)
+        ell = self._grid.ell_nodes
         return self.every_ell(self.fields.spectrum(field, field)[:, 0, 0] * ell * (ell + 1.0))
 
     @cached_property
     def foregrounds(self) -> Array:
-        """(ℓ, channel, channel) tSZ, CIB and their correlation."""
-        channels = self.fields.experiment.bands.frequency.size
+        """(ℓ, channel, channel) the experiment's foregrounds, with their correlations."""
+        channels = self._experiment.bands.frequency.size
         total = np.zeros((self._grid.ell_nodes.size, channels, channels))
-        parts = [self.field(name) for name in sorted(set(self.fields.experiment.foregrounds))]
+        parts = [self.field(name) for name in sorted(set(self._experiment.foregrounds))]
         for a, b in combinations_with_replacement(parts, 2):
             power = self.fields.spectrum(a, b)
-            total += power if a is b else power + transposed(power)
+            total += power
+            if a is not b:
+                total += transposed(power)
         return self.every_ell(total)
 
     @cached_property
     def foreground_cross(self) -> Array:
         """(ℓ, channel, sample) foregrounds with galaxies."""
-        channels = self.fields.experiment.bands.frequency.size
+        channels = self._experiment.bands.frequency.size
         total = np.zeros((self._grid.ell_nodes.size, channels, len(self.samples.windows)))
-        for name in set(self.fields.experiment.foregrounds):
+        for name in sorted(set(self._experiment.foregrounds)):
             total += self._with_galaxies(name)
         return self.every_ell(total)
 
@@ -180,15 +199,16 @@ class Sky:
         """(ℓ, channel, channel) de-beamed instrument noise."""
         if self._fiducial is not self:
             return self._fiducial.noise
-        return self.fields.experiment.bands.noise(np.maximum(self._grid.ell, 1))
+        return self._experiment.bands.noise(np.maximum(self._grid.ell, 1))
 
     @cached_property
     def ilc(self) -> Array:
         """(ℓ, channel) weights of the harmonic ILC, with the experiment's `deproject`."""
         if self._fiducial is not self:
             return self._fiducial.ilc
-        experiment = self.fields.experiment
-        frequency, model = experiment.bands.frequency, CIB_MODELS[experiment.cib_model]
+        experiment = self._experiment
+        frequency = experiment.bands.frequency
+        model = CIB_MODELS[experiment.cib_model]
         spectra = {"tsz": tsz_spectrum(frequency), "cib": cib_spectrum(model, frequency)}
         nulled = [spectra[name] for name in sorted(set(experiment.deproject))]
         return ilc_weights(self.foregrounds + self.noise, nulled)
@@ -199,6 +219,7 @@ class Sky:
         return flat.reshape(-1, *on_nodes.shape[1:])
 
     def _with_galaxies(self, name: str) -> Array:
+        """(ℓ node, map, sample) a field with the galaxies, beyond Limber's approximation."""
         field = self.field(name)
         return self.fields.spectrum(field, self.galaxies) + self._fiducial._correction(name)
 
@@ -210,6 +231,13 @@ class Sky:
     @cached_property
     def _rms_velocity(self) -> Array:
         """A window that weights each cell with the rms of one velocity component."""
-        cone, grid = self.fields.cone, self._grid
+        cone = self.fields.cone
+        grid = self._grid
         variance = grid.nodes_to_cells @ cone.cosmology.velocity_variance(grid.z_nodes)
-        return (np.sqrt(variance) * cone.dchi * (grid.z < Z_LATE_TIME))[None]
+        return np.where(grid.z < Z_LATE_TIME, np.sqrt(variance) * cone.dchi, 0)[None]
+
+    @cached_property
+    def _noise_curve(self) -> Array:
+        """(ℓ,) the experiment's table of noise and foregrounds, interpolated in its logarithm."""
+        ell, noise = self._experiment.tables["cmb_noise_file"].T
+        return np.exp(np.interp(self._grid.ell, ell, np.log(noise))) * MICROKELVIN**2

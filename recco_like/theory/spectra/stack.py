@@ -16,6 +16,9 @@ from recco_like.theory.spectra.fields import SkyFields
 #: The widest aperture in arcmin that the sampling of ℓ resolves.
 MAX_RADIUS = 60.0
 
+# In arcmin. In radians, this would be a beam of over a degree.
+_NARROWEST_BEAM = 0.02
+
 _ELL = np.unique(np.geomspace(1, ELL_DEEP, 8000).round()).astype(int)
 
 
@@ -34,14 +37,9 @@ class Aperture:
     """
 
     def __init__(self, grid: Grid, radii: Any, beam: Array) -> None:
-        try:
-            theta = np.atleast_1d(np.asarray(radii, dtype=float))
-        except (TypeError, ValueError):
-            theta = np.array([])
-        if theta.ndim != 1 or not theta.size or not np.all((theta > 0) & (theta <= MAX_RADIUS)):
-            raise InputError(f"radii must be a list of arcmin, above 0 and up to {MAX_RADIUS:g}")
-        x = theta[:, None] * ARCMIN * _ELL
-        weights = theta[:, None] * ARCMIN * (2 * j1(x) - np.sqrt(2) * j1(np.sqrt(2) * x))
+        theta = _checked_radii(radii)[:, None] * ARCMIN
+        x = theta * _ELL
+        weights = theta * (2 * j1(x) - np.sqrt(2) * j1(np.sqrt(2) * x))
         weights *= beam * trapezoid_weights(_ELL) * fade(_ELL, ELL_DEEP / 2, ELL_DEEP)
         from_nodes = lagrange_matrix(np.log(grid.deep.ell_nodes), np.log(_ELL), points=6)
         self._weights = weights @ from_nodes / (MICROKELVIN * ARCMIN**2)
@@ -53,20 +51,36 @@ class Aperture:
 
 def stack_spectrum(fields: SkyFields) -> Array:
     """v_rms |C_ℓ^τg|, (sample, ℓ node of `Grid.deep`)."""
-    deep, cone = SkyFields(fields.halo_model.deep, fields.values), fields.cone
+    deep = SkyFields(fields.halo_model.deep, fields.values)
+    cone = fields.cone
     windows = fields.samples.windows
     cross = deep.spectrum(deep.optical_depth(cone.dchi[None]), deep.galaxies(windows))[:, 0]
-    return -(cross * np.sqrt(cone.cosmology.velocity_variance(windows @ cone.grid.z))).T
+    rms_velocity = np.sqrt(cone.cosmology.velocity_variance(windows @ cone.grid.z))
+    # Our τ̇ is negative, and a stack is quoted for haloes that move towards us.
+    return -(cross * rms_velocity).T
 
 
 def beam_window(beam: float | str | Path) -> Array:
     """b_ℓ for an `Aperture`, from a Gaussian's FWHM in arcmin or from a table of ℓ and b_ℓ."""
     if isinstance(beam, str | Path):
         return curves.read_applied_beam(beam, ELL_DEEP)[_ELL]
-    if (
-        isinstance(beam, bool)
-        or not isinstance(beam, int | float | np.number)
-        or not 0 <= beam < 600
-    ):
+    is_number = isinstance(beam, int | float | np.number) and not isinstance(beam, bool)
+    if not (is_number and 0 <= beam < 600):
         raise InputError(f"beam must be a FWHM in arcmin or the path of a table, not {beam!r}")
+    if 0 < beam < _NARROWEST_BEAM:
+        raise InputError(
+            f"beam is a FWHM in arcmin, and {beam:g} is far below any telescope's; if it is in "
+            f"radians, give {beam / ARCMIN:.3g}, and for no beam give 0"
+        )
     return np.exp(-_ELL * (_ELL + 1.0) * (beam * ARCMIN) ** 2 / (16 * np.log(2)))
+
+
+def _checked_radii(radii: Any) -> Array:
+    """(radius,) in arcmin."""
+    try:
+        theta = np.atleast_1d(np.asarray(radii, dtype=float))
+    except (TypeError, ValueError):
+        theta = np.array([])
+    if theta.ndim != 1 or not theta.size or not np.all((theta > 0) & (theta <= MAX_RADIUS)):
+        raise InputError(f"radii must be a list of arcmin, above 0 and up to {MAX_RADIUS:g}")
+    return theta

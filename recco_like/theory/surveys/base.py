@@ -1,24 +1,25 @@
 """What every kind of galaxy survey provides."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
-from recco_like.constants import ARCMIN, SPEED_OF_LIGHT
+from recco_like import log
+from recco_like.constants import SPEED_OF_LIGHT
 from recco_like.data.catalogue_weights import CatalogueWeights
 from recco_like.errors import UnphysicalError
 from recco_like.numerics import Array
-from recco_like.parameters import Memo, Parameter, Splines, Values, family, per_index, per_sample
+from recco_like.parameters import Memo, Parameter, Role, Splines, Values, per_index, per_sample
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.config.schema import MAX_SIGMA_V
 from recco_like.theory.cosmology.state import Cosmology
 from recco_like.theory.projection.grid import Grid
+from recco_like.theory.surveys.distribution import RedshiftDistribution
 
-# Below this share of its peak, a dN/dz that is cut off somewhere is taken to hold no galaxies.
-_EMPTY = 1e-3
+# In ln z. With its nodes this far apart, the halo model follows a steep tail of dN/dz to 2%.
+_STEP_FOR_STEEP_TAILS = 0.07
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,19 +40,22 @@ def bin_edges(experiment: Experiment, fiducial: Cosmology, steps: int = 1) -> Ar
     return edges
 
 
-def _half_width(z: Array) -> Array:
-    return np.minimum(0.02 * (1 + z), 0.1 * z)
-
-
-def per_channel(values: Values, stem: str, experiment: Experiment) -> Array:
-    """(estimator,) the values of stem_0, stem_1, ... for the channels; ones without `channels`."""
+def per_channel(values: Values, name: str, experiment: Experiment) -> Array:
+    """(estimator,) the value of NAME_0, NAME_1, ... for its channel; ones without `channels`."""
     if experiment.channels is None:
-        return np.ones(experiment.n_bins)
-    return per_index(values, stem, experiment.n_channels).repeat(experiment.n_bins)
+        return np.ones(experiment.n_estimators)
+    return per_index(values, name, experiment.n_channels)[experiment.index.channels]
 
 
 class GalaxySurvey(ABC):
-    """Samples and estimators, on cells with fixed edges in redshift."""
+    """Samples and estimators, on cells with fixed edges in redshift.
+
+    Args:
+        experiment: Gives dN/dz, the bins and the redshift errors.
+        fiducial: The cosmology in which the bins were chosen.
+        grid: From `make_grid`.
+        selection: The weights and the errors of a real catalogue, if there is one.
+    """
 
     #: Whether dN/dz has narrow features, which the halo model needs more nodes to follow.
     narrow = False
@@ -63,41 +67,68 @@ class GalaxySurvey(ABC):
         grid: Grid,
         selection: CatalogueWeights | None = None,
     ) -> None:
-        self.selection, self._fiducial = selection, fiducial
         self.experiment = experiment
         self.grid = grid
-        self._z, shapes = experiment.distribution
-        self.mean_redshifts = np.trapezoid(shapes * self._z, self._z)
-        self._cumulative = [make_interp_spline(self._z, n, k=1).antiderivative() for n in shapes]
-        density = np.array(experiment.galaxy_density) / ARCMIN**2
-        shared = np.repeat(density / len(shapes), len(shapes))
-        self._counts = density if density.size > 1 else shared
-        self._memo = Memo()
+        self.selection = selection
+        self.distribution = RedshiftDistribution(experiment)
+        #: (sample,) where the parameters of each sample apply.
+        self.mean_redshifts = self.distribution.means
         #: The parameters that move the samples.
         self.reads = tuple(self.parameters(experiment))
         self.splines = Splines(experiment.knots, grid.z)
+        self._fiducial = fiducial
+        self._memo = Memo()
+
+    # The grid.
 
     @classmethod
     def make_grid(cls, experiment: Experiment, fiducial: Cosmology, accuracy: float) -> Grid:
-        """The cells and nodes that resolve this survey."""
+        """The cells and nodes that resolve this survey.
+
+        Where dN/dz dies away, the HOD's threshold rises, and the one-halo term of those rare
+        galaxies grows by orders of magnitude. If that happens between two nodes, the spline through
+        them rings, and spoils the last bins. So a steep tail needs closer nodes.
+        """
         edges = bin_edges(experiment, fiducial)
-        extents = cls.extents(experiment, fiducial, edges)
-        return Grid.build(fiducial, edges, experiment.ell_max, accuracy, cls.narrow, extents)
+        grid = Grid.build(
+            fiducial=fiducial,
+            bin_edges=edges,
+            ell_max=experiment.ell_max,
+            accuracy=accuracy,
+            narrow=cls.narrow or experiment.has_thin_bins,
+            extents=cls.extents(experiment, fiducial, edges),
+        )
+        follows_tail = cls.narrow or grid.node_step <= _STEP_FOR_STEEP_TAILS
+        if follows_tail or experiment.linear_bias is not None:
+            return grid
+        if not RedshiftDistribution(experiment).has_steep_tail():
+            return grid
+        if accuracy < 1:
+            return replace(grid, node_step=_STEP_FOR_STEEP_TAILS)
+        log.inform(
+            "dN/dz ends steeply, so the small-scale clustering of the last bins may be off by up "
+            "to 20%; `thin_bins: true` or `accuracy: 2` resolves it"
+        )
+        return grid
 
     @classmethod
     @abstractmethod
     def extents(cls, experiment: Experiment, fiducial: Cosmology, edges: Array) -> Array:
         """(3, sample) the distances where each sample starts and ends, and its width, in Mpc."""
 
+    # The parameters.
+
     @classmethod
     def parameters(cls, experiment: Experiment) -> dict[str, Parameter]:
         """The redshift errors, and the galaxies' random velocity in km/s."""
         level = experiment.sigma_v
-        prior = (0.0, min(max(1000.0, 2 * level), MAX_SIGMA_V)) if level else None
-        random = Parameter(
+        prior = None
+        if level > 0:
+            prior = (0.0, min(max(1000.0, 2 * level), MAX_SIGMA_V))
+        sigma_v = Parameter(
             level, 30.0, r"\sigma_v", uniform=prior, physical=(0, MAX_SIGMA_V), listed=False
         )
-        return cls.redshift_parameters(experiment) | {"sigma_v": random}
+        return cls.redshift_parameters(experiment) | {"sigma_v": sigma_v}
 
     @classmethod
     @abstractmethod
@@ -109,19 +140,21 @@ class GalaxySurvey(ABC):
         """The knots of the redshift errors; docs/nuisances.md has the priors' sources."""
         scatter = Parameter(1.0, 0.1, r"s_\sigma", gaussian=0.3, physical=(0, 10))
         offset = Parameter(0.0, 0.002, "b_z", gaussian=0.003, physical=(-0.5, 0.5))
+        if not sampled:
+            scatter = scatter.fixed()
+            offset = offset.fixed()
         table = Splines.declare("photoz_sigma", experiment.knots, scatter)
-        table |= Splines.declare("photoz_bias", experiment.knots, offset)
-        return table if sampled else {name: one.fixed() for name, one in table.items()}
+        return table | Splines.declare("photoz_bias", experiment.knots, offset)
 
     @classmethod
     def bias_parameters(cls, experiment: Experiment) -> dict[str, Parameter]:
         """The velocity bias of each bin."""
-        return {f"b_v_{i}": Parameter(1.0, 0.1, f"b_{{v,{i}}}") for i in range(experiment.n_bins)}
+        return {
+            f"b_v_{i}": Parameter(1.0, 0.1, f"b_{{v,{i}}}", role=Role.VELOCITY_BIAS, bin=i)
+            for i in range(experiment.n_bins)
+        }
 
-    @property
-    def estimator_samples(self) -> Array:
-        """(bin,) the sample that each estimator of a channel uses."""
-        return np.arange(self.experiment.n_bins)
+    # What the parameters do.
 
     @property
     def target_ranges(self) -> Array:
@@ -131,54 +164,75 @@ class GalaxySurvey(ABC):
     def estimator_bias(self, values: Values) -> Array:
         """(estimator,) the velocity bias that multiplies a whole estimator, with its channel's
         calibration."""
-        bins = np.resize(self._bin_bias(values), self.experiment.n_estimators)
-        return values["b_v"] * bins * per_channel(values, "calibration", self.experiment)
+        of_bins = self._bin_bias(values)[self.experiment.index.bins]
+        return values["b_v"] * of_bins * per_channel(values, "calibration", self.experiment)
 
-    def _bin_bias(self, values: Values) -> Array:
-        return per_index(values, "b_v", self.experiment.n_bins)
+    def radial_bias(self, values: Values) -> Array:
+        """(cell,) the velocity bias that multiplies K at the true redshift."""
+        return self.splines(values, "b_v")
 
     def galaxy_bias(self, values: Values) -> Array:
         """(sample,) what multiplies the halo model's bias of the large-scale galaxies."""
-        smooth = self._at_samples(values, "b_g") if self.experiment.galaxy_knots else 1
-        return values["b_g"] * per_index(values, "b_g", self.experiment.n_samples) * smooth
+        bias = values["b_g"] * per_index(values, "b_g", self.experiment.n_samples)
+        if self.experiment.galaxy_knots:
+            bias = bias * self._splines_at_samples(values, "b_g")
+        return bias
 
     @staticmethod
     def random_scatter(values: Values) -> float:
         """The scatter of z, over 1 + z, that `sigma_v` adds."""
         return values["sigma_v"] / SPEED_OF_LIGHT
 
-    def radial_bias(self, values: Values) -> Array:
-        """(cell,) the velocity bias that multiplies K at the true redshift."""
-        return self.splines(values, "b_v")
-
-    def joined(self, values: Values, name: str, z: Array) -> Array:
-        """(z,) a parameter of each sample, or else of each knot, joined by straight lines."""
-        at = self.mean_redshifts
-        if name not in values and len(family(values, name)) != at.size:
-            at = np.array(self.experiment.knots)
-        order = np.argsort(at)
-        return np.interp(z, at[order], per_sample(values, name, at.size)[order])
-
-    def density(self, z: Array) -> Array:
-        """dN/dz per sr of all samples together, which sets the HOD threshold.
-
-        It is averaged over ±0.02 (1 + z), or less near z = 0, to calm the noise of a table. Where
-        a table is cut off, the galaxies do not become rare: their comoving density goes on.
-        """
-        if not self.cut_off or (known := self._known_range()) is None:
-            return self._averaged(z)
-        inner = np.linspace(*known, 400)
-        ends = np.array([inner - _half_width(inner), inner + _half_width(inner)])
-        lower = self._total(ends).min(axis=0)
-        inside = (ends[0] >= known[0]) & (ends[1] <= known[1]) & (lower > _EMPTY)
-        if not inside.any():
-            return np.full(z.shape, self._averaged(inner).max())
-        volume, inner = self._volume, inner[inside]
-        return np.interp(z, inner, self._averaged(inner) / volume(inner)) * volume(z)
-
     def samples(self, values: Values) -> Samples:
         """Windows and shot noise for these redshift errors."""
         return self._memo.get("samples", values, self.reads, self._samples)
+
+    # What the HOD needs.
+
+    def hod_parameter(self, values: Values, name: str, z: Array) -> Array:
+        """(component, z) `hod_completeness` or `hod_satellites`.
+
+        A list gives values at the samples' mean redshifts, or else at the knots, and straight lines
+        join them. With `separate_hods` there is a component for each sample, which keeps its own
+        value at every redshift.
+        """
+        key = getattr(self.experiment, name)
+        at_knots = isinstance(key, tuple) and len(key) != self.mean_redshifts.size
+        redshifts = np.array(self.experiment.knots) if at_knots else self.mean_redshifts
+        given = per_sample(values, name, redshifts.size)
+        order = np.argsort(redshifts)
+        joined = np.interp(z, redshifts[order], given[order])
+        if not self.experiment.has_separate_hods:
+            return joined[None]
+        shape = (self.mean_redshifts.size, z.size)
+        if at_knots:
+            return np.broadcast_to(joined, shape)
+        return np.broadcast_to(given[:, None], shape)
+
+    def density(self, z: Array) -> Array:
+        """dN/dz per sr of all samples together, which sets the HOD's threshold.
+
+        Where a table is cut off, the galaxies do not become rare: their comoving density goes on.
+        """
+        known = self._known_range() if self.cut_off else None
+        if known is None:
+            return self.distribution.smoothed(z).sum(axis=0)
+        return self.distribution.continued(z, known, self._fiducial)
+
+    def sample_shares(self, z: Array) -> Array:
+        """(sample, z) the share of the galaxies at each redshift that is in each ready-made sample.
+
+        Far from all of them, the shares are those of their whole numbers.
+        """
+        numbers = self.distribution.smoothed(z) + 1e-9 * self.distribution.counts[:, None]
+        return numbers / numbers.sum(axis=0)
+
+    @cached_property
+    def cut_off(self) -> bool:
+        """Whether the HOD goes on past an edge of dN/dz; see `density`."""
+        return self._known_range() is not None
+
+    # What a kind of survey may change.
 
     @abstractmethod
     def _windows(self, values: Values) -> tuple[Array, Array]:
@@ -186,6 +240,16 @@ class GalaxySurvey(ABC):
 
         If the velocity and the density have their own weights, the windows are (2, sample, cell).
         """
+
+    def _bin_bias(self, values: Values) -> Array:
+        """(bin,) the part of the velocity bias that multiplies a bin's estimators."""
+        return per_index(values, "b_v", self.experiment.n_bins)
+
+    def _known_range(self) -> tuple[float, float] | None:
+        """The redshifts of a dN/dz that is cut off sharply; None if it dies away."""
+        if not self.distribution.is_cut_off():
+            return None
+        return max(self.distribution.z[0], 0.01), self.distribution.z[-1]
 
     def _samples(self, values: Values) -> Samples:
         windows, counts = self._windows(values)
@@ -197,38 +261,8 @@ class GalaxySurvey(ABC):
         if empty.size:
             raise UnphysicalError(f"galaxy sample {empty[0]} is empty")
         windows /= totals
-        return Samples(windows[0], 1 / counts, windows[-1])
+        return Samples(windows=windows[0], shot_noise=1 / counts, density_windows=windows[-1])
 
     @cached_property
-    def cut_off(self) -> bool:
-        """Whether the HOD goes on past an edge of dN/dz; see `density`."""
-        return self._known_range() is not None
-
-    def _known_range(self) -> tuple[float, float] | None:
-        """The redshifts of a dN/dz that is cut off sharply; None if it dies away."""
-        z = np.arange(0.05, self._z[-1] + 0.02, 0.002)
-        sides = self._total(np.array([z - _half_width(z) / 2, z + _half_width(z) / 2]))
-        sharp = (sides.min(axis=0) < _EMPTY / 10) & (sides.max(axis=0) > 0.03)
-        return (max(self._z[0], 0.01), self._z[-1]) if sharp.any() else None
-
-    def _total(self, z: Array) -> Array:
-        """dN/dz of all samples together, over its peak."""
-        total = self._counts @ self.experiment.distribution[1]
-        return np.interp(z, self._z, total / total.max(), left=0, right=0)
-
-    def _averaged(self, z: Array) -> Array:
-        half = _half_width(z)
-        shares = self._shares_below(z + half) - self._shares_below(z - half)
-        return self._counts @ np.maximum(shares, 0) / (2 * half)
-
-    def _volume(self, z: Array) -> Array:
-        return self._fiducial.chi(z) ** 2 / self._fiducial.hubble(z)
-
-    @cached_property
-    def _at_samples(self) -> Splines:
+    def _splines_at_samples(self) -> Splines:
         return Splines(self.experiment.knots, self.mean_redshifts)
-
-    def _shares_below(self, z: Array) -> Array:
-        """(sample, z) cumulative distributions; `z` is shared, or (sample, z)."""
-        rows = np.clip(np.broadcast_to(z, (self._counts.size, z.shape[-1])), *self._z[[0, -1]])
-        return np.array([share(row) for share, row in zip(self._cumulative, rows, strict=True)])

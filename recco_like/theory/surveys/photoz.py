@@ -50,62 +50,68 @@ class PhotoZSurvey(GalaxySurvey):
     @classmethod
     def extents(cls, experiment: Experiment, fiducial: Cosmology, edges: Array) -> Array:
         """See `GalaxySurvey`."""
-        chi, z = fiducial.chi(edges), edges[1:]
+        chi = fiducial.chi(edges)
+        z = edges[1:]
+        # A Gaussian of width σ has the ∫ W² of a top hat of width σ √4π.
         blur = np.sqrt(4 * np.pi) * cls.typical_scatter(experiment) * (1 + z) / fiducial.hubble(z)
         return np.array([chi[:-1], chi[1:], np.hypot(np.diff(chi), blur)])
 
     @classmethod
     def redshift_parameters(cls, experiment: Experiment) -> dict[str, Parameter]:
         """The scatter, the offset and the outliers. Knots take over from the first two."""
-        sigma, bias = experiment.photoz_sigma0, experiment.photoz_bias
-        wide = (0.0, max(0.1, 2 * sigma))
-        table = {
-            "photoz_sigma0": Parameter(sigma, 0.002, r"\sigma_0", uniform=wide, physical=(0, 0.5)),
-            "photoz_bias": Parameter(bias, 0.002, "b_z", gaussian=0.003, physical=(-0.5, 0.5)),
-        }
+        sigma = experiment.photoz_sigma0
+        prior = (0.0, max(0.1, 2 * sigma))
+        scatter = Parameter(sigma, 0.002, r"\sigma_0", uniform=prior, physical=(0, 0.5))
+        bias = experiment.photoz_bias
+        offset = Parameter(bias, 0.002, "b_z", gaussian=0.003, physical=(-0.5, 0.5))
         if experiment.knots is not None:
-            table = {name: one.fixed() for name, one in table.items()}
+            scatter = scatter.fixed()
+            offset = offset.fixed()
         share = experiment.photoz_outliers
         outliers = Parameter(share, 0.003, r"f_{\rm out}", physical=(0, 1))
-        table["photoz_outliers"] = replace(
-            outliers, uniform=(0, max(0.2, share)) if share else None
-        )
+        if share > 0:
+            outliers = replace(outliers, uniform=(0, max(0.2, share)))
+        table = {"photoz_sigma0": scatter, "photoz_bias": offset, "photoz_outliers": outliers}
         return table | cls.spline_parameters(experiment, sampled=True)
 
     def parent(self, edges: Array) -> Array:
         """Galaxies per sr between these true redshifts."""
-        return self._counts @ np.diff(self._shares_below(edges))
+        return self.distribution.number_between(edges)
 
-    def errors(self, values: Values, z: Array, own: float = 0.0) -> tuple[Array, Array, float]:
+    def errors(
+        self, values: Values, z: Array, catalogue_error: float = 0.0
+    ) -> tuple[Array, Array, float]:
         """The scatter (z,) and the offset (z,) over 1 + z, and the share of outliers.
 
-        A galaxy's `own` scatter takes the place of the key `photoz_sigma0`. The parameter then
-        scales it, by its ratio to the key.
+        A galaxy's `catalogue_error`, over 1 + z, takes the place of the key `photoz_sigma0`. The
+        parameter then scales it, by its ratio to the key.
         """
-        knots, key = self.experiment.knots, self.experiment.photoz_sigma0
-        splines = self._edge_splines if z is self.grid.cell_edges else Splines(knots, z)
+        splines = self._edge_splines
+        if z is not self.grid.cell_edges:
+            splines = Splines(self.experiment.knots, z)
+        key = self.experiment.photoz_sigma0
         scatter = values["photoz_sigma0"]
-        if own:
-            scatter = own * scatter / key if key else np.hypot(own, scatter)
-        return (
-            np.hypot(scatter * splines(values, "photoz_sigma"), self.random_scatter(values)),
-            values["photoz_bias"] + splines(values, "photoz_bias", 0.0),
-            values["photoz_outliers"],
-        )
+        if catalogue_error > 0 and key > 0:
+            scatter = catalogue_error * scatter / key
+        elif catalogue_error > 0:
+            scatter = np.hypot(catalogue_error, scatter)
+        total = np.hypot(scatter * splines(values, "photoz_sigma"), self.random_scatter(values))
+        offset = values["photoz_bias"] + splines(values, "photoz_bias", 0.0)
+        return total, offset, values["photoz_outliers"]
 
     def _windows(self, values: Values) -> tuple[Array, Array]:
         if self.selection is not None and self.selection.z_edges.size:
-            windows = self._weighted(self.selection, values)
+            windows = self._catalogue_windows(self.selection, values)
             return windows, windows[0].sum(axis=1)
-        if self.experiment.weighted_windows or self.experiment.survey != "photoz":
+        if self.experiment.weighted_windows or not self.experiment.survey_kind.photometric:
             windows = self._parent * self._chance(self.grid.bin_edges, values)
             return windows, windows.sum(axis=1)
         widths = np.diff(self.grid.cell_edges) / np.diff(self._step_edges)[:, None]
         steps = self._chance(self._step_edges, values) * widths
         windows = steps.reshape(-1, _STEPS_PER_BIN, steps.shape[1]).sum(axis=1)
-        return windows, self._counts @ np.diff(self._shares_below(self.grid.bin_edges))
+        return windows, self.distribution.number_between(self.grid.bin_edges)
 
-    def _weighted(self, selection: CatalogueWeights, values: Values) -> Array:
+    def _catalogue_windows(self, selection: CatalogueWeights, values: Values) -> Array:
         """(2, bin, cell) for the velocity and the density. With H the weight that the catalogue has
         in step s of observed redshift and class c of error, Bayes's theorem gives
 
@@ -114,24 +120,26 @@ class PhotoZSurvey(GalaxySurvey):
         # The floor places the galaxies that the experiment's dN/dz does not expect.
         parent = self._parent + 1e-6 * self._parent.sum() * np.diff(self.grid.cell_edges)
         steps = np.zeros((2, selection.z_edges.size - 1, parent.size))
-        for error, *weights in zip(
-            selection.errors, selection.velocity, selection.density, strict=True
-        ):
+        for number, error in enumerate(selection.errors):
+            weights = np.array([selection.velocity[number], selection.density[number]])
             joint = parent * np.maximum(self._chance(selection.z_edges, values, error), 0)
-            steps += (weights / np.maximum(joint.sum(axis=1), 1e-100))[..., None] * joint
+            evidence = np.maximum(joint.sum(axis=1), 1e-100)
+            steps += (weights / evidence)[..., None] * joint
         return steps.reshape(2, self.experiment.n_bins, -1, parent.size).sum(axis=2)
 
-    def _chance(self, edges: Array, values: Values, own: float = 0.0) -> Array:
+    def _chance(self, edges: Array, values: Values, catalogue_error: float = 0.0) -> Array:
+        """(edge - 1, cell) that a galaxy in each cell is observed between these redshifts."""
         cells = self.grid.cell_edges
-        scatter, offset, share = self.errors(values, cells, own)
+        scatter, offset, outlier_share = self.errors(values, cells, catalogue_error)
         chance = chance_of_bin(edges, cells, scatter, offset)
-        if share:
-            # Their errors are far wider than the coarse cells, whose centres will do.
-            z = self.grid.coarse.z
-            t = (1 + np.insert(edges, 0, 0.0)[:, None]) / (1 + z) - 1 - np.interp(z, cells, offset)
-            chance *= 1 - share
-            chance += (self._from_coarse @ _between_edges(ndtr(t / OUTLIER_SCATTER)).T).T * share
-        return chance
+        if outlier_share == 0:
+            return chance
+        # The outliers' errors are far wider than the coarse cells, whose centres will do.
+        z = self.grid.coarse.z
+        observed = np.insert(edges, 0, 0.0)[:, None]
+        error = (1 + observed) / (1 + z) - 1 - np.interp(z, cells, offset)
+        of_outliers = (self._from_coarse @ _between_edges(ndtr(error / OUTLIER_SCATTER)).T).T
+        return (1 - outlier_share) * chance + outlier_share * of_outliers
 
 
 def chance_of_bin(
@@ -155,6 +163,7 @@ def chance_of_bin(
     observed = np.insert(edges, 0, 0.0)[:, None]
     width = np.maximum(scatter, 1e-9)
     t = (1 + observed) * (1 / (1 + cell_edges) / width) - (1 + offset) / width
+    # ∫ Φ dt = t Φ(t) + φ(t), which is max(t, 0) far from the edge.
     integral = np.maximum(t, 0)
     near = np.abs(t) < _TAIL
     x = t[near]

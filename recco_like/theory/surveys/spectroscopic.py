@@ -27,16 +27,21 @@ class SpectroscopicSurvey(PhotoZSurvey):
         """None, since a chain may take `sigma_v` to zero."""
         return 0.0
 
-    def errors(self, values: Values, z: Array, own: float = 0.0) -> tuple[Array, Array, float]:
-        """See `PhotoZSurvey`."""
-        return np.full(z.shape, np.hypot(own, self.random_scatter(values))), 0 * z, 0.0
+    def errors(
+        self, values: Values, z: Array, catalogue_error: float = 0.0
+    ) -> tuple[Array, Array, float]:
+        """See `PhotoZSurvey`. There is no offset, and there are no outliers."""
+        scatter = np.hypot(catalogue_error, self.random_scatter(values))
+        return np.full(z.shape, scatter), np.zeros(z.shape), 0.0
 
     def parent(self, edges: Array) -> Array:
         """See `PhotoZSurvey`."""
         bins = self.grid.bin_edges
-        first, last = (super().parent(bins) / np.diff(bins))[[0, -1]]
-        before, after = np.diff(np.minimum(edges, bins[0])), np.diff(np.maximum(edges, bins[-1]))
-        return super().parent(np.clip(edges, bins[0], bins[-1])) + first * before + last * after
+        per_redshift = super().parent(bins) / np.diff(bins)
+        inside = super().parent(np.clip(edges, bins[0], bins[-1]))
+        before = per_redshift[0] * np.diff(np.minimum(edges, bins[0]))
+        after = per_redshift[-1] * np.diff(np.maximum(edges, bins[-1]))
+        return inside + before + after
 
     def _known_range(self) -> tuple[float, float] | None:
         return self.experiment.z_min, self.experiment.z_max

@@ -38,12 +38,12 @@ class TomographicSurvey(GalaxySurvey):
     @classmethod
     def redshift_parameters(cls, experiment: Experiment) -> dict[str, Parameter]:
         """A shift and a stretch for each sample."""
+        shift = Parameter(0.0, 0.005, "", gaussian=0.01)
+        stretch = Parameter(1.0, 0.02, "", gaussian=0.05, physical=(1e-3, math.inf))
         table = {}
         for i in range(experiment.n_samples):
-            table[f"nz_shift_{i}"] = Parameter(0.0, 0.005, rf"\Delta z_{{{i}}}", gaussian=0.01)
-            table[f"nz_stretch_{i}"] = Parameter(
-                1.0, 0.02, f"s_{{z,{i}}}", gaussian=0.05, physical=(1e-3, math.inf)
-            )
+            table[f"nz_shift_{i}"] = replace(shift, latex=rf"\Delta z_{{{i}}}", bin=i)
+            table[f"nz_stretch_{i}"] = replace(stretch, latex=f"s_{{z,{i}}}", bin=i)
         return table | cls.spline_parameters(experiment, sampled=False)
 
     @property
@@ -54,26 +54,29 @@ class TomographicSurvey(GalaxySurvey):
     def density(self, z: Array) -> Array:
         """The thin tails of a sample are galaxies that scattered in, not rarer haloes. So the
         density has a floor of 3% of its peak."""
-        peak = np.max(self._counts @ self.experiment.distribution[1])
-        return np.hypot(super().density(z), 0.03 * peak)
+        return np.hypot(super().density(z), 0.03 * self.distribution.total.max())
 
     def _known_range(self) -> None:
         """The floor serves in its place."""
 
     def _windows(self, values: Values) -> tuple[Array, Array]:
         means = self.mean_redshifts
-        shift, stretch = (
-            per_index(values, stem, means.size) for stem in ("nz_shift", "nz_stretch")
-        )
-        splines = self._at_samples
+        splines = self._splines_at_samples
+        shift = per_index(values, "nz_shift", means.size)
         shift = shift + (1 + means) * splines(values, "photoz_bias", 0.0)
+        stretch = per_index(values, "nz_stretch", means.size)
         stretch = stretch * np.maximum(splines(values, "photoz_sigma"), 1e-3)
-        scatter, edges = self.random_scatter(values), self.grid.cell_edges[:, None]
+
+        # Gauss-Hermite quadrature averages the cumulative distribution over the random velocity.
+        scatter = self.random_scatter(values)
+        errors, weights = hermegauss(9 if scatter > 0 else 1)
+        edges = self.grid.cell_edges[:, None]
         below = np.zeros((means.size, edges.size))
-        for error, weight in zip(*hermegauss(9 if scatter else 1), strict=True):
-            moved = means + (edges + scatter * error * (1 + edges) - means - shift) / stretch
-            below += weight * self._shares_below(moved.T)
-        return np.diff(below), self._counts
+        for error, weight in zip(errors, weights, strict=True):
+            displaced = edges + scatter * error * (1 + edges)
+            in_table = means + (displaced - means - shift) / stretch
+            below += weight * self.distribution.shares_below(in_table.T)
+        return np.diff(below), self.distribution.counts
 
 
 class SingleSurvey(TomographicSurvey):
@@ -88,18 +91,14 @@ class SingleSurvey(TomographicSurvey):
     @classmethod
     def redshift_parameters(cls, experiment: Experiment) -> dict[str, Parameter]:
         """The shift and the stretch, both fixed."""
-        return {p: x.fixed() for p, x in super().redshift_parameters(experiment).items()}
+        table = super().redshift_parameters(experiment)
+        return {name: parameter.fixed() for name, parameter in table.items()}
 
     @classmethod
     def bias_parameters(cls, experiment: Experiment) -> dict[str, Parameter]:
         """See `GalaxySurvey`."""
         table = super().bias_parameters(experiment)
-        return {p: replace(x, reshapes_kernel=True) for p, x in table.items()}
-
-    @property
-    def estimator_samples(self) -> Array:
-        """The one sample."""
-        return np.zeros(self.experiment.n_bins, dtype=int)
+        return {name: replace(bias, reshapes_kernel=True) for name, bias in table.items()}
 
     @property
     def target_ranges(self) -> Array:
@@ -107,7 +106,7 @@ class SingleSurvey(TomographicSurvey):
         return self.grid.bins
 
     def _bin_bias(self, values: Values) -> Array:
-        return np.ones(1)
+        return np.ones(self.experiment.n_bins)
 
     def radial_bias(self, values: Values) -> Array:
         """b_v_i inside bin i."""
