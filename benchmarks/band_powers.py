@@ -11,9 +11,8 @@ from dataclasses import replace
 import numpy as np
 from common import Figure, outside, pull_figures
 
-from recco_like import Experiment, Model
+from recco_like import Experiment, Model, measure_band_powers
 from recco_like.io.masks import load_mask
-from recco_like.measure.band_powers import Binning, measure_band_powers
 from recco_like.measure.pseudo_spectra import PseudoSpectra
 from recco_like.numerics import matrix_root
 from recco_like.simulation.mock import mock_maps
@@ -35,11 +34,10 @@ def against_namaster(name, maps, mask, bands):
     workspace = pymaster.NmtWorkspace.from_fields(
         fields[0], fields[0], pymaster.NmtBin.from_nside_linear(NSIDE, 10)
     )
-    index = {("v", 0): 0, ("v", 1): 1, ("g", 0): 2, ("g", 1): 3}
-    pairs = bands.pairs[: len(bands.pairs) // BANDS]
-    coupled = (pymaster.compute_coupled_cell(*(fields[index[x]] for x in pair)) for pair in pairs)
+    pairs = bands.positions[: bands.values.size // BANDS]
+    coupled = (pymaster.compute_coupled_cell(fields[a], fields[b]) for a, b in pairs)
     theirs = np.array([workspace.decouple_cell(one)[0, :BANDS] for one in coupled]).T.ravel()
-    auto = np.array([a == b for a, b in bands.pairs])
+    auto = bands.positions[:, 0] == bands.positions[:, 1]
     shift = np.abs(bands.values - theirs)
     worst = np.max(shift[auto] / np.abs(theirs[auto]))
     yield Figure(f"{name}: largest difference from NaMaster's auto spectra", worst, high=1e-3)
@@ -59,7 +57,7 @@ def against_skies(name, model, mask, measured, count):
     bands, sky = measured.bands, CutSky(mask, 2 * NSIDE, 2 * NSIDE)
     edges = np.arange(2, 2 * NSIDE + 2, 10)
     estimator = PseudoSpectra((sky, sky), [None, None], edges, slice(BANDS))
-    root = matrix_root(joint_covariance(model.prediction(2 * NSIDE, {})))
+    root = matrix_root(joint_covariance(model.engine.prediction(2 * NSIDE, {})))
     rng, second_first, values, pulls = np.random.default_rng(1), np.triu_indices(4), [], []
     for _ in range(count):
         maps = modes_to_maps(draw_modes(root, rng), NSIDE)
@@ -76,7 +74,7 @@ def measure(quick):
     maps = mock_maps(model, {}, seed=0, nside=NSIDE, galaxies=True)
     for name, file in list(MASKS.items())[: 1 if quick else None]:
         mask = load_mask(str(outside(f"masks/{file}")), NSIDE, None)
-        measured = measure_band_powers(model, maps, name, Binning(width=10), mask=mask)
+        measured = measure_band_powers(model, maps, band_width=10, mask=mask)
         with suppress(ImportError):
             yield from against_namaster(name, maps, mask, measured.bands)
         yield from against_skies(name, model, mask, measured, 100 if quick else 1000)

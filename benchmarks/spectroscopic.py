@@ -21,11 +21,9 @@ from pathlib import Path
 import numpy as np
 from common import OUTSIDE, Figure, outside
 
-from recco_like import Experiment, Model
+from recco_like import Experiment, Model, measure_band_powers
 from recco_like import measure as steps
-from recco_like.measure.band_powers import Binning
 from recco_like.measure.per_galaxy import velocity_sums
-from recco_like.measure.wavenumber_bands import measure_wavenumber_bands
 from recco_like.sky.cut_sky import CutSky
 from recco_like.sky.harmonics import mode_degrees
 
@@ -92,18 +90,18 @@ def through(rows, maps):
     x /= np.sqrt(2 * mode_degrees(edges[-1] - 1) + 1)
     parts = (x[:, low**2 : high**2] for low, high in pairwise(edges))
     pseudo = np.array([part @ part.T for part in parts]) / np.diff(edges)[:, None, None]
-    return rows.rows(pseudo, len(x) // 2)
+    return rows.compress(pseudo)
 
 
 def predictor(model, bands, start):
     """The bands as a function of the parameters that differ from `start`."""
-    rows, L_top = bands.wavenumbers, bands.record.band_limit
+    rows, L_top = bands, bands.record.band_limit
     pipeline = model.pipeline(L_top, True)
     mixing = rows.compression.mixing(pipeline.multipole_basis, pipeline.columns)
 
     def predicted(**values):
         terms = pipeline.terms(*model.evaluate(L_top, True, start | values))
-        return rows.rows(np.tensordot(mixing, terms, 1), model.experiment.n_bins)
+        return rows.compress(np.tensordot(mixing, terms, 1))
 
     return predicted
 
@@ -123,14 +121,12 @@ def one_sky(model, sky, folder, nside, first=None, columns=None, k=None):
     maps, alone = reconstructed(model, sky, folder, nside, columns)
     model = model.for_data(maps.origin("sky"))
     truth = true_bias(model.fiducial, sky) | {"shot_noise_scale": 1.4}
-    first = first or measure_wavenumber_bands(
-        model, maps, "sky", Binning(k_max=k), parameters=truth
-    )
+    first = first or measure_band_powers(model, maps, k_max=k or True, parameters=truth)
     predicted = predictor(model, first.bands, truth)
-    found = replace(first, model=predicted(), noise=predicted(b_v=0.0))
-    bands = [
-        replace(first.bands, values=through(first.bands.wavenumbers, x)) for x in (maps, alone)
-    ]
+    total = predicted()
+    noise = predicted(b_v=0.0)
+    found = replace(first, model=total, noise=noise, signal=total - noise)
+    bands = [replace(first.bands, values=through(first.bands, x)) for x in (maps, alone)]
     return *(replace(found, bands=one) for one in bands), predicted
 
 

@@ -13,10 +13,7 @@ from pathlib import Path
 import numpy as np
 from common import Figure
 
-from recco_like import Experiment, Model
-from recco_like.io.sacc_files import write_band_powers
-from recco_like.measure.band_powers import Binning
-from recco_like.measure.wavenumber_bands import measure_wavenumber_bands
+from recco_like import Experiment, Model, measure_band_powers
 from recco_like.simulation.mock import mock_maps
 from recco_like.theory.covariance.counts import counts_on_nodes, piece_amplitudes
 
@@ -38,14 +35,14 @@ def slope_below(pipeline, name, k_max):
 
 def kept_information(model, measured, name, k_max):
     """The bands' Fisher information on a parameter, over that of all the spectra."""
-    rows = measured.bands.wavenumbers
-    pipeline = model.pipeline(rows.compression.windows.shape[-1], True)
+    rows = measured.bands
+    pipeline = model.engine.pipeline(rows.compression.windows.shape[-1], True)
     slope, L = slope_below(pipeline, name, k_max), np.arange(*rows.compression.edges[[0, -1]])
     total = np.tensordot(pipeline.multipole_basis[L - 1], pipeline.fiducial_terms[0], 1)
     relative = np.linalg.solve(total, slope[L - 1])
     everything = (L + 0.5) @ np.einsum("lab,lba->l", relative, relative)
     pseudo = np.tensordot(rows.compression.windows[0], slope, 1)
-    change = rows.rows(pseudo, model.experiment.n_estimators)
+    change = rows.compress(pseudo)
     return change @ np.linalg.solve(measured.bands.covariance, change) / everything
 
 
@@ -53,8 +50,8 @@ def measure(quick):
     keys = {"n_bins": 16, "ell_max": 4000, "non_gaussian": False} if quick else {}
     model = Model(Experiment.load("act_desi_dr2_lrg", **keys))
     maps = mock_maps(model, {}, seed=1, nside=32 if quick else 128, galaxies=True)
-    measured = measure_wavenumber_bands(model, maps, "mock", Binning())
-    k_max = measured.bands.wavenumbers.k[2].max()
+    measured = measure_band_powers(model, maps, k_max=True)
+    k_max = measured.bands.k[2].max()
     for name in ("b_v", "fNL"):
         kept = kept_information(model, measured, name, k_max)
         yield Figure(f"Information kept on {name}", kept, low=0.8 if quick else 0.93, aim="0.95")
@@ -62,5 +59,6 @@ def measure(quick):
         kept = kept_information(model, measured, name, np.inf)
         yield Figure(f"The same against every wavenumber, for {name}", kept)
     with tempfile.TemporaryDirectory() as folder:
-        write_band_powers(path := Path(folder, "bands.sacc"), measured.bands, False)
+        path = Path(folder, "bands.sacc")
+        measured.write(path)
         yield Figure("Size of the file, MB", path.stat().st_size / 1e6, high=50)

@@ -21,6 +21,9 @@ _LAUNCHERS = (
 
 MOST_REALISATIONS = 10_000  # Their numbers have four digits.
 
+# The arguments that may have {} in them and yet leave the sky the same.
+_NOT_A_SKY = ("output", "components", "experiment", "truth", "covariance_from")
+
 
 def add_experiment(parser: argparse.ArgumentParser) -> None:
     """The experiment, and changes to it."""
@@ -49,17 +52,25 @@ def add_realisations(parser: argparse.ArgumentParser) -> None:
 
 def each_sky(arguments: argparse.Namespace) -> Iterator[argparse.Namespace]:
     """The arguments of each sky that this process is to do. They share their models."""
-    arguments.models, count = {}, arguments.skies
-    if count is None:
+    arguments.models = {}
+    if arguments.skies is None:
         yield arguments
         return
     if "{}" not in str(arguments.output):
         raise InputError("--realisations needs {} in --output, for the number of each sky")
-    for index in own_share(count):
-        own = {name: _numbered(value, f"{index:04d}") for name, value in vars(arguments).items()}
-        if "seed" in own:
-            own["seed"] = MOST_REALISATIONS * arguments.seed + index
-        yield argparse.Namespace(**own)
+    draws_its_sky = "seed" in arguments
+    if arguments.skies > 1 and not draws_its_sky and not _has_numbered_input(arguments):
+        raise InputError(
+            "--realisations needs {} in the name of an input too, or every output would hold the "
+            "same sky"
+        )
+    for index in own_share(arguments.skies):
+        numbered = {}
+        for name, value in vars(arguments).items():
+            numbered[name] = _numbered(value, f"{index:04d}")
+        if draws_its_sky:
+            numbered["seed"] = MOST_REALISATIONS * arguments.seed + index
+        yield argparse.Namespace(**numbered)
 
 
 def own_share(count: int) -> range:
@@ -76,16 +87,11 @@ def model(arguments: argparse.Namespace, experiment: Experiment) -> Model:
     """The experiment's model. It is made once, but each sky's data file has its own estimator."""
     if experiment not in arguments.models:
         arguments.models[experiment] = Model(experiment)
-    shared, path = arguments.models[experiment], experiment.estimator_file
+    shared = arguments.models[experiment]
+    path = experiment.estimator_file
     if path is None or path == shared.experiment.estimator_file:
         return shared
     return for_data(shared, read_origin(path))
-
-
-def _numbered(value: Any, number: str) -> Any:
-    if isinstance(value, list):
-        return [_numbered(one, number) for one in value]
-    return type(value)(str(value).replace("{}", number)) if isinstance(value, str | Path) else value
 
 
 def experiment(arguments: argparse.Namespace) -> Experiment:
@@ -120,3 +126,20 @@ def add_assignments(parser: argparse.ArgumentParser, flag: str, purpose: str) ->
     parser.add_argument(
         flag, nargs="+", action="extend", default=[], metavar="KEY=VALUE", help=purpose
     )
+
+
+def _has_numbered_input(arguments: argparse.Namespace) -> bool:
+    for name, value in vars(arguments).items():
+        is_path = isinstance(value, str | Path | list)
+        if name not in _NOT_A_SKY and is_path and "{}" in str(value):
+            return True
+    return False
+
+
+def _numbered(value: Any, number: str) -> Any:
+    """An argument, with the number in place of {} in any text or path that it holds."""
+    if isinstance(value, list):
+        return [_numbered(item, number) for item in value]
+    if isinstance(value, str | Path):
+        return type(value)(str(value).replace("{}", number))
+    return value

@@ -1,7 +1,7 @@
 """The fixed weights that turn thousands of angular spectra into a few bands in wavenumber."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -44,6 +44,11 @@ class KSpectrum(NamedTuple):
         return ":".join([self.kind, *channels])
 
     @property
+    def pair_kind(self) -> str:
+        """The kinds of map that it joins: one of `PAIR_KINDS`."""
+        return K_SPECTRA[self.kind]
+
+    @property
     def channels(self) -> tuple[int, int]:
         """Of its two sets of maps."""
         return self.first, self.second
@@ -68,13 +73,26 @@ class Compression:
     windows: Array
     shapes: dict[KSpectrum, Array]  #: (band, B, sample, sample) for each spectrum
     scales: dict[KSpectrum, Array]  #: likewise, (band, B)
+    #: (shape, sample) radial shapes of the galaxy maps that every band is blind to; often none.
+    dropped: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     @cached_property
     def weights(self) -> dict[KSpectrum, Array]:
-        """Q (band, B, sample, sample) of each spectrum."""
+        """Q (band, B, sample, sample) of each spectrum.
+
+        Rounding would let a little of the `dropped` shapes back in, and a pattern in them can have
+        a thousand times the galaxies' power. So they are projected out after the rounding.
+        """
         weights = {}
         for spectrum, shape in self.shapes.items():
-            weights[spectrum] = self.scales[spectrum][..., None, None] * shape
+            matrices = self.scales[spectrum][..., None, None] * shape
+            if self.dropped.size:
+                projector = np.eye(shape.shape[-1]) - np.linalg.pinv(self.dropped) @ self.dropped
+                if spectrum.first == GALAXIES:
+                    matrices = projector @ matrices
+                if spectrum.second == GALAXIES:
+                    matrices = matrices @ projector
+            weights[spectrum] = matrices
         return weights
 
     def mixing(self, basis: Array, columns: Mapping[str, slice]) -> Array:
@@ -103,6 +121,8 @@ class Compression:
     def arrays(self) -> dict[str, Array]:
         """The arrays by name, for a file."""
         arrays = {"edges": self.edges, "windows": self.windows}
+        if self.dropped.size:
+            arrays["dropped"] = self.dropped
         for spectrum, shape in self.shapes.items():
             arrays[f"shape_{spectrum.name}"] = shape
             arrays[f"scale_{spectrum.name}"] = self.scales[spectrum]
@@ -118,7 +138,13 @@ class Compression:
                 name = key.removeprefix("shape_")
                 shapes[KSpectrum.named(name)] = array
                 scales[KSpectrum.named(name)] = arrays[f"scale_{name}"]
-        return cls(edges=arrays["edges"], windows=arrays["windows"], shapes=shapes, scales=scales)
+        return cls(
+            edges=arrays["edges"],
+            windows=arrays["windows"],
+            shapes=shapes,
+            scales=scales,
+            dropped=arrays.get("dropped", np.zeros((0, 0))),
+        )
 
 
 def _rows_of(index: MapIndex, channel: int) -> slice:

@@ -7,21 +7,31 @@ from recco_like.numerics import Array, outer_products, sandwich
 
 
 def fisher_matrix(covariance: Array, derivatives: Array, counts: Array) -> Array:
-    """Σ ν/2 tr(C⁻¹ ∂C C⁻¹ ∂C), from C (band, map, map) and ∂C (parameter, band, map, map)."""
-    whitened = sandwich(np.linalg.inv(np.linalg.cholesky(covariance)), derivatives)
-    flat = (whitened * np.sqrt(counts / 2)[:, None, None]).reshape(len(derivatives), -1)
-    return flat @ flat.T
+    """F = Σ ν/2 tr(C⁻¹ ∂C C⁻¹ ∂C), the mean curvature of ln L for ν modes of covariance C.
+
+    Args:
+        covariance: (band, map, map)
+        derivatives: (parameter, band, map, map)
+        counts: (band,) ν
+    """
+    whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+    whitened = sandwich(whitening, derivatives) * np.sqrt(counts / 2)[:, None, None]
+    vectors = whitened.reshape(len(derivatives), -1)
+    return vectors @ vectors.T
 
 
 def cross_fisher_matrix(covariance: Array, derivatives: Array, counts: Array, split: int) -> Array:
-    """The same from only the cross spectra between the first `split` maps and the others."""
-    first, second = (i.ravel() for i in np.mgrid[:split, split : covariance.shape[1]])
-    fisher = np.zeros((len(derivatives),) * 2)
+    """The same from only the cross spectra between the first `split` maps and the others.
+
+    Those spectra are the data here, and are taken to be Gaussian.
+    """
+    first, second = np.mgrid[:split, split : covariance.shape[1]].reshape(2, -1)
+    matrix = np.zeros((len(derivatives), len(derivatives)))
     for band, count in enumerate(counts):
-        change = derivatives[:, band, first, second]
-        noise = pair_covariance(covariance[band], first, second)
-        fisher += count * change @ np.linalg.solve(noise, change.T)
-    return fisher
+        slopes = derivatives[:, band, first, second]
+        scatter = pair_covariance(covariance[band], first, second)
+        matrix += count * slopes @ np.linalg.solve(scatter, slopes.T)
+    return matrix
 
 
 def parameter_covariance(fisher: Array) -> Array:

@@ -1,184 +1,160 @@
-"""Signal-to-noise and Fisher errors of an experiment."""
+"""`make_forecast`, and the result that it returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from scipy.linalg import block_diag
-from tqdm import tqdm
-
+from recco_like import log
+from recco_like.data.record import FORMAT_LINE
 from recco_like.errors import InputError, unknown_name
-from recco_like.forecast import fisher, planck
-from recco_like.likelihood.fit import check_f_sky
-from recco_like.numerics import Array, diagonals, sandwich
-from recco_like.parameters import Values
-from recco_like.sky.harmonics import modes_of
-from recco_like.theory.covariance.mean import names_flow
-from recco_like.theory.covariance.pipeline import MAX_L, check_multipoles
-from recco_like.theory.covariance.prediction import velocity_and_noise
-from recco_like.theory.estimator import diagnostics
-from recco_like.theory.estimator.principal import principal_components
+from recco_like.forecast import report, shifts
+from recco_like.forecast.constraints import Constraints, Forecast
+from recco_like.io.files import check_outputs, write_text
+from recco_like.numerics import serial_blas
 from recco_like.theory.model import Model
-from recco_like.theory.parts import galaxy_parameters
 
-#: Steps of the numerical derivatives.
-COSMOLOGICAL_STEPS = {"ombh2": 4e-4, "omch2": 2e-3, "H0": 1.0, "logA": 0.02, "ns": 0.01}
-_OTHER_STEPS = {"mnu": 0.03, "nnu": 0.1, "w": 0.05, "wa": 0.1}
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: What `ForecastResult.plot` can draw.
+FIGURE_NAMES = ("cmb_budget", "noise_terms", "response", "components")
+
+#: What `ForecastResult.write` may put in its folder.
+FILE_NAMES = (
+    "summary.txt",
+    "signal_to_noise.txt",
+    "proposal.covmat",
+    "shifts.txt",
+    *(f"{name}.png" for name in FIGURE_NAMES),
+)
 
 
 @dataclass(frozen=True, eq=False)
-class Constraints:
-    """A parameter covariance."""
+class ForecastResult:
+    """What `make_forecast` returns. Print it, `plot` it or `write` it.
 
-    names: list[str]
-    covariance: Array
+    Attributes:
+        forecast: The calculation, from which errors with other spectra or priors can be had.
+        constraints: The `names` and the `covariance` of the free parameters, with the default
+            priors of the nuisances. They have Planck's prior too, unless that was declined or a
+            parameter beyond ΛCDM is free.
+        truth: What the other sky changes; empty if there is none.
+        best_fits: The fit to that sky, "Alone" and "With Planck". Each has the best `values`, and
+            their `shifts` from the truth in units of the errors.
+    """
+
+    forecast: Forecast
+    constraints: Constraints
+    truth: dict[str, Any]
+    best_fits: dict[str, shifts.BestFit]
 
     @property
     def errors(self) -> dict[str, float]:
-        """Marginalised standard deviations."""
-        return dict(zip(self.names, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
-
-
-class Forecast:
-    """An experiment at its fiducial point, with (2L + 1) f_sky modes at each L."""
-
-    def __init__(
-        self,
-        model: Model,
-        L_min: int = 1,
-        L_max: int = 60,
-        f_sky: float = 1.0,
-        parameters: Sequence[str] | None = None,
-        galaxies: bool = False,
-    ) -> None:
-        check_multipoles(L_min, L_max)
-        check_f_sky(f_sky)
-        self.model = model
-        self.fiducial = model.engine.fiducial
-        self.galaxies = galaxies
-        self.f_sky = f_sky
-        self.L = np.arange(L_min, L_max + 1)
-        self.counts = (2 * self.L + 1) * f_sky
-        nuisances = self.fiducial.nuisances
-        self.steps = COSMOLOGICAL_STEPS | _OTHER_STEPS | {p: n.step for p, n in nuisances.items()}
-        default = [*COSMOLOGICAL_STEPS, *(p for p, n in nuisances.items() if n.sampled)]
-        default += ["noise_scale", "b_v", "b_g", "fNL"] if galaxies else ["noise_scale"]
-        self.parameters = list(dict.fromkeys(parameters or default))
-        for name in self.parameters:
-            if name not in self.steps:
-                raise InputError(unknown_name("forecast parameter", name, self.steps))
-            if name in galaxy_parameters(model.experiment) and not galaxies:
-                raise InputError(f"{name} enters only the galaxy spectra; add --galaxies")
-        if L_min > 1 and names_flow(self.parameters):
-            raise InputError("a bulk_flow is a dipole, so it needs L_min = 1")
-        experiment = model.experiment
-        self.values = (
-            experiment.cosmology | {"logA": np.log(1e10 * experiment.As)} | self.fiducial.values
-        )
-        self.prediction = model.predict(L_max)
+        """The marginalised error of each free parameter, from `constraints`."""
+        return self.constraints.errors
 
     @property
-    def takes_planck(self) -> bool:
-        """Planck's prior is for ΛCDM, and would be far too tight with any extension free."""
-        return not _OTHER_STEPS.keys() & set(self.parameters)
-
-    def components(self, fine_as_noise: bool = False) -> tuple[Array, Array]:
-        """Signal-to-noise per mode (L, component), and the coefficients (L, component, estimator).
-
-        The signal is all the velocity power; or, as in the paper, that of the bin averages, with
-        the fine modes counted as noise and no cross term.
-        """
-        signal, noise = velocity_and_noise(self.prediction)
-        if fine_as_noise:
-            signal, noise = self.prediction.signal, noise + self.prediction.noise.get("fine", 0)
-        return principal_components(signal[self.L - 1], noise[self.L - 1], self.fiducial.directions)
-
-    def total(self, fine_as_noise: bool = False) -> float:
-        """The paper's total: the signal-to-noise ratio in power, summed over all modes."""
-        return float(self.counts @ self.components(fine_as_noise)[0].sum(axis=1))
-
     def significance(self) -> float:
-        """The velocity power's amplitude over its error, cosmic variance included."""
-        ratio = self.components()[0]
-        return float(np.sqrt(self.counts / 2 @ np.sum((ratio / (1 + ratio)) ** 2, axis=1)))
+        """The amplitude of the velocity power over its error."""
+        return self.forecast.significance()
 
-    def constraints(self, with_planck: bool, spectra: str = "all") -> Constraints:
-        """Errors with the default nuisance priors, from "all" spectra, or "vv", "gv" or "gg"."""
-        covariance, derivatives, slopes = self._whitened
-        n = len(self.fiducial.directions)
-        if spectra == "gv":
-            matrix = fisher.cross_fisher_matrix(covariance, derivatives, self.counts, n)
-        else:
-            keep = {"all": slice(None), "vv": slice(n), "gg": slice(n, None)}[spectra]
-            own = covariance[:, keep, keep]
-            matrix = fisher.fisher_matrix(own, derivatives[..., keep, keep], self.counts)
-            white = np.array([self.whitened(one[keep], own) for one in slopes.values()])
-            matrix[np.ix_([*slopes], [*slopes])] += white @ white.T
-        matrix = matrix + self.prior_precision(with_planck)
-        return Constraints(self.parameters, fisher.parameter_covariance(matrix))
+    @property
+    def signal_to_noise(self) -> float:
+        """The signal over the noise power, summed over all modes. It is not a number of σ."""
+        return self.forecast.total()
 
-    def prior_precision(self, with_planck: bool) -> Array:
-        """The priors' inverse covariance; a flat one counts with its variance."""
-        matrix = np.diag([self._prior_width(name) ** -2 for name in self.parameters])
-        if with_planck and self.takes_planck:
-            return matrix + planck.precision(self.parameters)
-        return matrix
+    def plot(self, name: str = "noise_terms") -> "Figure":
+        """One of the figures "noise_terms", "cmb_budget", "response" and "components"."""
+        from recco_like.forecast import figures
 
-    def covariance(self, parameters: Values, model: Model | None = None) -> Array:
-        """(L, direction, direction) at a point, of this model or of one with the same weights."""
-        model, L_top = model or self.model, int(self.L[-1])
-        point = model.engine.evaluate(L_top, self.galaxies, parameters)
-        return self.reduced(model.engine.pipeline(L_top, self.galaxies).covariance(*point))
+        if name not in FIGURE_NAMES:
+            raise InputError(unknown_name("figure", name, FIGURE_NAMES))
+        return getattr(figures, name)(self.forecast)
 
-    def mean(self, parameters: Values, model: Model | None = None) -> Array | None:
-        """(direction, real mode) the maps' mean in the same way; None if they have none."""
-        mean = (model or self.model).engine.mean(int(self.L[-1]), self.galaxies, parameters)
-        return None if mean is None else self._directions @ mean
+    def write(self, path: str | Path, overwrite: bool = False) -> None:
+        """Writes the tables, the figures and a proposal covariance for Cobaya into a folder."""
+        from recco_like.plots.style import save
 
-    def whitened(self, mean: Array, covariance: Array) -> Array:
-        """A vector whose squared length is the χ² of a `mean`, given a `covariance`."""
-        roots = zip(self.L.tolist(), np.linalg.cholesky(covariance / self.f_sky), strict=True)
-        return np.hstack([np.linalg.solve(root, mean[:, modes_of(L)]).ravel() for L, root in roots])
+        folder = Path(path).expanduser()
+        check_outputs([folder / name for name in FILE_NAMES], [], overwrite)
+        texts = {
+            "summary.txt": f"{FORMAT_LINE}\n{self._summary}\n",
+            "signal_to_noise.txt": report.signal_to_noise_table(self.forecast),
+            "proposal.covmat": report.covmat(self.constraints),
+        }
+        if self.best_fits:
+            texts["shifts.txt"] = f"{FORMAT_LINE}\n{self._shift_table}\n"
+        drawn = {name: self.plot(name) for name in FIGURE_NAMES}
+        # The shifts of an earlier forecast would pass for part of this one.
+        (folder / "shifts.txt").unlink(missing_ok=True)
+        for name, text in texts.items():
+            write_text(folder / name, text, overwrite)
+        for name, figure in drawn.items():
+            save(figure, folder / f"{name}.png", overwrite)
 
-    def reduced(self, covariance: Array) -> Array:
-        """The fitted L of a covariance from L = 1, without the null directions."""
-        return sandwich(self._directions, covariance[self.L - 1])
-
-    def cleaning_gain(self) -> Array:
-        """(estimator,) N0 from cleaning after the reconstruction, over that from cleaning first."""
-        return diagnostics.cleaning_after_reconstruction(self.fiducial.estimator, self.fiducial.sky)
-
-    def n1_over_n0(self) -> Array:
-        """(estimator,) the paper's estimate of N1 for the radial estimator, over N0."""
-        wide = self.model.engine.prediction(min(MAX_L // 3, self.model.experiment.ell_max), {})
-        variance = (2 * wide.L + 1) / (4 * np.pi) @ diagonals(velocity_and_noise(wide)[0])
-        return diagnostics.n1_bias(self.fiducial.estimator, variance) / np.diag(self.fiducial.n0)
-
-    def _prior_width(self, name: str) -> float:
-        """With no prior, a width so large that it matters only if the data say nothing."""
-        nuisance = self.fiducial.nuisances.get(name)
-        if nuisance is not None and nuisance.uniform is not None:
-            return float(np.ptp(nuisance.uniform) / np.sqrt(12))
-        return (nuisance and nuisance.gaussian) or 1e4 * self.steps[name]
+    def __str__(self) -> str:
+        if self.best_fits:
+            return f"{self._summary}\n\n{self._shift_table}"
+        return self._summary
 
     @cached_property
-    def _directions(self) -> Array:
-        galaxies = np.diag(self.fiducial.sky.samples.shot_noise**-0.5)
-        directions = self.fiducial.directions
-        return block_diag(directions, galaxies) if self.galaxies else directions
+    def _summary(self) -> str:
+        with serial_blas():
+            return report.summary(self.forecast)
 
-    @cached_property
-    def _whitened(self) -> tuple[Array, Array, dict[int, Array]]:
-        """The covariance, its derivatives, and those of the mean by the parameter's index."""
-        derivatives, slopes = [], {}
-        for i, name in enumerate(tqdm(self.parameters, "Derivatives", disable=None, leave=False)):
-            nuisance = self.fiducial.nuisances.get(name)
-            allowed = nuisance.physical if nuisance else (0 if name == "mnu" else -np.inf, np.inf)
-            ends = np.clip(self.values[name] + self.steps[name] * np.array([-1, 1]), *allowed)
-            low, high = (self.covariance({name: x}) for x in ends)
-            derivatives.append((high - low) / (ends[1] - ends[0]))
-            below, above = (self.mean({name: x}) for x in ends)
-            if below is not None and above is not None:
-                slopes[i] = (above - below) / (ends[1] - ends[0])
-        return self.covariance({}), np.array(derivatives), slopes
+    @property
+    def _shift_table(self) -> str:
+        return report.shift_table(self.truth, self.best_fits)
+
+
+@serial_blas()
+@log.call()
+def make_forecast(
+    model: Model,
+    *,
+    L_min: int = 1,
+    L_max: int = 60,
+    f_sky: float = 1.0,
+    free: Sequence[str] | str | None = None,
+    galaxies: bool = False,
+    truth: Mapping[str, Any] | None = None,
+    no_planck: bool = False,
+) -> ForecastResult:
+    """The signal-to-noise ratio and the Fisher errors of an experiment, as `forecast` gives them.
+
+    Args:
+        model: The experiment. Its own option `cosmology` is the command's `--cosmology`.
+        L_min: The lowest multipole.
+        L_max: The highest.
+        f_sky: The share of the sky, which scales the number of modes.
+        free: The parameters to vary. By default they are the five of ΛCDM, the nuisances that a
+            chain would sample and `noise_scale`; and with `galaxies`, also b_v, b_g and fNL.
+        galaxies: Adds the galaxies' spectra, and their cross spectra with the velocities.
+        truth: Keys or parameters of a sky that the fit does not know, such as
+            {"gas_model": "ejected"}. The result then says how far the fit moves.
+        no_planck: Leaves Planck's prior out of the result's `constraints`, and out of that fit.
+
+    Returns:
+        A `ForecastResult`. Nothing is written until its `write` is called.
+    """
+    if isinstance(free, str):
+        free = [free]
+    changes = dict(truth or {})
+    forecast = Forecast(
+        model, L_min=L_min, L_max=L_max, f_sky=f_sky, parameters=free, galaxies=galaxies
+    )
+    true_model, true_parameters = shifts.true_sky(model, changes)
+    log.inform(f"Varying {len(forecast.parameters)} parameters ...")
+    constraints = forecast.constraints(with_planck=not no_planck)
+
+    best_fits = {}
+    if changes:
+        log.inform("Fitting the other sky ...")
+        best_fits["Alone"] = shifts.fit_sky(forecast, true_model, true_parameters)
+        if forecast.takes_planck and not no_planck:
+            best_fits["With Planck"] = shifts.fit_sky(
+                forecast, true_model, true_parameters, with_planck=True
+            )
+    return ForecastResult(forecast, constraints, changes, best_fits)

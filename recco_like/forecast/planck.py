@@ -8,6 +8,9 @@ from recco_like.numerics import Array, outer_products
 
 MEANS = {"ombh2": 0.02237, "omch2": 0.1200, "H0": 67.36, "logA": 3.044, "ns": 0.9649}
 
+#: What the base model holds fixed. The prior is wrong for any other values of these.
+FIXED = {"w": -1.0, "wa": 0.0, "mnu": 0.06, "nnu": 3.046}
+
 _ERRORS = np.array([1.4573e-4, 1.1781e-3, 0.535, 1.4147e-2, 4.1535e-3])
 _CORRELATION = np.array(
     [
@@ -23,6 +26,8 @@ COVARIANCE = _CORRELATION * outer_products(_ERRORS)
 
 def precision(names: Sequence[str]) -> Array:
     """The prior's inverse covariance for these parameters, marginalised over Planck's others."""
-    present = [i for i, own in enumerate(MEANS) if own in names]
-    choice = np.array([[name == own for name in names] for own in MEANS], float)[present]
-    return choice.T @ np.linalg.inv(COVARIANCE[np.ix_(present, present)]) @ choice
+    plancks_rows = [row for row, name in enumerate(MEANS) if name in names]
+    rows = [list(names).index(name) for name in MEANS if name in names]
+    matrix = np.zeros((len(names), len(names)))
+    matrix[np.ix_(rows, rows)] = np.linalg.inv(COVARIANCE[np.ix_(plancks_rows, plancks_rows)])
+    return matrix

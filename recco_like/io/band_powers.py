@@ -18,7 +18,7 @@ from recco_like.data.filters import Origin
 from recco_like.data.index import GalaxyLabel, MapIndex, VelocityLabel
 from recco_like.data.record import Record
 from recco_like.errors import InputError
-from recco_like.io import sacc_files, sacc_rows
+from recco_like.io import files, sacc_files, sacc_rows
 from recco_like.io.sacc_rows import MapNumber
 from recco_like.numerics import Array
 
@@ -84,19 +84,21 @@ class BandPowers(ABC):
         data = sacc.Sacc()
         data.metadata.update(self.record.to_cards())
         arrays = dict(self.arrays)
+        archives = {}
         if isinstance(self, MultipoleBands):
             _add_multipole_rows(data, self)
         if isinstance(self, WavenumberBands):
             _add_wavenumber_rows(data, self)
-            data.metadata[sacc_files.COMPRESSION] = sacc_files.packed(self.compression.arrays)
+            archives[sacc_files.COMPRESSION] = self.compression.arrays
             for name, array in self.arrays.items():
                 if array.size > _LARGE_ARRAY:
                     arrays[name] = array.astype(np.float32)
         if arrays:
-            data.metadata[sacc_files.ARRAYS] = sacc_files.packed(arrays)
+            archives[sacc_files.ARRAYS] = arrays
         if self.covariance is not None:
             data.add_covariance(self.covariance)
-        sacc_files.save(data, path, overwrite)
+        with files.writing(path, overwrite) as scratch:
+            sacc_files.save(data, archives, scratch)
 
     @staticmethod
     def read(path: str | Path) -> "BandPowers":

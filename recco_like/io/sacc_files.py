@@ -25,6 +25,9 @@ if TYPE_CHECKING:
 ARRAYS = "WEIGHTS"
 COMPRESSION = "KWEIGHTS"
 
+# Every part of a FITS file is a whole number of blocks of this many bytes.
+_FITS_BLOCK = 2880
+
 
 def is_sacc(source: str | Path) -> bool:
     """Whether this is a FITS or HDF5 file with SACC's tables, compressed or not."""
@@ -32,7 +35,7 @@ def is_sacc(source: str | Path) -> bool:
     form = files.format_of(path)
     with files.reading(path) as file:
         if form != "hdf5":
-            return form == "fits" and b"SACCTYPE" in file.read(400 * 2880)
+            return form == "fits" and b"SACCTYPE" in file.read(400 * _FITS_BLOCK)
         import h5py
 
         with files.damage(path, "the file is damaged"), h5py.File(file) as groups:
@@ -78,11 +81,20 @@ def write_band_powers(path: str | Path, bands: Any, overwrite: bool) -> None:  #
 BandPowers = Any  # TRANSITIONAL
 
 
-def save(data: "sacc.Sacc", path: str | Path, overwrite: bool) -> None:
-    """Writes a FITS file, whole or not at all, whose metadata are all numbers or text."""
-    with files.writing(path, overwrite) as scratch:
-        data.save_fits(str(scratch))
-        _declare_archives_as_text(scratch)
+def save(data: "sacc.Sacc", archives: Mapping[str, Mapping[str, Array]], path: Path) -> None:
+    """Writes a FITS file, whose metadata also hold some archives of arrays, as base 64.
+
+    SACC's metadata must be numbers or text. But astropy writes text one character at a time, which
+    takes four seconds for each megabyte. So each archive is first saved as a short placeholder.
+    """
+    texts = {}
+    for key, arrays in archives.items():
+        archive = io.BytesIO()
+        np.savez_compressed(archive, **arrays)  # type: ignore[arg-type]
+        texts[key] = base64.b64encode(archive.getvalue())
+        data.metadata[key] = "placeholder"
+    data.save_fits(str(path))
+    _replace_texts(path, texts)
 
 
 def load(path: str | Path) -> "sacc.Sacc":
@@ -107,33 +119,6 @@ def load(path: str | Path) -> "sacc.Sacc":
             raise InputError(f"{path}: the SACC file is damaged: {error}") from None
 
 
-def packed(arrays: Mapping[str, Any]) -> Array:
-    """The characters of an archive in base 64, as bytes; see `_declare_archives_as_text`."""
-    archive = io.BytesIO()
-    np.savez_compressed(archive, **arrays)
-    return np.frombuffer(base64.b64encode(archive.getvalue()), np.uint8)
-
-
-def _declare_archives_as_text(path: Path) -> None:
-    """Turns the archives' columns of bytes into columns of text, by editing the header in place.
-
-    SACC's metadata must be numbers or text. But astropy writes text one character at a time,
-    which takes four seconds for each megabyte, whereas it writes bytes at once.
-    """
-    headers = {}
-    with fits.open(path) as hdus:
-        for hdu in hdus:
-            if hdu.header.get("SACCTYPE") == "metadata":
-                headers[hdu.fileinfo()["hdrLoc"]] = hdu.header.copy()
-    with path.open("r+b") as file:
-        for start, header in headers.items():
-            for column in range(1, header["TFIELDS"] + 1):
-                if header[f"TTYPE{column}"] in (ARRAYS, COMPRESSION):
-                    header[f"TFORM{column}"] = header[f"TFORM{column}"].replace("B", "A")
-            file.seek(start)
-            file.write(header.tostring().encode("ascii"))
-
-
 def unpacked(path: str | Path, metadata: Mapping[str, Any], key: str) -> dict[str, Array]:
     """The arrays of one archive. Format 3 holds it as bytes, and the others as text."""
     if "RECCOFMT" not in metadata or key not in metadata:
@@ -150,3 +135,28 @@ def unpacked(path: str | Path, metadata: Mapping[str, Any], key: str) -> dict[st
         if array.dtype == np.float32:
             arrays[name] = array.astype(float)
     return arrays
+
+
+def _replace_texts(path: Path, texts: Mapping[str, bytes]) -> None:
+    """Rewrites the table of metadata, which has one row and a column for each key."""
+    with fits.open(path) as hdus:
+        (table,) = (hdu for hdu in hdus if hdu.header.get("SACCTYPE") == "metadata")
+        header = table.header.copy()
+        place = table.fileinfo()
+        columns = table.columns.dtype
+    content = path.read_bytes()
+
+    row = b""
+    for number, name in enumerate(columns.names, start=1):
+        if name in texts:
+            row += texts[name]
+            header[f"TFORM{number}"] = f"{len(texts[name])}A"
+        else:
+            start = place["datLoc"] + columns.fields[name][1]
+            row += content[start : start + columns[name].itemsize]
+    header["NAXIS1"] = len(row)
+    with path.open("wb") as file:
+        file.write(content[: place["hdrLoc"]])
+        file.write(header.tostring().encode("ascii"))
+        file.write(row + bytes(-len(row) % _FITS_BLOCK))
+        file.write(content[place["datLoc"] + place["datSpan"] :])

@@ -11,12 +11,30 @@ from recco_like.numerics import Array
 from recco_like.sky.cut_sky import CutSky, full_sky_modes
 from recco_like.sky.harmonics import gradient_scale, mode_degrees
 
+#: The two kinds of map. A mask can act on them differently, and each has its own noise.
+VELOCITY = 0
+GALAXY = 1
+
 #: Fields drawn for each shell of multipoles that has more modes than this. They give the
 #: covariance's diagonal to about 2 / PROBES.
 PROBES = 100
 
-#: The ratio of a shell's edges, where no band is narrower. A spectrum is taken to be flat in each.
+# The ratio of a shell's edges, where no band is narrower. A spectrum is taken to be flat in each.
 _SHELL_RATIO = 1.25
+
+
+class Thinning(NamedTuple):
+    """Bands that are summed afterwards average their errors, so they need fewer random fields."""
+
+    from_L: int  #: the lowest shell that has fewer
+    probes: int  #: their number, in place of `PROBES`
+
+
+class _Probes(NamedTuple):
+    """The covariance K of a masked field's pseudo-modes, as K = xᵀ x."""
+
+    x: Array  #: (probe, mode)
+    exact: bool  #: whether each mode of the field has its own probe; or else K holds on average
 
 
 class PseudoSpectra:
@@ -24,17 +42,23 @@ class PseudoSpectra:
 
         Ĉ_b = Σ_b' (B M S)⁻¹_bb' Σ_L B_b'L C̃_L
 
-    C̃ is the spectrum of the weighted maps and M the mask's coupling matrix. B takes the plain mean
-    in each band, and S gives each L its band's value. The modes that are projected out of the maps
-    are not put back: the windows allow for them.
+    C̃ is the spectrum of the weighted maps, whose mean is the mask's coupling matrix M times the
+    true spectrum. B takes the plain mean in each band, and S gives each L its band's value. So Ĉ
+    is exact for a spectrum that is flat within each band, and `windows` says what it makes of any
+    other. The modes that are projected out of the maps are not put back: the windows allow for
+    them.
 
     Args:
-        skies: That of the estimators, of kind 0, and that of the galaxies, of kind 1.
+        skies: That of each kind of map, `VELOCITY` and `GALAXY`.
         levels: For each kind, the map that the variance of its noise follows, if any.
         edges: Band b has edges[b] <= L < edges[b + 1].
-        kept: The bands to report. The others only take up the power that would leak into them.
-        plain: Leaves out (B M S)⁻¹, for bands that are summed afterwards. Their covariance needs
-            fewer random fields: from the first of these multipoles on, as many as the second.
+        reported: Which bands to report. The others only take up power that would leak into them.
+        undecoupled: If given, (B M S)⁻¹ is left out, as suits bands that are summed afterwards.
+
+    Attributes:
+        ell: (band,) the middle of each reported band.
+        condition: The worst condition number of B M S. It is large if the mask cannot resolve the
+            bands.
     """
 
     def __init__(
@@ -42,54 +66,67 @@ class PseudoSpectra:
         skies: tuple[CutSky, CutSky],
         levels: list[Array | None],
         edges: Array,
-        kept: Array,
-        plain: tuple[int, int] | None = None,
+        reported: Array | slice,
+        undecoupled: Thinning | None = None,
     ) -> None:
-        self.skies, self.levels, self._edges = skies, levels, edges
-        self._fewer = plain or (0, PROBES)
-        self._L = L = np.arange(edges[0], edges[-1])
-        inside = (edges[:-1, None] <= L) & (edges[1:, None] > L)
-        self._mean = inside / inside.sum(axis=1, keepdims=True)
-        self.ell = (self._mean @ L)[kept]
-        patterns = any(x is not None for x in (*levels, skies[1].templates))
-        self._whole = not (np.ptp(skies[0].weights) or skies[0].spin or patterns or plain)
-        #: The worst condition number of B M S. It is large if the mask cannot resolve the bands.
+        self._skies = skies
+        self._levels = levels
+        self._edges = edges
+        self._thinning = undecoupled or Thinning(from_L=0, probes=PROBES)
+        self._L = np.arange(edges[0], edges[-1])
+        self._L_max = int(self._L[-1])
+        in_band = (edges[:-1, None] <= self._L) & (edges[1:, None] > self._L)
+        self._band_means = in_band / in_band.sum(axis=1, keepdims=True)
+        self.ell = (self._band_means @ self._L)[reported]
+
+        has_patterns = any(pattern is not None for pattern in (*levels, skies[GALAXY].templates))
+        has_mask = np.ptp(skies[VELOCITY].weights) > 0 or skies[VELOCITY].spin > 0
+        self._is_full_sky = not has_mask and not has_patterns and undecoupled is None
+
         self.condition = 1.0
-        self._decoupling = np.tile(np.eye(len(inside))[kept], (2, 2, 1, 1))
-        if plain:
+        #: (kind, kind, reported band, band) the rows of (B M S)⁻¹
+        self._decoupling = np.tile(np.eye(len(in_band))[reported], (2, 2, 1, 1))
+        if undecoupled is not None:
             return
-        for i, j in ((0, 0), (0, 1), (1, 1)):
-            factor = self._gradient(L, i, j)
-            coupling = skies[i].coupling_matrix(L, skies[j], int(L[-1]))[:, L]
-            binned = self._mean @ (coupling * factor / factor[:, None]) @ inside.T
+        for first, second in ((VELOCITY, VELOCITY), (VELOCITY, GALAXY), (GALAXY, GALAXY)):
+            gradient = self._gradient_power(first, second)
+            coupling = skies[first].coupling_matrix(self._L, skies[second], self._L_max)[:, self._L]
+            binned = self._band_means @ (coupling * gradient / gradient[:, None]) @ in_band.T
             self.condition = max(self.condition, float(np.linalg.cond(binned)))
-            self._decoupling[i, j] = self._decoupling[j, i] = np.linalg.pinv(binned)[kept]
+            self._decoupling[first, second] = np.linalg.pinv(binned)[reported]
+            self._decoupling[second, first] = self._decoupling[first, second]
 
     def measure(self, maps: Array, kinds: Array) -> Array:
         """(band, map, map) of RING maps (map, pixel), each of which is of one of the `kinds`."""
-        L_max, rows = int(self._L[-1]), []
-        for x, sky in zip(maps, (self.skies[kind] for kind in kinds), strict=True):
-            if self._whole or sky.spin:
-                rows.append(full_sky_modes(x, sky.band_limit, L_max))
+        rows = []
+        for values, kind in zip(maps, kinds, strict=True):
+            sky = self._skies[kind]
+            if self._is_full_sky or sky.spin:
+                rows.append(full_sky_modes(values, sky.band_limit, self._L_max))
             else:
-                rows.append(sky.pseudo_modes(x[None], L_max)[0])
-        binned = self._binned(np.array(rows), np.array(rows))
-        return np.einsum("ijab,bij->aij", self._decoupling[np.ix_(kinds, kinds)], binned)
+                rows.append(sky.pseudo_modes(values[None], self._L_max)[0])
+        modes = np.array(rows)
+        decoupling = self._decoupling[np.ix_(kinds, kinds)]
+        return np.einsum("ijab,bij->aij", decoupling, self._binned(modes, modes))
 
-    def windows(self, i: int, j: int, noise: bool = False) -> Array:
-        """(band, L = 1..L_top) for two kinds of map; or for the `noise` in the first."""
-        sky, L = replace(self.skies[i], level=self.levels[i] if noise else None), self._L
-        if self._whole:
-            return self._decoupling[i, j] @ self._mean @ np.eye(sky.L_top)[L - 1]
-        other = None if self.skies[i] is self.skies[j] else self.skies[j]
-        each = sky.multipole_windows(L, other) / self._gradient(L, i, j)[:, None]
-        return self._decoupling[i, j] @ self._mean @ each
+    def windows(self, first: int, second: int, noise: bool = False) -> Array:
+        """(band, L = 1..L_top) for two kinds of map; or for the uneven `noise` in the first."""
+        sky = self._skies[first]
+        to_bands = self._decoupling[first, second] @ self._band_means
+        if self._is_full_sky:
+            return to_bands @ np.eye(sky.L_top)[self._L - 1]
+        other = None if sky is self._skies[second] else self._skies[second]
+        if noise:
+            sky = replace(sky, level=self._levels[first])
+        pseudo_windows = sky.multipole_windows(self._L, other)
+        return to_bands @ (pseudo_windows / self._gradient_power(first, second)[:, None])
 
     def covariance(self, spectra: Array, noises: list[Array], kinds: Array, pairs: Array) -> Array:
         """(band, pair, band, pair) for Gaussian fields, however red their spectra.
 
         The sky is a sum of independent fields t, each with a matrix M_t over the maps and a
-        covariance K_t over the pseudo-modes. If Ĉ_b = xᵀ Q_b y for two maps x and y,
+        covariance K_t over the pseudo-modes. A band is Ĉ_b = xᵀ Q_b y for two maps x and y, so
+        Wick's theorem gives
 
             Cov(Ĉ_b^pq, Ĉ_b'^rs) = Σ_tu (M_t^pr M_u^qs + M_t^ps M_u^qr) tr(Q_b K_u Q_b' K_t)
 
@@ -99,125 +136,153 @@ class PseudoSpectra:
             kinds: (map,)
             pairs: (2, pair) the maps of each spectrum.
         """
-        if self._whole:
-            spectra, L = self._with_even_noise(spectra, noises), np.arange(1, len(spectra) + 1)
-            blocks = [
-                sum(w[i] * pair_covariance(spectra[i], *pairs) for i in np.flatnonzero(w > 1e-12))
-                for w in self.windows(0, 0) ** 2 / (2 * L + 1)
-            ]
-            return np.einsum("ab,apq->apbq", np.eye(len(blocks)), blocks)
+        if self._is_full_sky:
+            return self._full_sky_covariance(self._with_even_noise(spectra, noises), pairs)
         # The two kinds need fields of their own only if the mask acts on them differently.
-        groups = kinds * self.skies[0].spin
-        matrices, noisy = self.fields(spectra, noises)
-        return _contracted(matrices, self.traces(noisy, 1 + groups.max()), groups, pairs)
+        groups = np.zeros_like(kinds)
+        if self._skies[VELOCITY].spin:
+            groups = kinds
+        traces = self.traces(self.uneven_noises(noises), n_groups=1 + groups.max())
+        return _contracted(self.fields(spectra, noises), traces, groups, pairs)
 
-    def fields(self, spectra: Array, noises: list[Array]) -> tuple[Array, list[int]]:
-        """M (t, map, map) of `covariance`, and the kinds whose noise is a field of its own."""
-        noisy = [kind for kind in (0, 1) if not self._is_even(kind) and noises[kind].any()]
-        spectra, matrices = self._with_even_noise(spectra, noises), [noises[i] for i in noisy]
-        for low, high in pairwise(self._shells()):
-            modes = 2 * np.arange(low, high) + 1
-            matrices.append(np.average(spectra[low - 1 : high - 1], axis=0, weights=modes))
-        return np.array(matrices), noisy
+    def uneven_noises(self, noises: list[Array]) -> list[int]:
+        """The kinds of map whose noise the mask treats unlike a signal, as a field of its own."""
+        kinds = (VELOCITY, GALAXY)
+        return [kind for kind in kinds if not self._is_even(kind) and noises[kind].any()]
 
-    def traces(self, noisy: list[int], n_groups: int = 1) -> Array:
+    def fields(self, spectra: Array, noises: list[Array]) -> Array:
+        """M (t, map, map) of `covariance`: the `uneven_noises`, and then each shell in L."""
+        spectra = self._with_even_noise(spectra, noises)
+        matrices = [noises[kind] for kind in self.uneven_noises(noises)]
+        for low, high in pairwise(self._shell_edges()):
+            n_modes = 2 * np.arange(low, high) + 1
+            matrices.append(np.average(spectra[low - 1 : high - 1], axis=0, weights=n_modes))
+        return np.array(matrices)
+
+    def traces(self, uneven_noises: list[int], n_groups: int = 1) -> Array:
         """tr(Q K_u Q' K_t) as (t, u, Q, Q'), where each Q is two groups of maps and a band."""
-        fields, top = [], self.skies[0].L_top + 1
-        for kind in noisy:
-            sky = replace(self.skies[kind], level=self.levels[kind])
-            fields.append([self._probes(sky, 1, top, noise=1 + kind)] * n_groups)
-        for low, high in pairwise(self._shells()):
-            fields.append([self._probes(sky, low, high) for sky in self.skies[:n_groups]])
+        fields = []
+        for kind in uneven_noises:
+            sky = replace(self._skies[kind], level=self._levels[kind])
+            fields.append([self._probes(sky, 1, sky.L_top + 1, noise_of=kind)] * n_groups)
+        for low, high in pairwise(self._shell_edges()):
+            fields.append([self._probes(sky, low, high) for sky in self._skies[:n_groups]])
+
         size = n_groups**2 * self.ell.size
         traces = np.zeros((len(fields), len(fields), size, size))
         for (t, left), (u, right) in product(enumerate(fields), repeat=2):
             if u < t and n_groups == 1:
                 traces[t, u] = traces[u, t]
                 continue
-            products = np.concatenate(
-                [
-                    np.tensordot(self._decoupling[i, j], self._binned(left[i].x, right[j].x), 1)
-                    for i, j in product(range(n_groups), repeat=2)
-                ]
-            )
+            by_groups = []
+            for first, second in product(range(n_groups), repeat=2):
+                binned = self._binned(left[first].x, right[second].x)
+                by_groups.append(np.tensordot(self._decoupling[first, second], binned, 1))
+            products = np.concatenate(by_groups)
             if t == u and not left[0].exact:
                 # A random field times itself holds the mean power, and not its scatter.
-                count = len(left[0].x)
-                products *= (1 - np.eye(count)) / np.sqrt(1 - 1 / count)
+                n_probes = len(left[0].x)
+                products *= (1 - np.eye(n_probes)) / np.sqrt(1 - 1 / n_probes)
             traces[t, u] = products.reshape(size, -1) @ products.reshape(size, -1).T
         return traces
 
+    def _full_sky_covariance(self, spectra: Array, pairs: Array) -> Array:
+        """Without a mask, the 2L + 1 modes of each L are independent, and so are the bands."""
+        L = np.arange(1, len(spectra) + 1)
+        blocks = []
+        for weights in self.windows(VELOCITY, VELOCITY) ** 2 / (2 * L + 1):
+            inside = np.flatnonzero(weights > 1e-12)
+            blocks.append(sum(weights[i] * pair_covariance(spectra[i], *pairs) for i in inside))
+        return np.einsum("ab,apq->apbq", np.eye(len(blocks)), blocks)
+
     def _is_even(self, kind: int) -> bool:
-        return self.levels[kind] is None and not self.skies[kind].spin
+        return self._levels[kind] is None and not self._skies[kind].spin
 
     def _with_even_noise(self, spectra: Array, noises: list[Array]) -> Array:
         L = np.arange(1, len(spectra) + 1)[:, None, None]
-        for kind in filter(self._is_even, (0, 1)):
-            spectra = spectra + noises[kind] / (L * (L + 1.0)) ** self.skies[kind].red_noise
+        for kind in (VELOCITY, GALAXY):
+            if not self._is_even(kind):
+                continue
+            if self._skies[kind].red_noise:
+                spectra = spectra + noises[kind] / (L * (L + 1.0))
+            else:
+                spectra = spectra + noises[kind]
         return spectra
 
-    def _gradient(self, L: Array, i: int, j: int) -> Array:
-        """The power of the fields that were masked, over that of the maps."""
-        return (L * (L + 1.0)) ** ((self.skies[i].spin + self.skies[j].spin) / 2)
+    def _gradient_power(self, first: int, second: int) -> Array:
+        """(L,) the power of the fields that were masked, over that of the maps."""
+        spins = self._skies[first].spin + self._skies[second].spin
+        return (self._L * (self._L + 1.0)) ** (spins / 2)
 
     def _binned(self, first: Array, second: Array) -> Array:
-        """(band, i, j) the mean C̃_L of two sets of real modes."""
-        L = mode_degrees(int(self._L[-1]))
-        weighted = first / (2 * L + 1).astype(first.dtype)
-        return np.array(
-            [
-                weighted[:, low**2 : high**2] @ second[:, low**2 : high**2].T / (high - low)
-                for low, high in pairwise(self._edges.tolist())
-            ]
-        )
+        """(band, i, j) the mean C̃_L of two sets of real modes, (i, mode) and (j, mode)."""
+        bands = []
+        per_mode = 1 / (2 * mode_degrees(self._L_max) + 1).astype(first.dtype)
+        for low, high in pairwise(self._edges.tolist()):
+            modes = slice(low**2, high**2)
+            bands.append((first[:, modes] * per_mode[modes]) @ second[:, modes].T / (high - low))
+        return np.array(bands)
 
-    def _shells(self) -> list[int]:
+    def _shell_edges(self) -> list[int]:
         """Edges from 1 to the end of the bands, which fall on those of the reported ones."""
-        edges, L_top = [1], int(self._L[-1])
-        while (low := edges[-1]) <= L_top:
+        edges = [1]
+        while edges[-1] <= self._L_max:
+            low = edges[-1]
             high = max(low + 1, round(_SHELL_RATIO * low))
             ahead = self._edges[self._edges >= low + 4]
             if low < self.ell[-1] and ahead.size and ahead[0] <= high + 2:
                 high = int(ahead[0])
-            edges.append(min(high, L_top + 1))
+            edges.append(min(high, self._L_max + 1))
         return edges
 
-    def _probes(self, sky: CutSky, low: int, high: int, noise: int = 0) -> "_Probes":
-        """Of a field with unit power for low <= L < high. Every sky is given the same field."""
-        rng, count = np.random.default_rng([low, noise]), high**2 - low**2
-        probes = PROBES if low < self._fewer[0] else self._fewer[1]
-        L_max, exact = int(self._L[-1]), count <= probes
-        scale, rows = 1 if noise else gradient_scale(high - 1), []
-        for index in range(min(count, probes)):
-            modes, curl = np.zeros((2, high**2))
-            signs = rng.choice([-1.0, 1.0], (2, count)) / np.sqrt(probes)
-            modes[low**2 :] = np.arange(count) == index if exact else signs[0]
-            if sky.spin:
-                curl[low**2 :] = signs[1] if noise else 0
-                rows.append(sky.potential(modes * scale, curl, L_max))
+    def _probes(self, sky: CutSky, low: int, high: int, noise_of: int | None = None) -> _Probes:
+        """Of a field with unit power for low <= L < high; or of one kind of map's noise.
+
+        Every sky is given the same field, since the seed depends only on which field it is.
+        """
+        is_noise = noise_of is not None
+        rng = np.random.default_rng([low, 0 if noise_of is None else 1 + noise_of])
+        n_modes = high**2 - low**2
+        n_probes = PROBES if low < self._thinning.from_L else self._thinning.probes
+        exact = n_modes <= n_probes
+        rows = []
+        for number in range(min(n_modes, n_probes)):
+            signs = rng.choice([-1.0, 1.0], (2, n_modes)) / np.sqrt(n_probes)
+            modes = np.zeros(high**2)
+            if exact:
+                modes[low**2 + number] = 1
             else:
-                rows.append(sky.pseudo_modes(sky.maps(modes[None]), L_max)[0])
+                modes[low**2 :] = signs[0]
+            if not sky.spin:
+                rows.append(sky.pseudo_modes(sky.maps(modes[None]), self._L_max)[0])
+                continue
+            # The noise is a white vector field, with as much curl as gradient. A signal has none.
+            curl = np.zeros(high**2)
+            if is_noise:
+                curl[low**2 :] = signs[1]
+            else:
+                modes *= gradient_scale(high - 1)
+            rows.append(sky.potential(modes, curl, self._L_max))
         return _Probes(np.array(rows, dtype=np.float32), exact)
 
 
-class _Probes(NamedTuple):
-    """Pseudo-modes x (probe, mode) with K = xᵀ x: exactly, or else on average."""
-
-    x: Array
-    exact: bool
-
-
 def _contracted(matrices: Array, traces: Array, groups: Array, pairs: Array) -> Array:
-    """The sum over t and u in `PseudoSpectra.covariance`."""
-    member = groups == np.arange(groups.max() + 1)[:, None]
-    n, n_maps, n_groups = len(matrices), groups.size, len(member)
-    split = np.einsum("tpr,gp,hr->tghpr", matrices, member, member).reshape(-1, n_maps**2)
+    """The sum over t and u in `PseudoSpectra.covariance`; `groups` (map,) are those of `traces`."""
+    n_fields = len(matrices)
+    n_maps = groups.size
+    n_groups = groups.max() + 1
     n_bands = traces.shape[-1] // n_groups**2
-    traces = traces.reshape(n, n, *2 * (n_groups, n_groups, n_bands))
-    traces = np.einsum("tuijaklb->abtikujl", traces).reshape(n_bands, n_bands, len(split), -1)
-    (p, q), (r, s) = pairs[:, :, None], pairs[:, None, :]
+    # Each matrix is split into its blocks between two groups, which have traces of their own.
+    members = groups == np.arange(n_groups)[:, None]
+    blocks = np.einsum("tpr,gp,hr->tghpr", matrices, members, members).reshape(-1, n_maps**2)
+    one_band = (n_groups, n_groups, n_bands)
+    traces = traces.reshape(n_fields, n_fields, *one_band, *one_band)
+    traces = np.einsum("tuijaklb->abtikujl", traces).reshape(n_bands, n_bands, len(blocks), -1)
+
+    p, q = pairs[:, :, None]
+    r, s = pairs[:, None, :]
     covariance = np.zeros((n_bands, p.size, n_bands, p.size))
-    for a, b in product(range(n_bands), repeat=2):
-        full = (split.T @ traces[a, b] @ split).reshape(4 * [n_maps])
-        covariance[a, :, b] = full[p, r, q, s] + full[p, s, q, r]
+    for first, second in product(range(n_bands), repeat=2):
+        four_maps = (blocks.T @ traces[first, second] @ blocks).reshape(4 * [n_maps])
+        covariance[first, :, second] = four_maps[p, r, q, s] + four_maps[p, s, q, r]
     return (covariance + covariance.transpose(2, 3, 0, 1)) / 2

@@ -63,6 +63,7 @@ def test_mocks_are_seeded_and_never_overwritten(experiment, capsys):
             "reconstruct small.yaml --temperature t.fits --galaxies g.fits --output v.fits",
             "t.fits: no such file",
         ),
+        ("bandpowers v.fits --realisations 3 --output b{}.sacc", "name of an input too"),
         ("plot chains/none", "no such file"),
     ],
 )

@@ -9,8 +9,8 @@ from helpers import SMALL, prepared
 from scipy.stats import multivariate_t
 
 from recco_like import Experiment, InputError, Model
+from recco_like.io.band_powers import BandPowers
 from recco_like.io.distributions import read_nz
-from recco_like.io.sacc_files import read_band_powers, write_band_powers
 from recco_like.likelihood.band_fit import BandFit
 from recco_like.likelihood.full_sky_fit import FullSkyFit, MapOptions
 from recco_like.simulation.mock import mock_band_powers, mock_maps
@@ -20,9 +20,7 @@ from recco_like.theory.covariance.prediction import joint_covariance
 @pytest.fixture(scope="module")
 def path(small, tmp_path_factory):
     path = tmp_path_factory.mktemp("sacc") / "bands.sacc"
-    write_band_powers(
-        path, mock_band_powers(small, {}, 1, L_max=24, band_width=8, galaxies=True), False
-    )
+    mock_band_powers(small, {}, 1, L_max=24, band_width=8, galaxies=True).write(path)
     return str(path)
 
 
@@ -96,7 +94,7 @@ def test_mocks_scatter_as_their_covariance_says(small):
     spectra, chi2 = joint_covariance(small.predict(24)), []
     for seed in range(25):
         bands = mock_band_powers(small, {}, seed, L_max=24, band_width=12, f_sky=0.5, galaxies=True)
-        a, b = np.array([[i + 3 * (kind == "g") for kind, i in pair] for pair in bands.pairs]).T
+        a, b = bands.positions.T
         residuals = bands.values - np.einsum("rl,lr->r", bands.windows[:, 1:], spectra[:, a, b])
         chi2.append(residuals @ np.linalg.solve(bands.covariance, residuals) / residuals.size)
     assert np.mean(chi2) == pytest.approx(1, abs=0.15)
@@ -104,10 +102,8 @@ def test_mocks_scatter_as_their_covariance_says(small):
 
 def test_unbinned_spectra_equal_their_maps(small, tmp_path):
     mock_maps(small, {}, 5, nside=8, band_limit=10, galaxies=True).write(tmp_path / "maps.fits")
-    write_band_powers(
-        tmp_path / "cl.sacc", mock_band_powers(small, {}, 5, 10, None, galaxies=True), False
-    )
-    assert read_band_powers(tmp_path / "cl.sacc").record.seed == 5
+    mock_band_powers(small, {}, 5, 10, None, galaxies=True).write(tmp_path / "cl.sacc")
+    assert BandPowers.read(tmp_path / "cl.sacc").record.seed == 5
     for galaxies in (False, True):
         fits = (
             FullSkyFit(MapOptions(str(tmp_path / n), 2, 10, galaxies=galaxies))
@@ -193,8 +189,9 @@ def test_files_of_survey_pipelines(tmp_path, caplog, layout, form):
     getattr(pipeline_file(rows, layout), f"save_{form}")(str(plain))
     packed.write_bytes(gzip.compress(plain.read_bytes()))
     for one in (plain, packed):
-        bands = read_band_powers(one)
-        assert bands.pairs == [(("g", 1), ("v", 0))] * 2 + [(("g", 0), ("g", 0))] * 2
+        bands = BandPowers.read(one)
+        assert bands.kinds.tolist() == ["gv", "gv", "gg", "gg"]
+        assert bands.bins.tolist() == [[1, 0], [1, 0], [0, 0], [0, 0]]
         assert bands.values.tolist() == [2, 3, 8, 9]
         assert bands.covariance.tolist() == np.diag([3, 4, 9, 10]).tolist()
         np.testing.assert_allclose(bands.windows[:, :22], np.tile(WINDOWS[:22].T, (2, 1)))
@@ -215,7 +212,7 @@ def test_files_of_survey_pipelines(tmp_path, caplog, layout, form):
 def test_doubtful_rows_are_refused(tmp_path, rows, cause):
     pipeline_file(rows).save_fits(path := str(tmp_path / "doubt.sacc"))
     with pytest.raises(InputError, match=cause):
-        read_band_powers(path)
+        BandPowers.read(path)
     Path(path).write_bytes(Path(path).read_bytes()[:-4000])
     with pytest.raises(InputError, match="damaged"):
-        read_band_powers(path)
+        BandPowers.read(path)

@@ -9,10 +9,10 @@ import pytest
 import sacc
 from ducc0.misc import wigner3j_int
 
-from recco_like import Experiment, InputError, Model, load_likelihood
+from recco_like import Experiment, InputError, Model, load_likelihood, measure_band_powers
 from recco_like.cli import main
-from recco_like.io.sacc_files import read_band_powers, write_band_powers
-from recco_like.measure.band_powers import Binning, measure_band_powers
+from recco_like.io.band_powers import BandPowers
+from recco_like.measure.band_ensembles import with_sample_covariance
 from recco_like.measure.pseudo_spectra import PseudoSpectra
 from recco_like.simulation.mock import mock_maps
 from recco_like.sky.cut_sky import CutSky
@@ -94,10 +94,10 @@ def test_the_likelihood_has_the_model_of_the_measurement(small, mock, tmp_path):
         shot_level=np.exp(1 + x),
         templates=np.array([x * y]),
     )
-    found = measure_band_powers(small, maps, "maps", Binning(), parameters={"b_v": 0.7})
-    plain = measure_band_powers(small, mock, "mock", Binning(), ["vv"], parameters={"b_v": 0.7})
+    found = measure_band_powers(small, maps, parameters={"b_v": 0.7})
+    plain = measure_band_powers(small, mock, spectra="vv", parameters={"b_v": 0.7})
     assert plain.detection("vv").dof == 18 and (found.noise[0] > 1.5 * plain.noise[0])
-    write_band_powers(tmp_path / "bands.sacc", found.bands, False)
+    found.write(tmp_path / "bands.sacc")
     data = sacc.Sacc.load_fits(str(tmp_path / "bands.sacc"))
     data.remove_selection(ell__lt=10)
     data.save_fits(str(tmp_path / "cut.sacc"))
@@ -129,20 +129,24 @@ def test_the_command_needs_only_the_maps(tmp_path, capsys, field):
 
 def test_impossible_bands_are_refused(small, mock):
     patch = 1.0 * (hp.pix2vec(16, np.arange(3072))[2] > 0.97)
-    for maps, binning, mask, cause in [
-        (replace(mock, maps=mock.maps[:3]), Binning(), None, "--keep-galaxies"),
-        (mock, Binning(L_min=40), None, "no band fits"),
-        (mock, Binning(width=1), patch, "too small to resolve"),
+    for maps, options, cause in [
+        (replace(mock, maps=mock.maps[:3]), {}, "--keep-galaxies"),
+        (mock, {"L_min": 40}, "no band fits"),
+        (mock, {"band_width": 1, "mask": patch}, "too small to resolve"),
+        (mock, {"band_width": 0}, "above zero"),
+        (mock, {"mask": -patch}, "negative weights"),
+        (mock, {"spectra": ["vg"]}, "unknown spectrum"),
+        (mock.maps, {}, "must come from"),
     ]:
         with pytest.raises(InputError, match=cause):
-            measure_band_powers(small, maps, "maps", binning, mask=mask)
+            measure_band_powers(small, maps, **options)
 
 
 def test_ranges_and_samples_choose_rows(small, mock, tmp_path):
-    found, path = measure_band_powers(small, mock, "mock", Binning()), tmp_path / "bands.sacc"
-    write_band_powers(path, found.bands, False)
+    found, path = measure_band_powers(small, mock), tmp_path / "bands.sacc"
+    found.write(path)
     bands, options = found.bands, {"ranges": {"gg": [10, 20]}, "samples": [0, 2]}
-    rows = np.array([1 not in (a[1], b[1]) for a, b in bands.pairs])
+    rows = np.array([1 not in (a.bin, b.bin) for a, b in bands.labels])
     rows &= (bands.kinds != "gg") | (bands.ell == 16.5)
     rest = (bands.values - found.model)[rows]
     chi2 = rest @ np.linalg.solve(bands.covariance[np.ix_(rows, rows)], rest)
@@ -157,31 +161,83 @@ def test_ranges_and_samples_choose_rows(small, mock, tmp_path):
             load_likelihood(small, path, **wrong)
 
 
-def test_a_covariance_from_other_skies(small, mock, tmp_path):
-    found = measure_band_powers(small, mock, "mock", Binning(L_max=7), ["vv"])
-    values = np.random.default_rng(0).normal(size=(9, 6))
-    paths = [str(tmp_path / f"{i}.sacc") for i in range(9)]
-    for path, one in zip(paths, values, strict=True):
-        write_band_powers(path, replace(found.bands, values=one, arrays={}), False)
-    bands = found.with_covariance(paths).bands
-    assert bands.record.skies == 9
-    np.testing.assert_allclose(bands.covariance, np.cov(values.T))
+def test_a_model_without_velocity_still_measures_it(small, mock):
+    options = {"spectra": "gv", "L_max": 25}
+    usual = measure_band_powers(small, mock, **options)
+    almost = measure_band_powers(small, mock, parameters={"b_v": 1e-4}, **options)
+    none = measure_band_powers(small, mock, parameters={"b_v": 0}, **options)
+    expected = almost.battaglia * np.array(almost.detection("gv")[:2])
+    assert none.battaglia == usual.battaglia
+    np.testing.assert_allclose(none.battaglia * np.array(none.detection("gv")[:2]), expected, 1e-3)
+    assert f"b_v_battaglia = {expected[0]:.3f} ± {expected[1]:.3f}" in str(none)
+
+
+def test_a_blind_analysis_has_the_covariance_of_the_hidden_amplitude(small):
+    maps = mock_maps(small, {"b_v": 2.0}, seed=4, nside=16, galaxies=True)
+    options = {"spectra": "gv", "L_max": 25}
+    unblind = measure_band_powers(small, maps, **options)
+    amplitude = unblind.detection("gv").amplitude
+    assert amplitude == pytest.approx(2, abs=0.3) and f"by {amplitude:.2f}" in str(unblind)
+    again = measure_band_powers(small, maps, parameters={"b_v": amplitude}, **options)
+    blind = measure_band_powers(small, maps, blind=True, **options)
+    np.testing.assert_allclose(blind.bands.covariance, again.bands.covariance, rtol=1e-6)
+    assert blind.detection("gv").error > 1.2 * unblind.detection("gv").error
+
+    # All that is shown, but for the χ² at the best amplitude, is the same for another sky.
+    other = measure_band_powers(small, replace(maps, maps=maps.maps / 2), blind=True, **options)
+    assert str(blind).split(";")[0] == repr(other).split(";")[0] and "±" not in str(blind)
+    first, second = (result.plot().axes[0] for result in (blind, other))
+    assert first.get_ylim() == second.get_ylim()
+
+
+@pytest.fixture(scope="module")
+def ensemble(small, mock):
+    """Six bands, and nine skies that scatter as the model says."""
+    data = measure_band_powers(small, mock, L_max=7, spectra="vv").bands
+    root = np.linalg.cholesky(data.covariance)
+    draws = np.random.default_rng(0).normal(size=(9, 6)) @ root.T
+    return data, [replace(data, values=values) for values in draws]
+
+
+def test_a_covariance_from_other_skies(small, mock, ensemble, tmp_path, caplog):
+    _, skies = ensemble
+    skies[0].write(tmp_path / "first.sacc")
+    given = [tmp_path / "first.sacc", *skies[1:]]
+    bands = measure_band_powers(small, mock, L_max=7, spectra="vv", covariance_from=given).bands
+    assert bands.record.skies == 9 and "WARNING" not in caplog.text
+    np.testing.assert_allclose(
+        bands.covariance, np.cov([sky.values for sky in skies], rowvar=False)
+    )
+
+
+def test_skies_that_are_unlike_the_data_give_no_covariance(small, mock, ensemble, caplog):
+    data, (sky, *others) = ensemble
+    deeper = replace(sky.record, experiment=sky.record.experiment | {"z_max": 3.0})
+    wider = measure_band_powers(small, mock, L_min=1, L_max=7, band_width=12, spectra="vv").bands
+    noisier = {"filter_temperature": 2 * sky.arrays["filter_temperature"]}
+    for wrong, cause in [
+        (others[3], "number 4 holds the same sky as sky number 0"),
+        (replace(sky, record=deeper), r"another experiment: z_max \(3.0 there, 1.5 in"),
+        (replace(wider, values=sky.values), "other bands"),
+        (replace(sky, arrays=sky.arrays | {"sky": sky.sky / 2}), "covers 0.50 times the sky"),
+        (replace(sky, arrays=sky.arrays | noisier), "has 2 times the data's reconstruction noise"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            with_sample_covariance(data, [wrong, *others])
     with pytest.raises(InputError, match="need 9 or more"):
-        found.with_covariance(paths[:8] + paths[:1])
-    half = found.bands.arrays | {"sky": found.bands.arrays["sky"] / 2}
-    write_band_powers(paths[3], replace(found.bands, arrays=half), True)
-    with pytest.raises(InputError, match=r"3.sacc covers 0.50 times the sky"):
-        found.with_covariance(paths)
+        with_sample_covariance(data, others)
+    with_sample_covariance(data, [replace(x, values=5 * x.values) for x in (sky, *others)])
+    assert "vv scatters by" in caplog.text
 
 
 def test_the_archive_that_numpy_2_0_wrote_is_read(small, mock, tmp_path):
     """Format 2 has it in base 64, and that NumPy took a keyword for one more array."""
-    bands = measure_band_powers(small, mock, "mock", Binning(L_max=7), ["vv"]).bands
-    write_band_powers(tmp_path / "new.sacc", bands, False)
+    bands = measure_band_powers(small, mock, L_max=7, spectra="vv").bands
+    bands.write(tmp_path / "new.sacc")
     data, archive = sacc.Sacc.load_fits(str(tmp_path / "new.sacc")), io.BytesIO()
     np.savez(archive, x=np.ones(2))
     with zipfile.ZipFile(archive, "a") as zipped, zipped.open("allow_pickle.npy", "w") as file:
         np.save(file, False)
     data.metadata["WEIGHTS"] = base64.b64encode(archive.getvalue()).decode()
     data.save_fits(str(tmp_path / "old.sacc"))
-    assert list(read_band_powers(tmp_path / "old.sacc").arrays) == ["x"]
+    assert list(BandPowers.read(tmp_path / "old.sacc").arrays) == ["x"]

@@ -1,16 +1,14 @@
 from dataclasses import replace
+from itertools import pairwise
 
 import healpy as hp
 import numpy as np
 import pytest
 import sacc
 
-from recco_like import Experiment, InputError, Model, load_likelihood
+from recco_like import Experiment, InputError, Model, load_likelihood, measure_band_powers
 from recco_like.cli import main
-from recco_like.io.sacc_files import read_band_powers, write_band_powers
-from recco_like.likelihood.band_fit import BandFit
-from recco_like.measure.band_powers import Binning, measure_band_powers
-from recco_like.measure.wavenumber_bands import measure_wavenumber_bands
+from recco_like.io.band_powers import BandPowers
 from recco_like.numerics import diagonals, matrix_root
 from recco_like.simulation.mock import mock_maps
 from recco_like.sky.cut_sky import CutSky
@@ -35,12 +33,12 @@ def maps(near):
 
 @pytest.fixture(scope="module")
 def measured(near, maps):
-    return measure_wavenumber_bands(near, maps, "maps", Binning())
+    return measure_band_powers(near, maps, k_max=True)
 
 
 def test_mean_and_covariance_against_drawn_skies(near, maps, measured):
     """A mask, noise that varies sevenfold, and a model away from the one that made the weights."""
-    rows, rng, count = measured.bands.wavenumbers, np.random.default_rng(0), 300
+    rows, rng, count = measured.bands, np.random.default_rng(0), 300
     sky, L = CutSky(maps.weights, 32, 32), mode_degrees(32)
     edges = rows.compression.edges
     bands = (edges[:-1, None] <= L) & (edges[1:, None] > L)
@@ -55,7 +53,7 @@ def test_mean_and_covariance_against_drawn_skies(near, maps, measured):
             signal, noise = (modes_to_maps(draw_modes(root, rng), 16) for root in roots)
             signal[:8] += noise * np.sqrt(maps.noise_level)
             x = sky.pseudo_modes(signal, 32)
-            yield rows.rows(x * bands[:, None] @ x.T, 8)
+            yield rows.compress(x * bands[:, None] @ x.T)
 
     factor = np.linalg.cholesky(measured.bands.covariance)
     white = np.linalg.solve(factor, (np.array(list(draw(count))) - measured.model).T)
@@ -65,33 +63,31 @@ def test_mean_and_covariance_against_drawn_skies(near, maps, measured):
 
 
 def test_the_file_stands_alone_and_is_fitted_at_any_parameters(near, maps, tmp_path):
-    away = measure_wavenumber_bands(near, maps, "maps", Binning(), parameters=AWAY)
+    away = measure_band_powers(near, maps, k_max=True, parameters=AWAY)
     path = tmp_path / "bands.sacc"
-    write_band_powers(path, away.bands, False)
+    away.write(path)
     model = Model(Experiment.load(path))
     for kind in ("gv", "gv_even", "vv", "gg"):
         ln_L = load_likelihood(model, path, spectra=[kind])(**AWAY)
         assert -2 * ln_L == pytest.approx(away.detection(kind).chi2, rel=1e-4)
     data = sacc.Sacc.load_fits(str(path))
+    assert data == sacc.Sacc.load_fits(str(path))
+    assert {type(value) for value in data.metadata.values()} == {int, str}
     for kind in ("pk_gg", "pk_gg_quadrupole"):
         data.remove_selection(kind, k__gt=0.015)
     data.save_fits(str(tmp_path / "cut.sacc"))
-    assert read_band_powers(tmp_path / "cut.sacc").values.size < away.model.size
-    fits = [BandFit(str(path), None, 1, 60, None, {"gg": [0, 0.015]})]
-    fits.append(BandFit(str(tmp_path / "cut.sacc"), None, 1, 60, None))
-    pipeline = near.pipeline(32, True)
-    for fit in fits:
-        fit.prepare(pipeline)
-    first, second = (fit.log_likelihood(pipeline.fiducial_terms[0]) for fit in fits)
-    assert first == pytest.approx(second)
+    assert BandPowers.read(tmp_path / "cut.sacc").values.size < away.model.size
+    by_option = load_likelihood(model, path, ranges={"gg": [0, 0.015]})
+    by_hand = load_likelihood(model, tmp_path / "cut.sacc")
+    assert by_option(b_v=0.5) == pytest.approx(by_hand(b_v=0.5))
     with pytest.raises(InputError, match="give `ranges`"):
         load_likelihood(near, path, L_max=20)
 
 
 def test_the_bands_keep_the_information_of_all_spectra(near, maps):
     whole = replace(maps, footprint=None, noise_level=None)
-    found = measure_wavenumber_bands(near, whole, "maps", Binning())
-    rows, pipeline = found.bands.wavenumbers, near.pipeline(32, True)
+    found = measure_band_powers(near, whole, k_max=True)
+    rows, pipeline = found.bands, near.pipeline(32, True)
     mixing = rows.compression.mixing(pipeline.multipole_basis, pipeline.columns)
     L, at = np.arange(*rows.compression.edges[[0, -1]]), pipeline.fiducial_terms[0]
     total = np.tensordot(pipeline.multipole_basis[L - 1], at, 1)
@@ -100,7 +96,7 @@ def test_the_bands_keep_the_information_of_all_spectra(near, maps):
         change = pipeline.terms(pipeline.at_fiducial, values) - at
         relative = np.linalg.solve(total, np.tensordot(pipeline.multipole_basis[L - 1], change, 1))
         everything = (L + 0.5) @ diagonals(relative @ relative).sum(axis=1)
-        slope = rows.rows(np.tensordot(mixing, change, 1), 8)
+        slope = rows.compress(np.tensordot(mixing, change, 1))
         kept = slope @ np.linalg.solve(found.bands.covariance, slope) / everything
         assert 0.8 < kept < 1.03
 
@@ -112,7 +108,7 @@ def test_the_command_can_be_blind(maps, measured, tmp_path, capsys):
     said = capsys.readouterr().out
     assert "gv: model S/N" in said and "±" not in said and (tmp_path / "k.png").exists()
     np.testing.assert_allclose(
-        read_band_powers(tmp_path / "k.sacc").values, measured.bands.values, rtol=1e-3
+        BandPowers.read(tmp_path / "k.sacc").values, measured.bands.values, rtol=1e-3
     )
 
 
@@ -120,23 +116,26 @@ def test_what_cannot_be_resolved_is_named(near, maps):
     coarse = replace(maps, record=replace(maps.record, band_limit=12))
     for given, k_max, cause in [(maps, 0.1, "n_bins: 25"), (coarse, 0.03, "--nside")]:
         with pytest.raises(InputError, match=cause):
-            measure_wavenumber_bands(near, given, "maps", Binning(k_max=k_max))
+            measure_band_powers(near, given, k_max=k_max)
 
 
 def test_each_channel_has_its_own_bands(tmp_path):
     model = Model(Experiment.load(NEAR, channels=[93, 145]))
     maps = mock_maps(model, {}, seed=2, nside=16, galaxies=True)
-    for measure in (measure_wavenumber_bands, measure_band_powers):
-        found, path = measure(model, maps, "maps", Binning(L_max=20)), tmp_path / "bands.sacc"
+    path = tmp_path / "bands.sacc"
+    for k_max in (True, None):
+        found = measure_band_powers(model, maps, L_max=20, k_max=k_max)
         chi2, dof = found.difference()
         assert abs(chi2 - dof) < 4 * np.sqrt(2 * dof)
         leaky = maps.maps.copy()
         leaky[:8] += 3 * leaky[:8].std() * leaky[16:] / leaky[16:].std()
         assert (
-            measure(model, replace(maps, maps=leaky), "", Binning(L_max=20)).difference()[0]
+            measure_band_powers(
+                model, replace(maps, maps=leaky), L_max=20, k_max=k_max
+            ).difference()[0]
             > 3 * dof
         )
-        write_band_powers(path, found.bands, True)
+        found.write(path, overwrite=True)
         rows = (found.bands.channels == [0, 1]).all(axis=1)
         rest = (found.bands.values - found.model)[rows]
         chi2 = rest @ np.linalg.solve(found.bands.covariance[np.ix_(rows, rows)], rest)
@@ -147,9 +146,9 @@ def test_each_channel_has_its_own_bands(tmp_path):
 def test_a_catalogue_gains_the_variance_of_its_mean_velocity(near, maps, measured):
     """Against the bands of v = ε δ, with the ε of drawn skies."""
     listed = replace(maps, record=replace(maps.record, rows={}))
-    added = measure_wavenumber_bands(near, listed, "", Binning()).bands.covariance
+    added = measure_band_powers(near, listed, k_max=True).bands.covariance
     added = np.diag(added - measured.bands.covariance)[measured.bands.kinds == "gv_even"]
-    prediction, rng, rows = near.predict(32), np.random.default_rng(0), measured.bands.wavenumbers
+    prediction, rng, rows = near.predict(32), np.random.default_rng(0), measured.bands
     root, galaxies = matrix_root(prediction.total), np.zeros((32, 16, 16))
     found = []
     for _ in range(150):
@@ -157,6 +156,50 @@ def test_a_catalogue_gains_the_variance_of_its_mean_velocity(near, maps, measure
         modes[:, 0] = root[0] @ rng.normal(size=8)  # A monopole with the dipole's power.
         sky = modes_to_maps(modes, 16)
         galaxies[:, 8:, :8] = prediction.galaxy * np.average(sky, axis=1, weights=maps.weights)
-        found.append(rows.rows(np.tensordot(rows.compression.windows[0], galaxies, 1), 8))
+        found.append(rows.compress(np.tensordot(rows.compression.windows[0], galaxies, 1)))
     variance = np.var(found, axis=0)[measured.bands.kinds == "gv_even"]
     np.testing.assert_allclose(added, variance, rtol=0.3)
+
+
+RANGES = [0.15, 0.26, 0.35]
+
+
+@pytest.fixture(scope="module")
+def protected(near, maps):
+    return measure_band_powers(near, maps, k_max=True, drop_angular=RANGES)
+
+
+def test_dropped_angular_modes_hide_a_pattern(near, maps, measured, protected, tmp_path, caplog):
+    """Each range has its own pattern, far above the clustering, and one bin straddles the two."""
+    edges = near.predict(2).z_edges
+    lower = np.array([np.mean(np.linspace(a, b, 10**5) < RANGES[1]) for a, b in pairwise(edges)])
+    assert 0 < np.count_nonzero(lower % 1) == 1
+    spoiled = maps.maps.copy()
+    spoiled[8:] += np.outer(lower, np.sin(5 * X)) + np.outer(1 - lower, np.cos(7 * Y))
+    spoiled = replace(maps, maps=spoiled)
+
+    def largest_shift(clean, **options):
+        values = measure_band_powers(near, spoiled, k_max=True, **options).bands.values
+        return np.max(np.abs(values - clean.bands.values) / np.diag(clean.bands.covariance) ** 0.5)
+
+    assert largest_shift(measured) > 100
+    assert largest_shift(protected, drop_angular=RANGES) < 1e-3
+    assert "WARNING" not in caplog.text
+
+    protected.write(tmp_path / "bands.sacc")
+    ln_L = load_likelihood(near, tmp_path / "bands.sacc", spectra=["gg"])()
+    assert -2 * ln_L == pytest.approx(protected.detection("gg").chi2, rel=1e-4)
+    assert 1 < protected.detection("gv").error / measured.detection("gv").error < 1.5
+
+
+def test_ranges_that_cannot_be_dropped_are_named(near, maps):
+    for options, cause in [
+        ({"drop_angular": np.linspace(0.15, 0.35, 9)}, "leave no radial mode"),
+        ({"drop_angular": [0.2]}, "both ends"),
+        ({"drop_angular": [0.3, 0.2]}, "that rise"),
+        ({"drop_angular": [0.15, 0.35, 0.5]}, "no bin lies at 0.35 < z < 0.5"),
+        ({"drop_angular": RANGES, "k_max": None}, "add --k-max"),
+        ({"drop_angular": RANGES, "spectra": "vv"}, "uses none"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            measure_band_powers(near, maps, **{"k_max": True} | options)

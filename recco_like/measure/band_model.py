@@ -1,0 +1,163 @@
+"""What bands in L and in k start from: the maps with their mask, and the model of those maps."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from recco_like.data.compression import WHITE_TERMS
+from recco_like.data.filters import Origin
+from recco_like.data.index import MapIndex
+from recco_like.errors import InputError
+from recco_like.io.velocity_maps import VelocityMaps
+from recco_like.numerics import Array
+from recco_like.parameters import Role, Values, with_role
+from recco_like.sky.cut_sky import CutSky, skies
+from recco_like.sky.masks import coarse_sky
+from recco_like.theory.covariance import derived
+from recco_like.theory.covariance.galaxies import GalaxyClustering
+from recco_like.theory.covariance.pipeline import MAX_COUPLED_L
+from recco_like.theory.model import Model, for_data
+
+# A mask that leaves fewer pixels than HEALPix's coarsest grid has cannot be meant.
+_FEWEST_PIXELS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class MaskedMaps:
+    """The maps whose spectra are wanted, and how their mask acts on them."""
+
+    name: str  #: for messages
+    maps: VelocityMaps  #: with the galaxy maps only if they are needed
+    model: Model  #: seen through the estimator that made the maps
+    velocity_sky: CutSky
+    galaxy_sky: CutSky  #: the same, unless the velocity maps are a transverse potential
+
+    @classmethod
+    def of(
+        cls, model: Model, maps: VelocityMaps, name: str, galaxies: bool, mask: Array | None
+    ) -> "MaskedMaps":
+        """`mask` is a RING map of weights, which multiplies the maps' own."""
+        experiment = model.experiment
+        if galaxies and len(maps.maps) == experiment.index.n_velocities:
+            raise InputError(
+                f"{name} has no galaxy maps; reconstruct with --keep-galaxies, or pass --spectra vv"
+            )
+        transverse = experiment.field == "transverse"
+        if mask is not None and transverse and maps.footprint is not None:
+            raise InputError(f"{name}: a transverse potential takes its mask in the reconstruction")
+        model = for_data(model, maps.origin(name))
+        maps = maps.selected(experiment, galaxies, name)
+
+        weights = 1.0 * np.isfinite(maps.maps).all(axis=0)
+        for factor in (maps.weights, mask):
+            if factor is not None:
+                weights = weights * factor
+        if np.count_nonzero(weights) < _FEWEST_PIXELS:
+            raise InputError(f"{name}: almost no pixel has data inside the mask")
+        band_limit = maps.record.band_limit
+        L_top = min(band_limit or 3 * maps.nside - 1, MAX_COUPLED_L)
+        velocity_sky, galaxy_sky = skies(
+            maps, weights / weights.max(), band_limit, L_top, transverse
+        )
+        return cls(name, maps, model, velocity_sky, galaxy_sky)
+
+    @property
+    def index(self) -> MapIndex:
+        """All the experiment's maps, of which `maps` has the first."""
+        return self.model.experiment.index
+
+    @property
+    def has_galaxies(self) -> bool:
+        """Whether the galaxy maps are among the `maps`."""
+        return len(self.maps.maps) > self.index.n_velocities
+
+    @property
+    def noise_levels(self) -> list[Array | None]:
+        """The patterns on the sky of N0 and of the shot noise; None for one that is even."""
+        return [self.maps.noise_level, self.maps.shot_level]
+
+    @cached_property
+    def origin(self) -> Origin:
+        """All that lets a file of their band powers stand alone."""
+        record = self.maps.record
+        origin = self.model.engine.origin(replace(record, content="spectra"))
+        tables = self.maps.tables | origin.tables
+        tables["sky"] = coarse_sky(self.galaxy_sky.weights, self.maps.frame)
+        return replace(origin, tables=tables)
+
+
+class MapTheory:
+    """The model of some maps at one point, with the weights and the shot noise that they record.
+
+    Attributes:
+        terms: (t, map, map) the pipeline's matrices, whose sums give the spectra at each L.
+        unwanted: The part of them that is neither velocity nor clustering.
+    """
+
+    def __init__(self, masked: MaskedMaps, parameters: Values) -> None:
+        engine = masked.model.engine
+        L_top = masked.velocity_sky.L_top
+        self._masked = masked
+        self._parameters = dict(parameters)
+        self.pipeline = engine.pipeline(L_top, masked.has_galaxies)
+        self.prepared, self.values = engine.evaluate(L_top, masked.has_galaxies, parameters)
+        self.terms = self.pipeline.terms(self.prepared, self.values)
+
+        columns = self.pipeline.columns
+        self._white_columns = [columns[name].start for name in WHITE_TERMS if name in columns]
+        self._is_white = np.isin(np.arange(len(self.terms)), self._white_columns)
+
+    @cached_property
+    def unwanted(self) -> Array:
+        """See the class."""
+        names = [name for name in self.pipeline.parts if name != GalaxyClustering.name]
+        return self.pipeline.terms(self.prepared, {**self.values, "b_v": 0.0}, names)
+
+    @property
+    def noises(self) -> list[Array]:
+        """(map, map) N0 and the shot noise. The second is zero if there are no galaxy maps."""
+        noises = list(self.terms[self._white_columns])
+        if len(noises) == 1:
+            noises.append(np.zeros_like(noises[0]))
+        return noises
+
+    @property
+    def noise_shapes(self) -> Array:
+        """(noise, L) how each of `noises` depends on L."""
+        return self.pipeline.multipole_basis.T[self._white_columns]
+
+    @cached_property
+    def white(self) -> Array:
+        """(L, map, map) the spectra of the two `noises`."""
+        return np.tensordot(self.pipeline.multipole_basis * self._is_white, self.terms, 1)
+
+    @cached_property
+    def smooth(self) -> Array:
+        """(L, map, map) the spectra of all the other terms, which are even over the sky."""
+        return self.without_white(self.terms)
+
+    def without_white(self, terms: Array) -> Array:
+        """(L, map, map) the spectra of some matrices (t, map, map), less the two `noises`."""
+        return np.tensordot(self.pipeline.multipole_basis * ~self._is_white, terms, 1)
+
+    def with_parameters(self, changes: Values) -> "MapTheory":
+        """The same model at another point."""
+        return MapTheory(self._masked, {**self._parameters, **changes})
+
+    @cached_property
+    def with_signal(self) -> "MapTheory":
+        """Itself; or if its maps hold no velocity, as with b_v = 0, the fiducial velocity bias.
+
+        An amplitude is measured in units of a signal, which therefore must not vanish.
+        """
+        if derived.responses(self.pipeline, self.prepared, self.values).any():
+            return self
+        table = self.pipeline.fiducial.nuisances
+        biases = with_role(table, Role.VELOCITY_BIAS, Role.CHANNEL_GAIN)
+        return self.with_parameters({name: table[name].fiducial for name in biases})
+
+    def battaglia(self, L: Array) -> float:
+        """Its `b_v_battaglia`, for a fit at these L."""
+        responses = derived.responses(self.pipeline, self.prepared, self.values)
+        return derived.Battaglia(self.pipeline, L)(responses)[0]

@@ -1,0 +1,174 @@
+"""Figures of measured band powers against their model."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from recco_like.data.compression import GALAXIES, PAIR_KINDS, KSpectrum
+from recco_like.io.band_powers import BandPowers, MultipoleBands, WavenumberBands
+from recco_like.numerics import Array
+from recco_like.plots.style import legend_above, panels
+
+# The number of pairs of maps that are drawn for each kind of angular spectrum.
+_PAIRS_SHOWN = 4
+
+# The power of k that each spectrum in wavenumber is drawn with, and its label.
+_IN_K = {
+    "gv": (1, r"$k\,P_{gv}$ [Mpc$^2$]"),
+    "gv_even": (1, r"$k\,P_{gv}$, even part [Mpc$^2$]"),
+    "vv": (2, r"$k^2 P_{vv}$ [Mpc]"),
+    "gg": (0, r"$P_{gg}$ [Mpc$^3$]"),
+    "gg_quadrupole": (1, r"$k\,P_{gg}$, quadrupole [Mpc$^2$]"),
+}
+
+_BLIND = "Blind: the points are the model, with its errors"
+
+
+def wavenumber_figure(
+    bands: WavenumberBands,
+    model: Array,
+    noise: Array,
+    signal: Array,
+    amplitudes: Mapping[str, tuple[float, float]],
+    blind: bool,
+) -> Figure:
+    """A panel for each kind of spectrum. The noise is taken from all but the even part.
+
+    Args:
+        bands: The points.
+        model: (row,) the lines.
+        noise: (row,) the model's noise.
+        signal: (row,) what the amplitudes multiply.
+        amplitudes: The best amplitude of each kind, and its error.
+        blind: Whether the points are the model.
+    """
+    kinds = [kind for kind in _IN_K if kind in bands.kinds]
+    if len(kinds) > 3:
+        figure, axes = panels(2, 3)
+    else:
+        figure, axes = panels(1, len(kinds))
+    for unused in axes[len(kinds) :]:
+        unused.remove()
+
+    errors = _errors(bands)
+    for axis, kind in zip(axes, kinds, strict=False):
+        power, y_label = _IN_K[kind]
+        spectra = [spectrum for spectrum in dict.fromkeys(bands.spectra) if spectrum.kind == kind]
+        for place, spectrum in enumerate(spectra):
+            rows = np.array([other == spectrum for other in bands.spectra])
+            k = bands.nominal[rows]
+            baseline = 0 if kind == "gv_even" else noise[rows]
+            axis.errorbar(
+                k + 0.008 * place * k[-1],
+                k**power * (bands.values[rows] - baseline),
+                k**power * errors[rows],
+                fmt="o",
+                color=f"C{place}",
+                label=_frequencies(bands, spectrum),
+            )
+            # The channels' models often coincide, so the first, which is in the legend, is on top.
+            style = {"color": f"C{place}", "zorder": 2 - 0.01 * place}
+            label = "model" if place == 0 else None
+            axis.plot(k, k**power * (model[rows] - baseline), label=label, **style)
+            if kind in PAIR_KINDS and not blind:
+                amplitude, error = amplitudes[kind]
+                label = f"signal × {amplitude:.2f} ± {error:.2f}" if place == 0 else None
+                axis.plot(k, k**power * amplitude * signal[rows], "--", label=label, **style)
+        axis.axhline(0, color="grey", linewidth=0.5)
+        axis.set(xlabel="$k$ [1/Mpc]", ylabel=y_label, xlim=(0, None))
+        axis.locator_params(axis="x", nbins=5)
+        legend_above(axis)
+
+    title = f"At z = {bands.z:.2f}, with c = 1. The noise is subtracted"
+    if "gv_even" in kinds:
+        title += ", except from the even part"
+    figure.suptitle(_BLIND if blind else f"{title}.", fontsize="medium")
+    return figure
+
+
+def multipole_figure(
+    bands: MultipoleBands, model: Array, noise: Array, cumulative: Mapping[str, Array], blind: bool
+) -> Figure:
+    """The strongest pairs over the model and its noise; and the S/N of all, up to each L.
+
+    Args:
+        bands: The points.
+        model: (row,) the lines.
+        noise: (row,) the model's noise.
+        cumulative: (band, 2) for each kind, its amplitude and error from the bands up to each.
+        blind: Whether the points are the model.
+    """
+    kinds = [kind for kind in PAIR_KINDS if kind in cumulative]
+    if len(kinds) == 3:
+        figure, axes = panels(2, 2)
+    else:
+        figure, axes = panels(1, len(kinds) + 1)
+    for axis, kind in zip(axes, kinds, strict=False):
+        _draw_pairs(axis, bands, kind, model, noise)
+        amplitude, error = cumulative[kind][-1]
+        legend_above(axis, 4, f"{kind}: amplitude {amplitude:.2f} ± {error:.2f}")
+
+    # The ratio of g x g would dwarf the others.
+    if kinds != ["gg"]:
+        kinds = [kind for kind in kinds if kind != "gg"]
+    last = axes[-1]
+    centres = np.unique(bands.ell)
+    for place, kind in enumerate(kinds):
+        amplitudes, errors = cumulative[kind].T
+        ratios = amplitudes / errors
+        last.plot(centres, ratios, "o", color=f"C{4 + place}", label=f"{kind}: {ratios[-1]:.1f}")
+        last.plot(centres, 1 / errors, color=f"C{4 + place}")
+    last.set(xlabel="$L$ of the highest band used", ylabel="signal-to-noise ratio")
+    legend_above(last, title="All pairs together")
+    points = _BLIND if blind else "Points: the data"
+    figure.suptitle(f"{points}. Lines: the model. Dotted: its noise.", fontsize="medium")
+    return figure
+
+
+def _draw_pairs(axis: Axes, bands: MultipoleBands, kind: str, model: Array, noise: Array) -> None:
+    """The pairs of one kind in which the model has the most signal."""
+    errors = _errors(bands)
+    map_names = [f"$v_{{{number}}}$" for number in range(bands.index.n_velocities)]
+    map_names += [f"$g_{{{number}}}$" for number in range(bands.index.n_galaxies)]
+    names = np.array([f"{map_names[a]} × {map_names[b]}" for a, b in bands.positions])
+    candidates = bands.kinds == kind
+    # The signal of g x v lies between neighbouring bins, and not within one. The others are
+    # drawn on a logarithmic axis, which would lose the negative points of a cross spectrum.
+    if kind != "gv":
+        candidates &= bands.positions[:, 0] == bands.positions[:, 1]
+    significance = (model - noise) / errors
+    strength = {name: np.linalg.norm(significance[names == name]) for name in names[candidates]}
+    shown = sorted(strength, key=lambda name: -strength[name])[:_PAIRS_SHOWN]
+
+    for place, name in enumerate(sorted(shown)):
+        rows = names == name
+        colour = f"C{place}"
+        L = bands.ell[rows] + 0.01 * place * bands.ell.max()
+        axis.errorbar(L, bands.values[rows], errors[rows], fmt="o", color=colour, label=name)
+        axis.plot(L, model[rows], color=colour, marker="_")
+        axis.plot(L, noise[rows], color=colour, linestyle=":")
+
+    unit = "" if kind == "gg" else ", with c = 1"
+    axis.set(xlabel="$L$", ylabel=f"$C_L^{{{kind}}}${unit}")
+    drawn = np.isin(names, shown)
+    heights = np.concatenate([bands.values[drawn], model[drawn]])
+    if kind != "gv" and heights.min() > 0:
+        axis.set(yscale="log", ylim=(heights.min() / 3, heights.max() * 3))
+    else:
+        axis.yaxis.set_major_formatter("{x:.2g}")
+
+
+def _errors(bands: BandPowers) -> Array:
+    assert bands.covariance is not None
+    return np.sqrt(np.diag(bands.covariance))
+
+
+def _frequencies(bands: BandPowers, spectrum: KSpectrum) -> str:
+    """The label of a spectrum's points."""
+    frequencies = (bands.record.experiment or {}).get("channels")
+    channels = [channel for channel in spectrum.channels if channel != GALAXIES]
+    if not frequencies or not channels:
+        return "data"
+    return "×".join(f"{frequencies[channel]:g}" for channel in channels) + " GHz"
