@@ -41,6 +41,7 @@ _HOMES = {
     "profile_likelihood": "cobaya.profile",
     "reconstruct": "measure.reconstruction",
     "simulate": "simulation.run",
+    "write_examples": "starter",
 }
 
 __all__ = list(_HOMES)

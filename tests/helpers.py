@@ -9,6 +9,7 @@ from scipy.special import spherical_jn
 
 from recco_like import Experiment
 from recco_like.numerics import diagonals, outer_products
+from recco_like.theory.covariance.evaluation import Evaluation
 from recco_like.theory.parts import nuisances
 
 SMALL = {"base": "so_lsst", "n_bins": 3, "z_max": 1.5, "ell_max": 2000, "instrument": "cmb_s4"}
@@ -21,7 +22,7 @@ def error_over_diagonal(found, expected):
 
 @cache
 def _pipeline(model, L_top, galaxies):
-    pipeline = model.pipeline(L_top, galaxies)
+    pipeline = model.engine.pipeline(L_top, galaxies)
     return pipeline, pipeline.structure(pipeline.fiducial.cosmology)
 
 
@@ -30,14 +31,15 @@ def prepared(fit, model):
     pipeline, structure = _pipeline(model, fit.request.L_top, fit.request.galaxies)
     fit.prepare(pipeline)
 
-    def terms(**changes):
+    def evaluation(**changes):
         values = pipeline.fiducial.values | changes
-        return pipeline.terms(pipeline.response(structure, values), values)
+        return Evaluation(pipeline, pipeline.response(structure, values), values)
 
     def log_likelihood(**changes):
-        return fit.log_likelihood(terms(**changes))
+        return fit.log_likelihood(evaluation(**changes))
 
-    log_likelihood.terms = terms
+    log_likelihood.evaluation = evaluation
+    log_likelihood.terms = lambda **changes: evaluation(**changes).terms
     return log_likelihood
 
 

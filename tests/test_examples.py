@@ -6,6 +6,7 @@ import shlex
 import subprocess
 import sys
 from importlib import import_module
+from logging import WARNING
 from operator import attrgetter
 from pathlib import Path
 
@@ -15,13 +16,20 @@ from cobaya import LoggedError, get_model, run
 from cobaya.yaml import yaml_load, yaml_load_file
 
 import recco_like
-from recco_like import Experiment, cli
+from recco_like import Experiment, InputError, cli
 from recco_like.cobaya.chains import Chain
 from recco_like.forecast import planck
+from recco_like.theory.config.layers import PRESETS
 from recco_like.theory.parts import nuisances
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+#: The folder that each needs, and what it says while that is missing.
+NEED_OUTSIDE_DATA = {
+    "act_desi_gas.yaml": ("desi_act", r"photometric_profile_bin1.*2407\.07152"),
+    "act_cmass_pgv.yaml": ("act_dr5_cmass", "data/act_dr5_cmass/filter.txt"),
+}
 
 
 def blocks(language):
@@ -40,16 +48,25 @@ def examples(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "yaml").glob("*.yaml")))
-def test_every_example_starts(examples, name, request):
+def test_every_example_starts_without_a_warning(examples, name, request, caplog):
     """The mocks are in format 1, so this also shows that released files still open."""
     info = yaml_load_file(f"yaml/{name}")
-    if name == "act_desi_gas.yaml":
-        with pytest.raises(LoggedError, match=r"photometric_profile_bin1.*2407\.07152"):
+    if name in NEED_OUTSIDE_DATA:
+        folder, message = NEED_OUTSIDE_DATA[name]
+        with pytest.raises((LoggedError, InputError), match=message):
             run(info)
-        Path("data/desi_act").symlink_to(request.getfixturevalue("outside") / "desi_act")
+        Path("data", folder).symlink_to(request.getfixturevalue("outside") / folder)
         info["force"] = True
-    sampler = run(info | {"debug": 30}, test=True)[1]
-    assert np.isfinite(sampler.current_point.logpost)
+    caplog.clear()
+    model = run(info | {"debug": 30}, test=True)[1].model
+    assert np.isfinite(model.get_valid_point(100, random_state=np.random.default_rng(0))[1].logpost)
+    assert [record.getMessage() for record in caplog.records if record.levelno >= WARNING] == []
+
+
+def test_the_index_lists_every_example_and_preset(examples):
+    index = Path("EXAMPLES.md").read_text()
+    names = [*(f"yaml/{path.name}" for path in Path("yaml").glob("*.yaml")), *PRESETS]
+    assert [name for name in names if f"`{name}`" not in index] == []
 
 
 def test_the_examples_planck_prior_is_the_forecasts():
