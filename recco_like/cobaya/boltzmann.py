@@ -38,44 +38,57 @@ def requirements() -> dict[str, Any]:
 
 
 class Boltzmann:
-    """Reads the current state of the theories that meet `requirements`."""
+    """Reads the current state of the theories that meet `requirements`.
 
-    def __init__(self, provider: Provider) -> None:
+    Args:
+        provider: Cobaya's.
+        with_fnl: Whether fNL may be other than zero, which needs the primordial spectrum.
+    """
+
+    def __init__(self, provider: Provider, with_fnl: bool = False) -> None:
         self._provider = provider
         self._solver = provider.requirement_providers["Pk_grid"]
-        self._contents = contents(provider)
+        self._contents = contents(provider, with_fnl)
         solver_checks.check(provider)
 
     def unset(self, fiducial: Mapping[str, float]) -> list[str]:
         """The fiducial parameters that CAMB is not given, and for which it has another default."""
-        if not hasattr(self._solver, "initial_power_args"):
+        if not solver_checks.is_camb(self._solver):
             return []
         given = {*solver_checks.settings(self._provider, self._solver), "H0", "tau"}
         if "sigma8" in given:
             given.add("As")
         if "initial_power_model" in given:
             given |= {"As", "ns"}
-        return [p for p, x in fiducial.items() if p not in given and _CAMB_DEFAULTS.get(p) != x]
+        return [
+            name
+            for name, value in fiducial.items()
+            if name not in given and _CAMB_DEFAULTS.get(name) != value
+        ]
 
     def cosmology(self) -> Cosmology:
         """At the point that has just been computed."""
         # Cobaya would take any other error for a rejected point, if told not to stop at errors.
         try:
             fields = self._contents()
-            k, total = self._power("delta_tot")
-            # Without massive neutrinos a provider need not tell the two apart.
-            all_cold = fields["omega_matter"] - fields["omega_cold"] < 1e-9
-            k_cold, cold = (k, total) if all_cold else self._power("delta_nonu")
-            if not np.array_equal(k, k_cold):
-                raise InputError(f"{self._solver.get_name()}: P(k) comes on two grids of k")
+            fields |= self._powers(fields["omega_matter"] - fields["omega_cold"])
             fields |= self._background()
         except InputError as error:
             raise LoggedError(self._solver.log, "%s", error) from None
-        primordial = fields.pop("primordial")
-        found = Cosmology(
-            k=k, cold_power=cold, total_power=total, primordial=primordial or ANY_SPECTRUM, **fields
-        )
-        return found if primordial else found.with_apparent_tilt()
+        if fields["primordial"] is None:
+            fields["primordial"] = ANY_SPECTRUM
+            return Cosmology(**fields).with_apparent_tilt()
+        return Cosmology(**fields)
+
+    def _powers(self, omega_neutrinos: float) -> dict[str, Array]:
+        k, total = self._power("delta_tot")
+        # Without massive neutrinos a provider need not tell cold matter from all matter.
+        if omega_neutrinos < 1e-9:
+            return {"k": k, "cold_power": total, "total_power": total}
+        k_cold, cold = self._power("delta_nonu")
+        if not np.array_equal(k, k_cold):
+            raise InputError(f"{self._solver.get_name()}: P(k) comes on two grids of k")
+        return {"k": k, "cold_power": cold, "total_power": total}
 
     def _background(self) -> dict[str, Array]:
         """dχ/dz = 1/H shows up the wrong units."""
@@ -103,10 +116,19 @@ class Boltzmann:
                 f"{what} covers k = {k.min():.2g} to {k.max():.2g} and z = {z.min():.2g} to "
                 f"{z.max():.2g}; we need k = {_K_START:g} to {K_MAX:g}/Mpc and z = 0 to {Z_TOP:g}"
             )
-        k, power = np.sort(k), power[:, np.argsort(k)]
-        nearest = np.abs(z - Z_POWER[:, None]).argmin(axis=1)
-        # A spline through nearly equal redshifts is noisy, so ours are picked out if present.
-        if np.allclose(z[nearest], Z_POWER, rtol=0, atol=1e-4):
-            return k, power[nearest] * (((1 + z[nearest]) / (1 + Z_POWER)) ** 2)[:, None]
-        order = np.argsort(z)
-        return k, np.exp(CubicSpline(np.log1p(z[order]), np.log(power[order]))(np.log1p(Z_POWER)))
+        return np.sort(k), _on_our_redshifts(z, power[:, np.argsort(k)])
+
+
+def _on_our_redshifts(z: Array, power: Array) -> Array:
+    """P (Z_POWER, k) from P (z, k).
+
+    A spline through nearly equal redshifts is noisy, so ours are picked out if they are present.
+    The solver may have merged one with a close neighbour, which P ∝ (1 + z)⁻² corrects well enough.
+    """
+    nearest = np.abs(z - Z_POWER[:, None]).argmin(axis=1)
+    if np.allclose(z[nearest], Z_POWER, rtol=0, atol=1e-4):
+        growth = (1 + z[nearest]) / (1 + Z_POWER)
+        return power[nearest] * (growth**2)[:, None]
+    order = np.argsort(z)
+    spline = CubicSpline(np.log1p(z[order]), np.log(power[order]))
+    return np.exp(spline(np.log1p(Z_POWER)))

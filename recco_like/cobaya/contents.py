@@ -6,6 +6,7 @@ providers are known: naming a parameter as a requirement would take it away from
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from cobaya.theories.cosmo import BoltzmannBase
 from cobaya.theory import Provider, Theory
 
 from recco_like import log
-from recco_like.cobaya import solver_checks
+from recco_like.cobaya import internals, solver_checks
 from recco_like.constants import SPEED_OF_LIGHT, T_CMB, Z_TOP
 from recco_like.errors import InputError
 from recco_like.theory.cosmology import camb_solver
@@ -33,16 +34,20 @@ _NEGLIGIBLE = 2e-3
 _WARM_PRESSURE = 1e-9
 
 
-def contents(provider: Provider) -> Callable[[], dict[str, Any]]:
+def contents(provider: Provider, with_fnl: bool = False) -> Callable[[], dict[str, Any]]:
     """A function that gives those fields of a `Cosmology` at the current point.
 
-    Its "primordial" is None if the provider does not tell.
+    Its "primordial" is None if the provider does not tell, which is refused `with_fnl`.
     """
     solvers = solver_checks.solvers(provider)
-    names = _Parameters(provider, solvers)
-    with_state = [s for s in solvers if _offers(s, "CAMBdata") or _offers(s, "CLASS_background")]
+    names = _NamedQuantities(provider, solvers)
+    with_state = [
+        solver
+        for solver in solvers
+        if _offers(solver, "CAMBdata") or _offers(solver, "CLASS_background")
+    ]
     densities = _state_densities(with_state[0]) if with_state else _named_densities(names)
-    primordial = _state_primordial(solvers[0]) or _named_primordial(names)
+    primordial = _state_primordial(solvers[0]) or _named_primordial(names, with_fnl)
     return lambda: densities() | {"primordial": primordial()}
 
 
@@ -86,9 +91,12 @@ def _class_densities(solver: Theory) -> dict[str, float]:
     today = {name: values[-1] / table["(.)rho_crit"][-1] for name, values in table.items()}
     # CLASS counts ρ - 3P of a scalar field as matter, but leaves the field out of P(k).
     field = today.get("(.)rho_scf", 0) - 3 * today.get("(.)p_scf", 0)
-    matter = cold = solver.get_param("Omega_m") - field
-    for name in (name for name in today if name.startswith("(.)rho_ncdm")):
-        density, pressure = today[name], today[name.replace("rho", "p")]
+    matter = solver.get_param("Omega_m") - field
+    cold = matter
+    relics = [name for name in today if name.startswith("(.)rho_ncdm")]
+    for name in relics:
+        density = today[name]
+        pressure = today[name.replace("rho", "p")]
         if pressure < _WARM_PRESSURE * density and density > _NEGLIGIBLE * matter:
             raise InputError("m_ncdm: warm dark matter is not handled; CLASS leaves it out of P_cb")
         cold -= density - 3 * pressure
@@ -107,7 +115,7 @@ def _class_densities(solver: Theory) -> dict[str, float]:
     }
 
 
-class _Parameters:
+class _NamedQuantities:
     """Finds a quantity under any of its usual names: as an input, a setting or a derived value."""
 
     def __init__(self, provider: Provider, solvers: Sequence[Theory]) -> None:
@@ -115,30 +123,40 @@ class _Parameters:
         self.solvers = solvers
 
     def find(self, *names: str) -> _Reader | None:
+        """The first of the names that is a solver's input, or else that it can derive."""
         for solver in self.solvers:
             given = solver_checks.settings(self.provider, solver)
-            if name := next((name for name in names if name in given), None):
-                return solver_checks.reader(self.provider, given[name])
+            for name in names:
+                if name in given:
+                    return solver_checks.reader(self.provider, given[name])
         for solver in self.solvers:
             derived = {*solver.get_can_provide_params(), *solver.output_params}
-            if name := next((name for name in names if name in derived), None):
-                solver.must_provide(**{name: None})
-                self.provider.model.requires_derived.add(name)
-                return lambda: solver.get_param(name)
+            for name in names:
+                if name in derived:
+                    internals.require_derived(self.provider.model, solver, name)
+                    return partial(solver.get_param, name)
         return None
 
     def density(self, physical: Sequence[str], fraction: Sequence[str]) -> _Reader | None:
-        """Ω, from Ω h² or from itself, or from the product with the name of the last."""
-        if times_h2 := self.find(*physical):
-            return lambda: times_h2() / self._h() ** 2
-        if found := self.find(*fraction):
-            return found
-        for solver in self.solvers:
-            if _offers(solver, fraction[-1]):
-                solver.must_provide(**{fraction[-1]: {"z": np.zeros(1)}})
-                getter = getattr(solver, f"get_{fraction[-1]}")
-                return lambda: np.ravel(getter(np.zeros(1)))[0]
-        return None
+        """Ω today.
+
+        Args:
+            physical: The names of Ω h².
+            fraction: The names of Ω. The last is also tried as a product that depends on z.
+        """
+        read_physical = self.find(*physical)
+        if read_physical is not None:
+            return lambda: read_physical() / self._h() ** 2
+        read_fraction = self.find(*fraction)
+        if read_fraction is not None:
+            return read_fraction
+        product = fraction[-1]
+        offering = [solver for solver in self.solvers if _offers(solver, product)]
+        if not offering:
+            return None
+        offering[0].must_provide(**{product: {"z": np.zeros(1)}})
+        getter = getattr(offering[0], f"get_{product}")
+        return lambda: np.ravel(getter(np.zeros(1)))[0]
 
     def missing(self, what: str) -> InputError:
         return InputError(
@@ -150,13 +168,11 @@ class _Parameters:
         return self.provider.get_Hubble(np.zeros(1), units="1/Mpc")[0] * SPEED_OF_LIGHT / 100
 
 
-def _named_densities(names: _Parameters) -> _Reader:
+def _named_densities(names: _NamedQuantities) -> _Reader:
     baryons = names.density(("ombh2", "omegabh2", "omega_b"), ("omegab", "Omega_b"))
     dark = names.density(("omch2", "omegach2", "omega_cdm"), ("omegac", "Omega_c", "Omega_cdm"))
     matter = names.density(("ommh2", "omegamh2", "omega_m"), ("omegam", "Omega_m"))
-    hot = names.density(("omnuh2",), ("omeganu", "Omega_nu", "Omega_nu_massive"))
-    if hot is None and (from_mass := names.density(("mnu",), ("mnu",))):
-        hot = lambda: from_mass() / camb_solver.EV_PER_OMNUH2  # noqa: E731
+    neutrinos = _named_neutrinos(names)
     if baryons is None:
         raise names.missing("the density of baryons: ombh2, omegab or Omega_b")
     if dark is None and matter is None:
@@ -166,10 +182,12 @@ def _named_densities(names: _Parameters) -> _Reader:
 
     def read() -> dict[str, float]:
         check_flat()
-        neutrinos = hot() if hot else 0.0
-        cold = baryons() + dark() if dark else matter() - neutrinos  # type: ignore[misc]
+        if dark is not None:
+            cold = baryons() + dark()
+        elif matter is not None:
+            cold = matter() - neutrinos()
         return {
-            "omega_matter": matter() if matter else cold + neutrinos,
+            "omega_matter": cold + neutrinos() if matter is None else matter(),
             "omega_cold": cold,
             "omega_baryon": baryons(),
             "t_cmb": temperature(),
@@ -178,9 +196,32 @@ def _named_densities(names: _Parameters) -> _Reader:
     return read
 
 
-def _flatness(names: _Parameters) -> Callable[[], None]:
+def _named_neutrinos(names: _NamedQuantities) -> _Reader:
+    """Ω of the massive neutrinos, from itself or from their mass; zero if neither is given."""
+    density = names.density(("omnuh2",), ("omeganu", "Omega_nu", "Omega_nu_massive"))
+    if density is not None:
+        return density
+    mass_over_h2 = names.density(("mnu",), ("mnu",))
+    if mass_over_h2 is not None:
+        return lambda: mass_over_h2() / camb_solver.EV_PER_OMNUH2
+    return lambda: 0.0
+
+
+def _named_amplitude(names: _NamedQuantities) -> _Reader | None:
+    """As, from itself or from its logarithm."""
+    amplitude = names.find("As", "A_s")
+    if amplitude is not None:
+        return amplitude
+    logarithm = names.find("logA", "ln10^{10}A_s", "ln_A_s_1e10")
+    if logarithm is not None:
+        return lambda: 1e-10 * np.exp(logarithm())
+    return None
+
+
+def _flatness(names: _NamedQuantities) -> Callable[[], None]:
     """Curvature under a name that we do not know still shows in the distances."""
-    solver, z = names.solvers[-1], np.array([Z_TOP])
+    solver = names.solvers[-1]
+    z = np.array([Z_TOP])
     if not _offers(solver, "angular_diameter_distance"):
         return lambda: None
     solver.must_provide(angular_diameter_distance={"z": z.copy()})
@@ -193,20 +234,16 @@ def _flatness(names: _Parameters) -> Callable[[], None]:
     return check
 
 
-def _named_primordial(names: _Parameters) -> _Reader:
+def _named_primordial(names: _NamedQuantities, with_fnl: bool) -> _Reader:
     readers = {
         "ns": names.find("ns", "n_s"),
         "pivot": names.find("pivot_scalar", "k_pivot"),
         "running": names.find("nrun", "alpha_s"),
         "running_of_running": names.find("nrunrun", "beta_s"),
     }
-    amplitude = names.find("As", "A_s")
-    if amplitude is None and (logarithm := names.find("logA", "ln10^{10}A_s", "ln_A_s_1e10")):
-        amplitude = lambda: 1e-10 * np.exp(logarithm())  # noqa: E731
+    amplitude = _named_amplitude(names)
     # P(k) carries the primordial spectrum, so only the bias from fNL needs it by itself.
-    parameters = names.provider.model.parameterization
-    constants = parameters.constant_params()
-    if any(p.endswith("fNL") and constants.get(p) != 0 for p in parameters.input_params()):
+    if with_fnl:
         if amplitude is None:
             raise names.missing("the primordial amplitude that fNL needs: As, A_s or logA")
         if readers["ns"] is None:

@@ -1,59 +1,81 @@
 """An experiment's parameters in Cobaya's form.
 
 Cobaya resumes a chain only if every declaration is unchanged, down to its label. So an experiment
-that release 49b7039 could describe declares exactly what it did then, and its newer parameters
+that the first release could describe declares exactly what it did then, and its newer parameters
 are taken on request.
 """
 
 import fnmatch
-import inspect
 import re
 from collections.abc import Collection, Mapping
 from itertools import combinations
 from typing import Any
 
 from cobaya.input import merge_params_info
-from cobaya.output import Output
 
+from recco_like.cobaya.internals import continued_chain
 from recco_like.errors import InputError, unknown_name
-from recco_like.parameters import Parameter
+from recco_like.parameters import Parameter, Role, with_role
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.covariance.summaries import derived_parameters
 from recco_like.theory.parts import nuisances
 
-_ON_REQUEST = (
-    *("hod_", "photoz_outliers", "pressure_scale", "cib_scale"),
-    *("b_phi_p", "magnification_slope", "response_"),
+#: How the names start that the first release did not declare. This is a record of that release,
+#: which is why it is spelt out, and it never grows: a newer parameter has `listed=False`.
+_NOT_IN_FIRST_RELEASE = (
+    "hod_",
+    "photoz_outliers",
+    "pressure_scale",
+    "cib_scale",
+    "b_phi_p",
+    "magnification_slope",
+    "response_",
 )
+
+#: The roles whose overall factor, bins and knots multiply each other.
+_FACTORS = (Role.VELOCITY_BIAS, Role.GALAXY_BIAS, Role.NOISE, Role.SHOT_NOISE)
 
 
 def derived_labels(experiment: Experiment) -> dict[str, str]:
-    """The derived parameters."""
-    return {name: x.latex for name, x in derived_parameters(experiment).items()}
+    """The label of each derived parameter."""
+    return {name: derived.latex for name, derived in derived_parameters(experiment).items()}
 
 
 def full_names(experiment: Experiment, prefix: str, shared: Any) -> dict[str, str]:
-    """The name in the input of each parameter, derived ones too."""
-    table, patterns = nuisances(experiment), [shared] if isinstance(shared, str) else shared or []
+    """The name in the input of each parameter, derived ones too.
+
+    Args:
+        experiment: The theory's.
+        prefix: Goes before each name.
+        shared: A pattern such as "gas_*", or a list of them, for the names that take no prefix.
+    """
+    patterns = [shared] if isinstance(shared, str) else list(shared or [])
     if patterns and not prefix:
         raise InputError("shared needs a prefix, since without one every parameter is shared")
-    names = {name: prefix + name for name in (*table, *derived_labels(experiment))}
+    table = nuisances(experiment)
+    names = {name: prefix + name for name in (*table, *derived_parameters(experiment))}
     for pattern in map(str, patterns):
-        if not (matches := [name for name in table if fnmatch.fnmatchcase(name, pattern)]):
+        matches = [name for name in table if fnmatch.fnmatchcase(name, pattern)]
+        if not matches:
             raise InputError(f"shared: {unknown_name('parameter', pattern, table)}")
-        names |= {name: name for name in matches}
+        for name in matches:
+            names[name] = name
     return names
 
 
-def degenerate(table: Collection[str], sampled: Collection[str]) -> list[tuple[str, str]]:
-    """The pairs of sampled amplitudes, or of whole families of them, that only scale each other."""
+def degenerate(table: Mapping[str, Parameter], sampled: Collection[str]) -> list[tuple[str, str]]:
+    """The pairs of sampled amplitudes, or of whole families of them, that only scale each other.
+
+    `b_v` and all the `b_v_knot_*` are such a pair. With one knot fixed they are not.
+    """
     pairs: list[tuple[str, str]] = []
-    for stem in ("b_v", "b_g", "noise_scale", "shot_noise_scale"):
-        families = {
-            stem + end: fnmatch.filter(table, stem + end) for end in ("", "_[0-9]*", "_knot_*")
-        }
-        whole = [name for name, every in families.items() if every and {*every} <= {*sampled}]
-        pairs += combinations([name.replace("[0-9]", "") for name in whole], 2)
+    for role in _FACTORS:
+        free_families = []
+        for scope in ("overall", "bin", "channel", "knot"):
+            names = with_role(table, role, scope=scope)
+            if names and set(names) <= set(sampled):
+                free_families.append(re.sub(r"(_\d+)+$", "_*", names[0]))
+        pairs += combinations(free_families, 2)
     return pairs
 
 
@@ -61,27 +83,28 @@ def declarations(
     experiment: Experiment, prefix: str, shared: Any, *overrides: Any
 ) -> dict[str, Any]:
     """The `params` of a theory, updated by those of a subclass and of the input's own block."""
-    table, names = nuisances(experiment), full_names(experiment, prefix, shared)
-    ours = {name: _declaration(one) for name, one in table.items()}
-    ours |= {p: {"derived": True, "latex": x} for p, x in derived_labels(experiment).items()}
+    names = full_names(experiment, prefix, shared)
+    available: dict[str, dict[str, Any]] = {}
+    listed = []
+    for name, parameter in nuisances(experiment).items():
+        available[name] = _declaration(parameter)
+        if parameter.listed or parameter.sampled:
+            listed.append(name)
+    for name, derived in derived_parameters(experiment).items():
+        available[name] = {"derived": True, "latex": derived.latex}
+        if derived.listed:
+            listed.append(name)
+    if not experiment.extended:
+        listed = [name for name in listed if not name.startswith(_NOT_IN_FIRST_RELEASE)]
     if prefix:
-        tag, recorded = re.sub(r"[\W_]+", r"\\,", prefix.strip("_")), _resumed_parameters()
-        for name, one in ours.items():
-            if names[name] != name and recorded.get(names[name], {}).get("latex") != one["latex"]:
-                one["latex"] += rf"\,[\mathrm{{{tag}}}]"
-    params = {
-        names[name]: one
-        for name, one in ours.items()
-        if (experiment.extended or not name.startswith(_ON_REQUEST))
-        and not name.startswith("b_v_battaglia")
-        and (name not in table or table[name].listed or table[name].sampled)
-    }
-    for override in filter(None, overrides):
-        for name, info in (override if isinstance(override, Mapping) else {}).items():
-            known = params.get(name) or ours.get(name.removeprefix(prefix))
-            changed = known is not None and info not in (None, known)
-            merged = merge_params_info([{name: known}, {name: info}])[name] if changed else None
-            params[name] = merged or known or info
+        _tag_labels(available, names, prefix)
+
+    params = {names[name]: available[name] for name in listed}
+    for override in overrides:
+        if isinstance(override, Mapping):
+            for name, change in override.items():
+                default = params.get(name) or available.get(name.removeprefix(prefix))
+                params[name] = _updated(name, default, change)
     return params
 
 
@@ -93,21 +116,36 @@ def _declaration(parameter: Parameter) -> dict[str, Any]:
         "latex": parameter.latex,
     }
     if parameter.uniform is not None:
-        return declaration | {"prior": dict(zip(("min", "max"), parameter.uniform, strict=True))}
-    if parameter.gaussian is not None:
-        prior = {"dist": "norm", "loc": parameter.fiducial, "scale": parameter.gaussian}
-        return declaration | {"prior": prior}
-    return declaration | {"value": parameter.fiducial}
+        low, high = parameter.uniform
+        declaration["prior"] = {"min": low, "max": high}
+    elif parameter.gaussian is not None:
+        declaration["prior"] = {
+            "dist": "norm",
+            "loc": parameter.fiducial,
+            "scale": parameter.gaussian,
+        }
+    else:
+        declaration["value"] = parameter.fiducial
+    return declaration
 
 
-def _resumed_parameters() -> dict[str, Any]:
-    """The parameters of the chain that is being resumed, whose labels may lack the prefix.
+def _tag_labels(
+    available: Mapping[str, dict[str, Any]], names: Mapping[str, str], prefix: str
+) -> None:
+    """Adds the prefix to the labels, unless the chain was started by a release that did not."""
+    tag = re.sub(r"[\W_]+", r"\\,", prefix.strip("_"))
+    recorded = continued_chain().get("params", {})
+    for name, declaration in available.items():
+        is_shared = names[name] == name
+        was_untagged = recorded.get(names[name], {}).get("latex") == declaration["latex"]
+        if not is_shared and not was_untagged:
+            declaration["latex"] += rf"\,[\mathrm{{{tag}}}]"
 
-    Cobaya does not pass its output to a component's defaults, so it is found among the callers.
-    """
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        output = frame.f_locals.get("out") if frame.f_code.co_name == "run" else None
-        if isinstance(output, Output) and output.is_resuming():
-            return (output.get_updated_info() or {}).get("params", {})
-    return {}
+
+def _updated(name: str, default: dict[str, Any] | None, change: Any) -> Any:
+    """A declaration with the user's changes, merged by Cobaya's own rules."""
+    if default is None:
+        return change
+    if change is None or change == default:
+        return default
+    return merge_params_info([{name: default}, {name: change}])[name] or default

@@ -15,11 +15,18 @@ from recco_like.errors import InputError, UnphysicalError, unknown_name
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.cosmology import camb_solver, emulator
 from recco_like.theory.cosmology.fast import FastSolver, at_redshifts, sigma8
-from recco_like.theory.cosmology.state import K_MAX
+from recco_like.theory.cosmology.state import K_MAX, Cosmology
 
+#: The products that CAMB's background gives exactly.
 _BACKGROUND = {
-    *("Hubble", "comoving_radial_distance", "angular_diameter_distance"),
-    *("angular_diameter_distance_2", "Omega_b", "Omega_cdm", "Omega_nu_massive", "CAMBdata"),
+    "Hubble",
+    "comoving_radial_distance",
+    "angular_diameter_distance",
+    "angular_diameter_distance_2",
+    "Omega_b",
+    "Omega_cdm",
+    "Omega_nu_massive",
+    "CAMBdata",
 }
 _TODAY = np.zeros(1)
 _POWERS = {"delta_nonu": "cold_power", "delta_tot": "total_power"}
@@ -67,29 +74,24 @@ class FastCosmology(CAMB):
 
     def get_can_support_params(self) -> list[str]:
         """CAMB's own."""
-        models = {p: self.extra_args.get(p) for p in ("dark_energy_model", "recombination_model")}
-        names = self.camb.get_valid_numerical_params(transfer_only=True, **models)
+        names = self.camb.get_valid_numerical_params(
+            transfer_only=True,
+            dark_energy_model=self.extra_args.get("dark_energy_model"),
+            recombination_model=self.extra_args.get("recombination_model"),
+        )
         names |= set(super().get_can_support_params())
-        return [*names, *(name for name, ours in self.renames.items() if ours in names)]
+        return [*names, *(alias for alias, name in self.renames.items() if name in names)]
 
     def must_provide(self, **requirements: Any) -> None:
         """Refuses what needs perturbations other than the linear density."""
         super().must_provide(**requirements)
         for product in self.collectors:
-            if product in _BACKGROUND:
-                continue
-            asked = self.requested()[product]
-            linear = ["sigma8_z", *(("Pk_grid", False, name, name) for name in _POWERS)]
-            if (
-                product not in linear
-                or asked.get("k_max", 0) > _K_TOP
-                or max(asked["z"]) > Z_TOP + 1e-9
-            ):
-                what = product if isinstance(product, str) else _described(product)
+            if product not in _BACKGROUND and not _is_emulated(product, self.requested()[product]):
                 with stopping(self.log):
                     raise InputError(
-                        f"{what} needs camb itself: FastCosmology gives the background, sigma8, "
-                        f"and the linear P(k) of matter to k = {_K_TOP:g}/Mpc and z = {Z_TOP:g}"
+                        f"{_described(product)} needs camb itself: FastCosmology gives the "
+                        "background, sigma8, and the linear P(k) of matter to "
+                        f"k = {_K_TOP:g}/Mpc and z = {Z_TOP:g}"
                     )
 
     def initialize_with_provider(self, provider: Provider) -> None:
@@ -101,72 +103,111 @@ class FastCosmology(CAMB):
 
     def calculate(self, state: dict[str, Any], want_derived: bool = True, **params: float) -> bool:
         """Fills the state as `camb` does."""
-        point = {self.translate_param(name): value for name, value in params.items()}
-        target = point.pop("sigma8", None)
-        wanted = {*map(self.translate_param, self.output_params), *self.derived_extra}
-        # Recombination is slow, so it is solved only for those who may read it.
-        thermal = "CAMBdata" in self.collectors or bool(wanted & {*self.camb.model.derived_names})
+        point = {self.translate_param(name): _hashable(value) for name, value in params.items()}
         try:
-            cosmology, settings, results = self._solver.solve(self._fixed | point, thermal)
-            if target is not None:
-                results.Params.InitPower.As *= (target / sigma8(cosmology, _TODAY).item()) ** 2
-                cosmology = cosmology.with_primordial(camb_solver.primordial(results.Params))
+            cosmology, settings, results = self._solve(point)
         except UnphysicalError as error:
             if self.stop_at_error:
                 raise
             self.log.debug("Rejected: %s", error)
             return False
-        for product, collector in (self.collectors | {"CAMBdata": None}).items():
-            if product == "CAMBdata":
-                state[product] = results
-            elif product in _BACKGROUND:
-                state[product] = collector.method(results, *collector.args, **collector.kwargs)
-            elif product == "sigma8_z":
-                state[product] = sigma8(cosmology, self.z_pool_for_perturbations.values)
-            else:
-                z = self.requested()[product]["z"]
-                power = at_redshifts(getattr(cosmology, _POWERS[product[-1]]), z)
-                state[product] = cosmology.k.copy(), z, power
+        state["CAMBdata"] = results
+        for product in self.collectors.keys() - {"CAMBdata"}:
+            state[product] = self._product(product, cosmology, results)
         derived = results.get_derived_params() | {"sigma8": sigma8(cosmology, _TODAY).item()}
         outputs = CAMBOutputs(settings, results, derived)
         if want_derived:
             state["derived"] = self._get_derived_output(outputs)
-        state["derived_extra"] = {p: self._get_derived(p, outputs) for p in self.derived_extra}
+        state["derived_extra"] = {
+            name: self._get_derived(name, outputs) for name in self.derived_extra
+        }
         return True
+
+    def _solve(self, point: dict[str, Any]) -> tuple[Cosmology, Any, Any]:
+        """As `FastSolver.solve`, with As rescaled if the point has a `sigma8`."""
+        arguments = self._fixed | point
+        wanted_sigma8 = arguments.pop("sigma8", None)
+        wanted = {*map(self.translate_param, self.output_params), *self.derived_extra}
+        # Recombination is slow, so it is solved only for those who may read it.
+        thermal = "CAMBdata" in self.collectors or bool(wanted & {*self.camb.model.derived_names})
+        cosmology, settings, results = self._solver.solve(arguments, thermal)
+        if wanted_sigma8 is not None:
+            results.Params.InitPower.As *= (wanted_sigma8 / sigma8(cosmology, _TODAY).item()) ** 2
+            cosmology = cosmology.with_primordial(camb_solver.primordial(results.Params))
+        return cosmology, settings, results
+
+    def _product(self, product: Any, cosmology: Cosmology, results: Any) -> Any:
+        """One of the products that were asked for, in the form in which `camb` keeps it."""
+        if product in _BACKGROUND:
+            collector = self.collectors[product]
+            return collector.method(results, *collector.args, **collector.kwargs)
+        if product == "sigma8_z":
+            return sigma8(cosmology, self.z_pool_for_perturbations.values)
+        z = self.requested()[product]["z"]
+        power = getattr(cosmology, _POWERS[product[-1]])
+        return cosmology.k.copy(), z, at_redshifts(power, z)
 
     def _fixed_arguments(self) -> dict[str, Any]:
         """`extra_args`, without those that choose CAMB's outputs."""
         outputs = {*signature(self.camb.CAMBparams.set_for_lmax).parameters, "kmax", "redshifts"}
         given = self.extra_args | self.initial_power_args
-        fixed = {name: value for name, value in given.items() if name not in outputs}
+        fixed = {name: _hashable(value) for name, value in given.items() if name not in outputs}
         for name, value in fixed.items():
-            if isinstance(value, list | np.ndarray):
-                fixed[name] = tuple(value)
-            elif not isinstance(value, str | int | float | np.generic | None):
+            if not isinstance(value, str | int | float | tuple | np.generic | None):
                 raise InputError(f"extra_args: {name} must be a number or a name, not {value!r}")
         if given.get("kmax", 0) > K_MAX:
             fixed["kmax"] = given["kmax"]
         return fixed
 
-    def _reference_point(self, model: Any) -> dict[str, float]:
-        """A value for each input that moves the transfer functions, as far as one is known."""
-        experiments = [t.experiment for t in model.theory.values() if isinstance(t, VelocityTheory)]
-        known = (Experiment.load(experiments[0]) if experiments else Experiment()).cosmology
+    def _reference_point(self, model: Any) -> dict[str, Any]:
+        """A value for each input that moves the transfer functions, as far as one is known.
+
+        The option `reference` comes first, then a fixed parameter's value, then the experiment's.
+        """
         constants = model.parameterization.constant_params()
-        inputs = {self.translate_param(p): constants.get(p) for p in self.input_params}
-        if any(inputs.get(angle, 0) is None for angle in _ANGLES):
+        # A parameter that varies has None.
+        inputs = {self.translate_param(name): constants.get(name) for name in self.input_params}
+        if any(angle in inputs and inputs[angle] is None for angle in _ANGLES):
             inputs = {name: inputs[name] for name in inputs.keys() - _ANGLES} | {"H0": None}
         for name, value in (self.reference or {}).items():
             if name not in inputs:
                 raise InputError("reference: " + unknown_name("input parameter", name, inputs))
             if isinstance(value, bool) or not isinstance(value, int | float | np.number):
                 raise InputError(f"reference: {name} must be a number, not {value!r}")
-        point = {name: known.get(name) if x is None else x for name, x in inputs.items()}
+
+        fiducial = _first_experiment(model).cosmology
+        point = {name: fiducial[name] for name in inputs if name in fiducial}
+        point |= {name: _hashable(value) for name, value in inputs.items() if value is not None}
         point |= self.reference or {}
-        return {name: x for name, x in point.items() if x is not None and name != "sigma8"}
+        point.pop("sigma8", None)
+        return point
 
 
-def _described(product: tuple[Any, ...]) -> str:
+def _first_experiment(model: Any) -> Experiment:
+    for theory in model.theory.values():
+        if isinstance(theory, VelocityTheory):
+            return theory.parts.experiment
+    return Experiment()
+
+
+def _hashable(value: Any) -> Any:
+    """A list, such as a tabulated w(a), as a tuple, since solved points are kept by value."""
+    if isinstance(value, list) or np.ndim(value) > 0:
+        return tuple(value)
+    return value
+
+
+def _is_emulated(product: Any, asked: dict[str, Any]) -> bool:
+    """Whether a product needs only the linear density, within the emulator's range."""
+    linear = ["sigma8_z", *(("Pk_grid", False, name, name) for name in _POWERS)]
+    if product not in linear:
+        return False
+    return asked.get("k_max", 0) <= _K_TOP and max(asked["z"]) <= Z_TOP + 1e-9
+
+
+def _described(product: str | tuple[Any, ...]) -> str:
     """One of Cobaya's keys, such as ("Pk_grid", True, "Weyl", "Weyl"), in words."""
+    if isinstance(product, str):
+        return product
     words = {True: "non-linear", False: "linear"}
     return f"this {product[0]} ({', '.join(words.get(part, part) for part in product[1:])})"

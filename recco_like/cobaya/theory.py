@@ -1,29 +1,37 @@
 """The theory component, and the two helpers that give its stages their own speeds."""
 
 import hashlib
-from collections.abc import Mapping, MutableMapping
+from collections.abc import Mapping
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
+from cobaya.log import LoggedError
+from cobaya.model import Model as CobayaModel
 from cobaya.theory import HelperTheory, Provider, Theory
 
 from recco_like import log
-from recco_like.cobaya import boltzmann
+from recco_like.cobaya import boltzmann, internals
 from recco_like.cobaya.base import PRODUCT, Documented, check_types, check_unchanged, stopping
-from recco_like.cobaya.declarations import declarations, degenerate, derived_labels, full_names
+from recco_like.cobaya.declarations import declarations, degenerate, full_names
 from recco_like.errors import InputError, UnphysicalError
-from recco_like.likelihood.fit import Fit, Request, merged
+from recco_like.likelihood.fit import Request, merged
 from recco_like.numerics import serial_blas
-from recco_like.parameters import check_physical
+from recco_like.parameters import Values, check_physical
 from recco_like.theory.config.experiment import Experiment
+from recco_like.theory.covariance.derived import DerivedParameters
 from recco_like.theory.covariance.evaluation import Evaluation
 from recco_like.theory.covariance.mean import BulkFlow, names_flow
-from recco_like.theory.covariance.pipeline import Pipeline
-from recco_like.theory.covariance.summaries import Summaries, derived_parameters
+from recco_like.theory.covariance.pipeline import Pipeline, Prepared, Structure
+from recco_like.theory.covariance.summaries import derived_parameters
+from recco_like.theory.covariance.velocity import VelocityPower
 from recco_like.theory.model import Model, for_data
 from recco_like.theory.parts import Parts
 from recco_like.theory.projection.signals import modified
+
+#: What the derived parameters assume if no maps or band powers are fitted.
+_NOTHING_FITTED = {"L_min": 1, "L_max": 60, "model_weights": True}
 
 
 class VelocityTheory(Theory, Documented):
@@ -44,6 +52,8 @@ class VelocityTheory(Theory, Documented):
     checksum: str | None
     fitted: dict[str, Any] | None
 
+    # Cobaya calls the methods from here to `calculate` in this order.
+
     @classmethod
     def get_modified_defaults(
         cls, defaults: dict[str, Any], input_options: Mapping[str, Any] | None = None
@@ -52,40 +62,59 @@ class VelocityTheory(Theory, Documented):
         given = input_options or {}
         options = defaults | dict(given)
         with log.call(quiet=True):
-            experiment, prefix = Experiment.load(options["experiment"]), str(options["prefix"])
-        blocks = defaults.get("params"), given.get("params")
-        params = declarations(experiment, prefix, options["shared"], *blocks)
-        if "params" in given and isinstance(given, MutableMapping):
-            # Cobaya would let the block replace ours whole, and so drop the default priors.
-            given["params"] = params
+            experiment = Experiment.load(options["experiment"])
+            params = declarations(
+                experiment,
+                str(options["prefix"]),
+                options["shared"],
+                defaults.get("params"),
+                given.get("params"),
+            )
+        internals.replace_given_option(given, "params", params)
         return defaults | {"params": params, "checksum": _checksum(experiment)}
 
     def initialize(self) -> None:
-        """Checks the options."""
+        """Checks the options, and gives each parameter to its stage."""
         with stopping(self.log):
             check_types(self)
             self._experiment = Experiment.load(self.experiment)
             check_unchanged(self.checksum, _checksum(self._experiment), "the experiment")
-            self._parts = Parts.of(self._experiment, self.vary_noise)
-            if "n0" not in self._parts.checked(self.noise_terms):
+            self.parts = Parts.of(self._experiment, self.vary_noise)
+            if "n0" not in self.parts.checked(self.noise_terms):
                 raise InputError("noise_terms must include n0, or the covariance is singular")
-        self.nuisances = self._parts.parameters
-        self._names = full_names(self._experiment, self.prefix, self.shared)
-        self._stages = {"structure": [*self._parts.in_structure], "response": [], "amplitudes": []}
-        for name, one in self.nuisances.items():
-            if name not in self._parts.in_structure:
-                self._stages["response" if one.reshapes_kernel else "amplitudes"].append(name)
+            #: The name in the input of each parameter.
+            self.names = full_names(self._experiment, self.prefix, self.shared)
+        self.nuisances = self.parts.parameters
+        self._stages: dict[str, list[str]] = {"structure": [], "response": [], "amplitudes": []}
+        for name, parameter in self.nuisances.items():
+            if name in self.parts.in_structure:
+                self._stages["structure"].append(name)
+            elif parameter.reshapes_kernel:
+                self._stages["response"].append(name)
+            else:
+                self._stages["amplitudes"].append(name)
+
+        # What the likelihoods ask for.
         self._requests: list[Request] = []
+        self._flat_sky_redshifts: list[float] = []
+        self._needs_terms = False
         self.stacked = False
 
     def get_helper_theories(self) -> dict[str, Theory]:
-        """The slow and the middle stage."""
-        thin = self._experiment.survey == "spectroscopic"
-        stages = {"structure": (_Structure, 8), "response": (_Response, 10 if thin else 150)}
+        """The slow and the middle stage. Their speeds are evaluations in a second."""
+        response_speed = 10 if self._experiment.has_thin_bins else 150
         return {
-            f"{self.get_name()}.{name}": cls(self, name, speed)
-            for name, (cls, speed) in stages.items()
+            f"{self.get_name()}.structure": _StructureStage(self, "structure", speed=8),
+            f"{self.get_name()}.response": _ResponseStage(self, "response", speed=response_speed),
         }
+
+    def get_can_support_params(self) -> list[str]:
+        """The amplitudes."""
+        return self.parameter_names("amplitudes")
+
+    def get_can_provide_params(self) -> list[str]:
+        """The derived parameters."""
+        return [self.names[name] for name in derived_parameters(self._experiment)]
 
     def get_requirements(self) -> dict[str, Any]:
         """The two earlier stages."""
@@ -95,18 +124,16 @@ class VelocityTheory(Theory, Documented):
         """The terms of the covariance."""
         return [self.prefix + PRODUCT]
 
-    def get_can_support_params(self) -> list[str]:
-        """The amplitudes."""
-        return self.parameter_names("amplitudes")
-
-    def get_can_provide_params(self) -> list[str]:
-        """The derived parameters."""
-        return [self.prefix + name for name in derived_labels(self._experiment)]
-
     def must_provide(self, **requirements: Any) -> None:
         """Collects what each likelihood needs."""
         super().must_provide(**requirements)
-        options = requirements.get(self.prefix + PRODUCT) or {}
+        if self.prefix + PRODUCT not in requirements:
+            return
+        options = requirements[self.prefix + PRODUCT] or {}
+        if "flat_sky_z" in options:
+            self._flat_sky_redshifts.append(options["flat_sky_z"])
+            return
+        self._needs_terms = True
         if "request" in options:
             self._requests.append(options["request"])
 
@@ -115,66 +142,32 @@ class VelocityTheory(Theory, Documented):
         """Does the one-off work, and warns of sampled parameters that can have no effect."""
         super().initialize_with_provider(provider)
         with stopping(self.log):
-            pipeline = self.pipeline
-            z = self.z_effective
-            self._check_means(provider.model)
-        self.log.info("The effective redshift of %sfsigma8_eff is %.3f", self.prefix, z)
-        if self._requests:
-            # The updated input keeps this for `post`, which may run without the likelihoods.
-            request = self._request
-            plain = self._experiment.estimator_file is not None or not any(
-                one.measured or one.record.coverage != 1 or self._experiment.check_origin(one)
-                for one in request.origins
+            self.log.info(
+                "The effective redshift of %sfsigma8_eff is %.3f", self.prefix, self.z_effective
             )
-            fitted = {"L_min": request.L_min, "L_max": request.L_max, "model_weights": plain}
-            provider.model._updated_info["theory"][self.get_name()]["fitted"] = fitted
-        sampled = provider.model.parameterization.sampled_params()
-        idle = self._parts.idle(list(pipeline.parts), self.vary_noise)
-        if self.stacked:
-            idle = (idle if self._requests else set(self.nuisances)) - self._parts.in_stack
+            self._derived.check()
+            self._check_means(provider.model)
+        if self._requests or self._flat_sky_redshifts:
+            internals.record_option(provider.model, self, "fitted", self._fitted)
         if self.stacked and self._requests:
             self.log.info("A stack and a reconstruction are independent only if their maps differ")
-        for name in sorted(idle):
-            if self._names[name] in sampled:
-                self.log.warning("%s is sampled, but nothing that is fitted depends on it", name)
-        for pair in degenerate(self.nuisances, [p for p, x in self._names.items() if x in sampled]):
-            self.log.warning(
-                "%s and %s are degenerate, so only their priors tell them apart; fix one", *pair
-            )
-
-    @cached_property
-    def model(self) -> Model:
-        """Made once every likelihood has stated its needs, with the weights of their maps."""
-        options = {name: getattr(self, name) for name in ("noise_terms", "vary_noise", "accuracy")}
-        model = Model(self._experiment, **options)
-        return for_data(model, *self._request.origins)
-
-    @cached_property
-    def pipeline(self) -> Pipeline:
-        """It covers every likelihood's request."""
-        flow = names_flow(name.removeprefix(self.prefix) for name in self.input_params)
-        return self.model.engine.pipeline(self._request.L_top, self._request.galaxies, flow)
-
-    @cached_property
-    def z_effective(self) -> float:
-        """The redshift of `fsigma8_eff`."""
-        return self._summaries.z_effective
+        in_input = provider.model.parameterization.sampled_params()
+        self._warn_of_useless([name for name in self.nuisances if self.names[name] in in_input])
 
     @serial_blas()
     def calculate(self, state: dict[str, Any], want_derived: bool = True, **params: float) -> bool:
-        """The fast stage."""
-        prepared = self.provider.get_result(self.product("response"))
-        slow = self.provider.get_result(self.product("structure"))[1]
+        """The fast stage. The terms are summed only when a likelihood asks, in the form it asks."""
         try:
             amplitudes = self.values(params, "amplitudes")
         except UnphysicalError:
             return False
-        values = {**slow, **prepared.response.fields.values, **amplitudes}
-        evaluation = Evaluation(self.pipeline, prepared, values)
-        state[self.prefix + PRODUCT] = evaluation
+        _, slow_values = self.provider.get_result(self.product("structure"))
+        prepared = self.provider.get_result(self.product("response"))
+        values = {**slow_values, **prepared.response.fields.values, **amplitudes}
+        state[self.prefix + PRODUCT] = Evaluation(self.stages, prepared, values)
         if want_derived:
-            for name, value in self._summaries(evaluation).items():
-                state["derived"][self.prefix + name] = value
+            for name, value in self._derived(prepared, values, self._wanted_derived).items():
+                state["derived"][self.names[name]] = value
         return True
 
     @property
@@ -184,8 +177,50 @@ class VelocityTheory(Theory, Documented):
 
     @serial_blas()
     def get_result(self, result_name: str, **kwargs: Any) -> Any:
-        """The terms of the covariance. They are summed only now, since bands in k need none."""
+        """The matrices of `Pipeline.terms` at the current point."""
         return self.evaluation.terms
+
+    @cached_property
+    def model(self) -> Model:
+        """Made once every likelihood has stated its needs, with the weights of their maps."""
+        model = Model(
+            self._experiment,
+            noise_terms=self.noise_terms,
+            vary_noise=self.vary_noise,
+            accuracy=self.accuracy,
+        )
+        return for_data(model, *self._request.origins)
+
+    @cached_property
+    def pipeline(self) -> Pipeline:
+        """It covers every likelihood's request."""
+        flow = names_flow(name.removeprefix(self.prefix) for name in self.input_params)
+        return self.model.engine.pipeline(self._request.L_top, self._request.galaxies, flow)
+
+    @cached_property
+    def stages(self) -> Pipeline:
+        """What each step computes. Stacks and flat-sky spectra need no term of the light cone, so
+        for them alone it is only the one that `snr_total` reads."""
+        if self._needs_terms:
+            return self.pipeline
+        return Pipeline(
+            fiducial=self.pipeline.fiducial,
+            terms=[VelocityPower],
+            noise_terms=self.pipeline.layout.chosen,
+            vary_noise=self.vary_noise,
+            L_top=self._request.L_top,
+            galaxies=False,
+        )
+
+    def may_have_fnl(self, provider: Provider) -> bool:
+        """Whether fNL can be other than zero."""
+        constants = provider.model.parameterization.constant_params()
+        return constants.get(self.names["fNL"]) != 0
+
+    @property
+    def z_effective(self) -> float:
+        """The redshift of `fsigma8_eff`."""
+        return self._derived.z_effective
 
     def product(self, stage: str) -> str:
         """The name under which a helper provides its result."""
@@ -193,45 +228,111 @@ class VelocityTheory(Theory, Documented):
 
     def parameter_names(self, stage: str) -> list[str]:
         """The parameters of the stage "structure", "response" or "amplitudes"."""
-        return [self._names[name] for name in self._stages[stage]]
+        return [self.names[name] for name in self._stages[stage]]
 
     def values(self, params: Mapping[str, float], stage: str) -> dict[str, float]:
         """One stage's parameters without the prefix; those not in the input are fiducial."""
         table = self.nuisances
-        values = {p: params.get(self._names[p], table[p].fiducial) for p in self._stages[stage]}
-        check_physical(self.nuisances, values)
+        values = {
+            name: params.get(self.names[name], table[name].fiducial) for name in self._stages[stage]
+        }
+        try:
+            check_physical(table, values)
+        except UnphysicalError:
+            raise
+        except (TypeError, ValueError):
+            name = next(name for name, value in values.items() if not isinstance(value, Real))
+            raise LoggedError(
+                self.log, "%s must be one number, not %r", self.names[name], values[name]
+            ) from None
         return values
-
-    def _check_means(self, model: Any) -> None:
-        """Every fit of this theory must see its means; a bulk flow that is held at zero is none."""
-        fixed = model.parameterization.constant_params()
-        moving = (p.removeprefix(self.prefix) for p in self.input_params if fixed.get(p, 1) != 0)
-        names = self.pipeline.means.keys() - ([] if names_flow(moving) else [BulkFlow.name])
-        for likelihood in model.likelihood.values():
-            fit = getattr(likelihood, "fit", None)
-            if isinstance(fit, Fit) and fit.request in self._requests:
-                fit.check_mean(sorted(names))
 
     @cached_property
     def _request(self) -> Request:
         if self._requests:
             return merged(self._requests)
-        fitted = self.fitted or {"L_min": 1, "L_max": 60, "model_weights": True}
-        if self.output_params and not fitted["model_weights"]:
+        if self.output_params and not self._fitted["model_weights"]:
             raise InputError(
                 f"{', '.join(self.output_params)} can be recomputed only with the maps' own "
                 "weights; remove and add their likelihood too"
             )
-        if self.fitted is None and self.output_params and not self.stacked:
+        fits_nothing = self.fitted is None and not self.stacked and not self._flat_sky_redshifts
+        if fits_nothing and self.output_params:
             self.log.warning("No maps or spectra are fitted here, so snr_total is for L = 1 to 60")
-        return Request(fitted["L_min"], fitted["L_max"], fitted["L_max"], False)
+        L_max = self._fitted["L_max"]
+        return Request(L_min=self._fitted["L_min"], L_max=L_max, L_top=L_max, galaxies=False)
 
     @cached_property
-    def _summaries(self) -> Summaries:
-        table = derived_parameters(self._experiment)
-        wanted = {x.family for name, x in table.items() if self.prefix + name in self.output_params}
-        multipoles = np.arange(self._request.L_min, self._request.L_max + 1)
-        return Summaries(self.pipeline, multipoles, wanted)
+    def _fitted(self) -> dict[str, Any]:
+        """What the derived parameters need to know of the likelihoods. The chain keeps it in the
+        option `fitted` for `post`, which may run without them."""
+        if self._requests:
+            request = self._request
+            return {
+                "L_min": request.L_min,
+                "L_max": request.L_max,
+                "model_weights": self._has_model_weights(request),
+            }
+        if self._flat_sky_redshifts:
+            return _NOTHING_FITTED | {"z": float(np.mean(self._flat_sky_redshifts))}
+        return self.fitted or _NOTHING_FITTED
+
+    def _has_model_weights(self, request: Request) -> bool:
+        """Whether the experiment alone gives the estimator that made the data."""
+        if self._experiment.estimator_file is not None:
+            return True
+        return not any(
+            origin.measured or origin.record.coverage != 1 or self._experiment.check_origin(origin)
+            for origin in request.origins
+        )
+
+    @cached_property
+    def _derived(self) -> DerivedParameters:
+        fits_maps = self._fitted is not _NOTHING_FITTED and "z" not in self._fitted
+        return DerivedParameters(
+            self.pipeline,
+            np.arange(self._request.L_min, self._request.L_max + 1),
+            own_maps=fits_maps,
+            z=self._fitted.get("z"),
+        )
+
+    @cached_property
+    def _wanted_derived(self) -> list[str]:
+        outputs = set(self.output_params)
+        return [
+            name for name in derived_parameters(self._experiment) if self.names[name] in outputs
+        ]
+
+    def _check_means(self, model: CobayaModel) -> None:
+        """Every fit of this theory must see its means; a bulk flow that is held at zero is none."""
+        constants = model.parameterization.constant_params()
+        not_zero = [name for name in self.input_params if constants.get(name, 1) != 0]
+        means = set(self.pipeline.means)
+        if not names_flow(name.removeprefix(self.prefix) for name in not_zero):
+            means.discard(BulkFlow.name)
+        for likelihood in model.likelihood.values():
+            fit: Any = getattr(likelihood, "fit", None)
+            if any(getattr(fit, "request", None) is request for request in self._requests):
+                fit.check_mean(sorted(means))
+
+    def _warn_of_useless(self, sampled: list[str]) -> None:
+        """Of sampled parameters that do nothing, or only what another does."""
+        for name in sorted(self._idle().intersection(sampled)):
+            self.log.warning("%s is sampled, but nothing that is fitted depends on it", name)
+        for pair in degenerate(self.nuisances, sampled):
+            self.log.warning(
+                "%s and %s are degenerate, so only their priors tell them apart; fix one", *pair
+            )
+
+    def _idle(self) -> set[str]:
+        if self._flat_sky_redshifts:
+            return set()  # That likelihood knows best what it reads, and says so itself.
+        idle = self.parts.idle(list(self.pipeline.parts))
+        if not self.stacked:
+            return idle
+        if not self._requests:
+            idle = set(self.nuisances)
+        return idle - self.parts.in_stack
 
 
 class _Stage(HelperTheory):
@@ -239,7 +340,8 @@ class _Stage(HelperTheory):
 
     def __init__(self, main: VelocityTheory, stage: str, speed: float) -> None:
         self.main = main
-        self._stage, self._product = stage, main.product(stage)
+        self._stage = stage
+        self._product = main.product(stage)
         options = {"speed": speed, "stop_at_error": main.stop_at_error}
         super().__init__(options, f"{main.get_name()}.{stage}", timing=bool(main.timer))
 
@@ -258,52 +360,56 @@ class _Stage(HelperTheory):
             return False
         return True
 
-    def _compute(self, values: Mapping[str, float]) -> Any:
+    def _compute(self, values: Values) -> Any:
         raise NotImplementedError
 
 
-class _Structure(_Stage):
+class _StructureStage(_Stage):
+    """From the Boltzmann code's tables to the haloes and the linear fields on the light cone."""
+
     def get_requirements(self) -> dict[str, Any]:
         return boltzmann.requirements()
 
     @serial_blas()
     def initialize_with_provider(self, provider: Provider) -> None:
         super().initialize_with_provider(provider)
+        with_fnl = self.main.may_have_fnl(provider)
         with stopping(self.log):
-            self._boltzmann = boltzmann.Boltzmann(provider)
-        if unset := self._boltzmann.unset(self.main._experiment.cosmology):
+            self._boltzmann = boltzmann.Boltzmann(provider, with_fnl)
+        unset = self._boltzmann.unset(self.main.parts.experiment.cosmology)
+        if unset:
             self.log.warning(
                 "The input does not give %s, so CAMB's defaults apply, not the experiment's values",
                 ", ".join(unset),
             )
 
-    def _compute(self, values: Mapping[str, float]) -> Any:
-        main = self.main
-        cosmology = modified(self._boltzmann.cosmology(), main._parts.signals, values)
-        return main.pipeline.structure(cosmology), values
+    def _compute(self, values: Values) -> tuple[Structure, Values]:
+        cosmology = modified(self._boltzmann.cosmology(), self.main.parts.signals, values)
+        return self.main.stages.structure(cosmology), values
 
 
-class _Response(_Stage):
+class _ResponseStage(_Stage):
+    """From the gas, the galaxies and their redshift errors to the spectra of the maps' pieces."""
+
     def get_requirements(self) -> dict[str, Any]:
         return {self.main.product("structure"): {}}
 
     def must_provide(self, **requirements: Any) -> None:
         super().must_provide(**requirements)
-        self.main.stacked |= "stack" in (requirements.get(self._product) or {})
+        if "stack" in (requirements.get(self._product) or {}):
+            self.main.stacked = True
 
-    def _compute(self, values: Mapping[str, float]) -> Any:
-        structure = self.provider.get_result(self.main.product("structure"))[0]
-        return self.main.pipeline.response(structure, values, self._fnl)
+    def _compute(self, values: Values) -> Prepared:
+        structure, _ = self.provider.get_result(self.main.product("structure"))
+        return self.main.stages.response(structure, values, self._with_fnl)
 
     @cached_property
-    def _fnl(self) -> bool:
-        """Whether fNL can be other than zero."""
-        fixed = self.provider.model.parameterization.constant_params()
-        return fixed.get(self.main._names["fNL"]) != 0
+    def _with_fnl(self) -> bool:
+        return self.main.may_have_fnl(self.provider)
 
 
 def _checksum(experiment: Experiment) -> str:
     """Options at their defaults are left out, so a release can add some without changing this."""
     defaults = Experiment().record()
-    chosen = sorted((k, v) for k, v in experiment.record().items() if v != defaults.get(k))
-    return "sha256:" + hashlib.sha256(repr(chosen).encode()).hexdigest()[:16]
+    chosen = [item for item in experiment.record().items() if item[1] != defaults.get(item[0])]
+    return "sha256:" + hashlib.sha256(repr(sorted(chosen)).encode()).hexdigest()[:16]

@@ -27,19 +27,64 @@ from recco_like.theory.covariance.prediction import Prediction, assemble
 from recco_like.theory.estimator.fiducial import Fiducial
 from recco_like.theory.estimator.weights import optimal_estimator
 from recco_like.theory.halos.gas import GAS_MODELS, warn_of_lost_mass
-from recco_like.theory.parts import Parts
+from recco_like.theory.parts import ALTERNATIVES, Parts
 from recco_like.theory.projection.grid import Grid
 from recco_like.theory.projection.signals import modified
 from recco_like.theory.spectra.fields import SkyFields
 from recco_like.theory.spectra.halo_model import HaloModel
 from recco_like.theory.spectra.sky import Sky
 
-#: Cosmological inputs that take the place of H0 or As.
-ALTERNATIVES = {"logA": "As", "cosmomc_theta": "H0"}
+#: Parameters with their values, in a form that can key a cache.
+_Point = tuple[tuple[str, float], ...]
+
+
+class _Stages:
+    """The pipelines of one frozen estimator, and the latest results of their slower stages.
+
+    Cobaya keeps such results by itself. These serve `Model` and `load_likelihood`, so that a call
+    which changes only an amplitude does not compute the haloes again.
+    """
+
+    def __init__(self, fiducial: Fiducial, parts: Parts, noise_terms: tuple[str, ...]) -> None:
+        self._fiducial = fiducial
+        self._parts = parts
+        self._noise_terms = noise_terms
+        self.pipeline = lru_cache(maxsize=4)(self._pipeline)
+        self.modified = lru_cache(maxsize=2)(self._modified)
+        self.halo_model = lru_cache(maxsize=2)(fiducial.halo_model)
+        self.structure = lru_cache(maxsize=2)(self._structure)
+        self.response = lru_cache(maxsize=2)(self._response)
+
+    def _pipeline(self, L_top: int, galaxies: bool, flow: bool) -> Pipeline:
+        return Pipeline(
+            fiducial=self._fiducial,
+            terms=self._parts.terms(self._noise_terms, galaxies, flow),
+            noise_terms=self._noise_terms,
+            vary_noise=self._parts.vary_noise,
+            L_top=L_top,
+            galaxies=galaxies,
+        )
+
+    def _modified(self, cosmology: Cosmology, point: _Point) -> Cosmology:
+        return modified(cosmology, self._parts.signals, dict(point))
+
+    def _structure(self, cosmology: Cosmology, L_top: int) -> Structure:
+        """The galaxies' terms keep nothing at this stage, so one result serves with or without."""
+        return self.pipeline(L_top, False, False).structure(cosmology)
+
+    def _response(
+        self, structure: Structure, L_top: int, galaxies: bool, point: _Point
+    ) -> Prepared:
+        return self.pipeline(L_top, galaxies, False).response(structure, dict(point))
 
 
 class Engine:
-    """What the rest of the package needs of a `Model`, whose arguments it takes."""
+    """What the rest of the package needs of a `Model`, whose arguments it takes.
+
+    Attributes:
+        experiment: The sky that is modelled.
+        fiducial: The frozen estimator, and that sky at the fiducial point.
+    """
 
     def __init__(
         self,
@@ -56,121 +101,20 @@ class Engine:
             self.experiment = Experiment.load(experiment)
         self._source = fast.source(cosmology, self.experiment.cosmology)
         self._parts = Parts.of(self.experiment, vary_noise)
-        self._noise_terms, self._vary_noise = self._parts.checked(noise_terms), vary_noise
+        self._noise_terms = self._parts.checked(noise_terms)
         self._selection: CatalogueWeights | None = None
-        sky = self._fiducial_sky(accuracy)
-        self._freeze(Fiducial(sky, self._parts.parameters, optimal_estimator(sky, sky.spectra)))
-        if (path := self.experiment.estimator_file) is not None:
-            made = self.for_data(read_origin(path))
-            self._selection = made._selection
-            self._freeze(made.fiducial)
+        self._freeze_optimal(self._fiducial_sky(accuracy))
+        if self.experiment.estimator_file is not None:
+            of_file = self.for_data(read_origin(self.experiment.estimator_file))
+            self._selection = of_file._selection
+            self._freeze(of_file.fiducial)
 
-    def point(self, given: Values) -> tuple[Cosmology, dict[str, float]]:
-        """The cosmology at a point, from this model's source; and the complete nuisances."""
-        cosmological, values = self.complete(given)
-        slow = tuple((name, values[name]) for name in self._parts.in_structure)
-        return self._modified(self._source(cosmological), slow), values
-
-    def fields(self, given: Values) -> SkyFields:
-        """The small-scale sky at a point."""
-        cosmology, values = self.point(given)
-        return SkyFields(self._halo_model(cosmology), values)
-
-    @serial_blas()
-    def with_selection(self, selection: CatalogueWeights | None) -> "Engine":
-        """The model of a catalogue with these weights and errors, and the best filters for it."""
-        if selection == self._selection:
-            return self
-        old, model = self.fiducial, copy(self)
-        model._selection = selection
-        sky = Sky(model._fiducial_fields(old.cosmology, old.grid), old.sky.primary)
-        model._freeze(Fiducial(sky, old.nuisances, optimal_estimator(sky, sky.spectra)))
-        return model
-
-    @serial_blas()
-    def for_data(self, *origins: Origin) -> "Engine":
-        """The model of this sky, seen through the estimator that made these data."""
-        if not origins:
-            return self
-        origin, filters = origins[0], self._filters_of(origins[0])
-        for other in origins[1:]:
-            noises = [(one.record.coverage, one.record.shot_noise) for one in (origin, other)]
-            if not self._filters_of(other).matches(filters) or noises[0] != noises[1]:
-                raise InputError(
-                    f"{origin.name} and {other.name} were made with different weights or "
-                    "noise; give each its own VelocityTheory with the option prefix"
-                )
-        if self._vary_noise and origin.measured is not None:
-            raise InputError("vary_noise cannot be used with maps whose N0 was measured")
-        base = self.with_selection(CatalogueWeights.of(origin.tables))
-        old = base.fiducial
-        estimator = replace(
-            old.estimator, target=filters.target, spectra=filters.spectra, ell_min=filters.ell_min
-        )
-        sky = old.sky.cleaned_with(filters.cleaning)
-        model = copy(base)
-        model._freeze(Fiducial(sky, old.nuisances, estimator, origin))
-        return model
-
-    def origin(self, record: Record) -> Origin:
-        """What data that are made with this model must hold, to stand alone."""
-        fiducial, experiment = self.fiducial, self.experiment
-        record = replace(record, experiment=experiment.record(), version=NEWEST_VERSION)
-        measured = fiducial.estimator.spectra if fiducial.measured else None
-        tables = experiment.tables | ({} if self._selection is None else self._selection.tables)
-        return Origin("", record, measured, fiducial.filters, tables)
-
-    @serial_blas()
-    def with_sky(self, experiment: Experiment) -> "Engine":
-        """The model of this one's cleaning and weights, applied to another experiment's sky."""
-        old, model = self.fiducial, copy(self)
-        if experiment.n_samples != self.experiment.n_samples:
-            raise InputError("the other sky must have as many galaxy samples")
-        model.experiment, model._parts = experiment, Parts.of(experiment, self._vary_noise)
-        left_out = set(self._parts.checked(None)) - set(self._noise_terms)
-        model._noise_terms = tuple(t for t in model._parts.checked(None) if t not in left_out)
-        sky = Sky(model._fiducial_fields(old.cosmology, old.grid), old.sky.primary, old.sky)
-        model._freeze(Fiducial(sky, model._parts.parameters, old.estimator, old.origin))
-        return model
-
-    def pipeline(self, L_top: int, galaxies: bool = False, flow: bool = False) -> Pipeline:
-        """The staged calculation of L = 1 to L_top, with the mean of a bulk `flow` if asked."""
-        return self._pipeline(L_top, galaxies, flow)
-
-    def evaluate(self, L_top: int, galaxies: bool, given: Values) -> tuple[Prepared, Values]:
-        """The first two stages at a point, and the complete nuisances for the third."""
-        cosmology, values = self.point(given)
-        structure = self._structure(cosmology, L_top)
-        reshaping = tuple(
-            values[p] for p, one in self._parts.parameters.items() if one.reshapes_kernel
-        )
-        return self._response(structure, L_top, galaxies, reshaping), values
-
-    def evaluation(self, pipeline: Pipeline, given: Values) -> Evaluation:
-        """The model at a point, for one of this engine's pipelines."""
-        prepared, values = self.evaluate(pipeline.L.size, pipeline.galaxies, given)
-        return Evaluation(pipeline, prepared, values)
-
-    def prediction(self, L_top: int, parameters: Values) -> Prediction:
-        """`predict` without the users' limit on L."""
-
-        def with_galaxies() -> Array:
-            return self.pipeline(L_top, True).covariance(*self.evaluate(L_top, True, parameters))
-
-        prepared, values = self.evaluate(L_top, False, parameters)
-        return assemble(self.pipeline(L_top), prepared, values, with_galaxies)
-
-    def mean(self, L_top: int, galaxies: bool, given: Values, frame: str = "C") -> Array | None:
-        """(map, real mode) the maps' mean in a frame; None if the model has none at this point."""
-        pipeline = self.pipeline(L_top, galaxies, names_flow(given))
-        if not pipeline.means:
-            return None
-        terms = pipeline.terms(*self.evaluate(L_top, galaxies, given), list(pipeline.means))
-        return pipeline.mean_amplitudes(terms).T @ pipeline.mean_patterns(L_top, frame)
+    # From parameters to predictions.
 
     def complete(self, given: Values) -> tuple[dict[str, float], dict[str, float]]:
         """All the cosmological and all the nuisance parameters; those not given are fiducial."""
-        cosmology, values = self.experiment.cosmology, dict(self.fiducial.values)
+        cosmology = self.experiment.cosmology
+        values = dict(self.fiducial.values)
         for name, value in given.items():
             if not isinstance(value, int | float | np.number) or not math.isfinite(value):
                 raise InputError(f"{name} must be a finite number, not {value!r}")
@@ -186,72 +130,187 @@ class Engine:
             elif name != "omk":
                 known = [*COSMOLOGICAL, *ALTERNATIVES, *values]
                 raise InputError(unknown_name("parameter for this experiment,", name, known))
-            elif value:
+            elif value != 0:
                 raise InputError("omk: the model is for a flat universe only")
         check_physical(self.fiducial.nuisances, values)
         return cosmology, values
 
+    def point(self, given: Values) -> tuple[Cosmology, dict[str, float]]:
+        """The cosmology at a point, from this model's source; and the complete nuisances."""
+        cosmological, values = self.complete(given)
+        slow = tuple((name, values[name]) for name in self._parts.in_structure)
+        return self._stages.modified(self._source(cosmological), slow), values
+
+    def fields(self, given: Values) -> SkyFields:
+        """The small-scale sky at a point."""
+        cosmology, values = self.point(given)
+        return SkyFields(self._stages.halo_model(cosmology), values)
+
+    def pipeline(self, L_top: int, galaxies: bool = False, flow: bool = False) -> Pipeline:
+        """The staged calculation of L = 1 to L_top, with the mean of a bulk `flow` if asked."""
+        return self._stages.pipeline(L_top, galaxies, flow)
+
+    def evaluate(self, L_top: int, galaxies: bool, given: Values) -> tuple[Prepared, Values]:
+        """The first two stages at a point, and the complete nuisances for the third."""
+        cosmology, values = self.point(given)
+        structure = self._stages.structure(cosmology, L_top)
+        reshaping = tuple((name, values[name]) for name in self.pipeline(L_top, galaxies).reshaping)
+        return self._stages.response(structure, L_top, galaxies, reshaping), values
+
+    def evaluation(self, pipeline: Pipeline, given: Values) -> Evaluation:
+        """The model at a point, for one of this engine's pipelines."""
+        prepared, values = self.evaluate(pipeline.L.size, pipeline.galaxies, given)
+        return Evaluation(pipeline, prepared, values)
+
+    def prediction(self, L_top: int, parameters: Values) -> Prediction:
+        """`Model.predict` without the users' limit on L."""
+
+        def with_galaxies() -> Array:
+            return self.pipeline(L_top, True).covariance(*self.evaluate(L_top, True, parameters))
+
+        return assemble(self.evaluation(self.pipeline(L_top), parameters), with_galaxies)
+
+    def mean(self, L_top: int, galaxies: bool, given: Values, frame: str = "C") -> Array | None:
+        """(map, real mode) the maps' mean in a frame; None if the model has none at this point."""
+        pipeline = self.pipeline(L_top, galaxies, names_flow(given))
+        if not pipeline.means:
+            return None
+        prepared, values = self.evaluate(L_top, galaxies, given)
+        terms = pipeline.terms(prepared, values, only=list(pipeline.means))
+        return pipeline.mean_amplitudes(terms).T @ pipeline.mean_patterns(L_top, frame)
+
+    # Engines that differ from this one in their estimator or their sky.
+
+    @serial_blas()
+    def with_selection(self, selection: CatalogueWeights | None) -> "Engine":
+        """The model of a catalogue with these weights and errors, and the best filters for it."""
+        if selection == self._selection:
+            return self
+        engine = copy(self)
+        engine._selection = selection
+        fields = engine._fiducial_fields(self.fiducial.cosmology, self.fiducial.grid)
+        engine._freeze_optimal(Sky(fields, self.fiducial.sky.primary))
+        return engine
+
+    @serial_blas()
+    def for_data(self, *origins: Origin) -> "Engine":
+        """The model of this sky, seen through the estimator that made these data."""
+        if not origins:
+            return self
+        origin, *others = origins
+        filters = self._filters_of(origin)
+        for other in others:
+            if not self._filters_of(other).matches(filters) or not _same_noise(origin, other):
+                raise InputError(
+                    f"{origin.name} and {other.name} were made with different weights or "
+                    "noise; give each its own VelocityTheory with the option prefix"
+                )
+        if self._parts.vary_noise and origin.measured is not None:
+            raise InputError("vary_noise cannot be used with maps whose N0 was measured")
+        engine = copy(self.with_selection(CatalogueWeights.of(origin.tables)))
+        estimator = replace(
+            engine.fiducial.estimator,
+            target=filters.target,
+            spectra=filters.spectra,
+            ell_min=filters.ell_min,
+        )
+        sky = engine.fiducial.sky.cleaned_with(filters.cleaning)
+        engine._freeze(Fiducial(sky, engine.fiducial.nuisances, estimator, origin))
+        return engine
+
+    @serial_blas()
+    def with_sky(self, experiment: Experiment) -> "Engine":
+        """The model of this one's cleaning and weights, applied to another experiment's sky."""
+        if experiment.n_samples != self.experiment.n_samples:
+            raise InputError("the other sky must have as many galaxy samples")
+        engine = copy(self)
+        engine.experiment = experiment
+        engine._parts = Parts.of(experiment, self._parts.vary_noise)
+        left_out = set(self._parts.checked(None)) - set(self._noise_terms)
+        available = engine._parts.checked(None)
+        engine._noise_terms = tuple(term for term in available if term not in left_out)
+        old = self.fiducial
+        sky = Sky(engine._fiducial_fields(old.cosmology, old.grid), old.sky.primary, old.sky)
+        engine._freeze(Fiducial(sky, engine._parts.parameters, old.estimator, old.origin))
+        return engine
+
+    def origin(self, record: Record) -> Origin:
+        """What data that are made with this model must hold, to stand alone."""
+        fiducial = self.fiducial
+        experiment = self.experiment
+        record = replace(
+            record,
+            experiment=experiment.record(),
+            index=experiment.index,
+            stated=tuple(sorted(experiment.stated_keys)),
+            version=NEWEST_VERSION,
+        )
+        measured = fiducial.estimator.spectra if fiducial.measured else None
+        tables = experiment.tables
+        if self._selection is not None:
+            tables = tables | self._selection.tables
+        return Origin("", record, measured, fiducial.filters, tables)
+
     def _filters_of(self, origin: Origin) -> Filters:
         """Those in the file. A file from before format 3 has them made again from its record."""
-        experiment, fiducial = self.experiment, self.fiducial
-        their_sky, ours = experiment.check_origin(origin), fiducial.filters
-        if origin.filters is not None:
-            if origin.filters.target.shape != ours.target.shape:
-                raise InputError(f"{origin.name}: its filters do not fit its own experiment")
-            # Of a map that came cleaned, the user may say another way in which that was done.
-            recorded, keys = origin.record.experiment or {}, experiment.record()
-            same = all(keys.get(key) == recorded.get(key) for key in records.CLEANING_KEYS)
-            own = replace(origin.filters, spectra=origin.measured or origin.filters.spectra)
-            return own if same else replace(own, cleaning=ours.cleaning)
-        if classes := records.users_classes(their_sky):
-            key, name = next(iter(classes.items()))
+        keys_of_its_sky = self.experiment.check_origin(origin)
+        if origin.filters is None:
+            return self._filters_made_again(origin, keys_of_its_sky)
+        if origin.filters.target.shape != self.fiducial.filters.target.shape:
+            raise InputError(f"{origin.name}: its filters do not fit its own experiment")
+        filters = replace(origin.filters, spectra=origin.measured or origin.filters.spectra)
+        if records.same_cleaning(self.experiment.record(), origin.record.experiment or {}):
+            return filters
+        # Of a map that came cleaned, the user may say another way in which that was done.
+        return replace(filters, cleaning=self.fiducial.filters.cleaning)
+
+    def _filters_made_again(self, origin: Origin, keys_of_its_sky: dict[str, object]) -> Filters:
+        for key, name in records.users_classes(keys_of_its_sky).items():
             raise InputError(
                 f"{origin.name} has no filters, and they cannot be made again without its {key}, "
                 f"{name}; fit it with that, or reconstruct it again"
             )
-        not_ours = experiment.estimator_file or fiducial.survey.cut_off
-        if their_sky or (origin.record.experiment and not_ours):
-            with log.call(quiet=True):
-                theirs = Experiment.load(experiment, **their_sky, estimator_file=None)
-            fields = self.with_sky(theirs).fiducial.sky.fields
-            # The HOD of those releases ended where dN/dz did.
-            survey, gas = copy(fields.halo_model.survey), fields.halo_model.gas
-            survey.cut_off = False
-            fields = SkyFields(HaloModel(gas, survey, fields.cone.cosmology), fields.values)
-            sky = Sky(fields, fiducial.sky.primary)
+        fiducial = self.fiducial
+        weights_differ = self.experiment.estimator_file or fiducial.survey.cut_off
+        if keys_of_its_sky or (origin.record.experiment and weights_differ):
+            sky = self._sky_of_early_releases(keys_of_its_sky)
         elif origin.measured is None:
-            return ours
+            return fiducial.filters
         else:
             sky = fiducial.sky
-        made = optimal_estimator(sky, origin.measured or sky.spectra)
-        return Filters(made.target, made.spectra, made.ell_min, sky.ilc)
+        estimator = optimal_estimator(sky, origin.measured or sky.spectra)
+        return Filters(
+            target=estimator.target,
+            spectra=estimator.spectra,
+            ell_min=estimator.ell_min,
+            cleaning=sky.ilc,
+            index=self.experiment.index,
+        )
+
+    def _sky_of_early_releases(self, keys: dict[str, object]) -> Sky:
+        """The sky with these keys as formats 1 and 2 modelled it: the HOD ended where dN/dz did."""
+        with log.call(quiet=True):
+            experiment = Experiment.load(self.experiment, **keys, estimator_file=None)
+        fields = self.with_sky(experiment).fiducial.sky.fields
+        survey = copy(fields.halo_model.survey)
+        survey.cut_off = False
+        halo_model = HaloModel(fields.halo_model.gas, survey, fields.cone.cosmology)
+        return Sky(SkyFields(halo_model, fields.values), self.fiducial.sky.primary)
+
+    # The fiducial point.
 
     def _freeze(self, fiducial: Fiducial) -> None:
-        parts, chosen, vary_noise = self._parts, self._noise_terms, self._vary_noise
+        self.fiducial = fiducial
+        self._stages = _Stages(fiducial, self._parts, self._noise_terms)
 
-        @lru_cache(maxsize=4)
-        def pipeline(L_top: int, galaxies: bool, flow: bool) -> Pipeline:
-            terms = parts.terms(chosen, galaxies, flow)
-            return Pipeline(fiducial, terms, chosen, vary_noise, L_top, galaxies)
-
-        @lru_cache(maxsize=2)
-        def response(slow: Structure, L_top: int, galaxies: bool, values: tuple[float]) -> Prepared:
-            names = [name for name, one in parts.parameters.items() if one.reshapes_kernel]
-            given = dict(zip(names, values, strict=True))
-            return pipeline(L_top, galaxies, False).response(slow, given)
-
-        self.fiducial, self._pipeline, self._response = fiducial, pipeline, response
-        self._halo_model = lru_cache(2)(fiducial.halo_model)
-        self._structure = lru_cache(2)(
-            lambda at, L_top: pipeline(L_top, False, False).structure(at)
-        )
-        self._modified = lru_cache(2)(lambda at, slow: modified(at, parts.signals, dict(slow)))
+    def _freeze_optimal(self, sky: Sky) -> None:
+        self._freeze(Fiducial(sky, self._parts.parameters, optimal_estimator(sky, sky.spectra)))
 
     def _fiducial_sky(self, accuracy: float) -> Sky:
-        experiment, parts = self.experiment, self._parts
+        experiment = self.experiment
         try:
             cosmology = camb_solver.solve(experiment.cosmology)
-            grid = parts.survey.make_grid(experiment, cosmology, accuracy)
+            grid = self._parts.survey.make_grid(experiment, cosmology, accuracy)
             fields = self._fiducial_fields(cosmology, grid)
         except UnphysicalError as error:
             raise InputError(
@@ -262,10 +321,16 @@ class Engine:
 
     def _fiducial_fields(self, cosmology: Cosmology, grid: Grid) -> SkyFields:
         parts = self._parts
-        values = {name: one.fiducial for name, one in parts.parameters.items()}
+        values = {name: parameter.fiducial for name, parameter in parts.parameters.items()}
         survey = parts.survey(self.experiment, cosmology, grid, self._selection)
-        haloes = HaloModel(parts.gas, survey, modified(cosmology, parts.signals, values))
+        halo_model = HaloModel(parts.gas, survey, modified(cosmology, parts.signals, values))
         if type(parts.gas) not in GAS_MODELS.values():
-            haloes.electrons(values)  # A wrong shape is named first.
-            warn_of_lost_mass(parts.gas, haloes.halos, values)
-        return SkyFields(haloes, values)
+            halo_model.electrons(values)  # A wrong shape is named first.
+            warn_of_lost_mass(parts.gas, halo_model.halos, values)
+        return SkyFields(halo_model, values)
+
+
+def _same_noise(first: Origin, second: Origin) -> bool:
+    """Whether two files record the same observed share of their area, and the same shot noise."""
+    same_coverage = first.record.coverage == second.record.coverage
+    return same_coverage and first.record.shot_noise == second.record.shot_noise

@@ -6,18 +6,20 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from recco_like import log
 from recco_like.data.catalogue_weights import CatalogueWeights
 from recco_like.data.filters import Origin
 from recco_like.numerics import Array, serial_blas
-from recco_like.parameters import Values
+from recco_like.parameters import Role, Values
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.cosmology.state import CosmologySource
-from recco_like.theory.covariance.non_gaussian import SCALES
+from recco_like.theory.covariance.derived import DerivedParameters
 from recco_like.theory.covariance.pipeline import check_multipoles
 from recco_like.theory.covariance.prediction import Prediction
+from recco_like.theory.covariance.summaries import derived_parameters
 from recco_like.theory.engine import Engine
 from recco_like.theory.spectra.power import halo_power
 from recco_like.theory.spectra.stack import Aperture, beam_window, stack_spectrum
@@ -34,6 +36,10 @@ class Model:
         accuracy: From 0.5 to 3; multiplies the density of every grid.
         cosmology: What gives the background and the linear power at each point: "camb", "fast"
             (see `FastCosmology`), or a `CosmologySource`. The weights are always made with CAMB.
+
+    Every method takes parameters by keyword: CAMB's (`H0`, `ombh2`, `omch2`, `As` or `logA`, `ns`,
+    `mnu`, `w`, `wa`, ...) and the experiment's nuisances. Those left out stay fiducial.
+    Lengths are in comoving Mpc without h, velocities have c = 1, and temperatures are dT/T.
     """
 
     @serial_blas()
@@ -52,17 +58,57 @@ class Model:
 
     @serial_blas()
     def predict(self, L_max: int = 60, **parameters: float) -> Prediction:
-        """The prediction for L = 1 to L_max. Parameters that are left out stay fiducial."""
+        """The spectra of the velocity maps and the galaxy maps, for L = 1 to L_max."""
         check_multipoles(1, L_max)
         return self.engine.prediction(int(L_max), parameters)
 
     @serial_blas()
-    def spectrum(self, a: str, b: str, **parameters: float) -> Array:
-        """C_ℓ between two fields, beyond Limber: (ℓ = 0..ell_max, map of a, map of b).
+    def derived(self, L_min: int = 1, L_max: int = 60, **parameters: float) -> dict[str, float]:
+        """The derived parameters that a chain records, if it fits L_min to L_max.
 
-        The fields are "galaxies" (a map for each sample; in real space, without shot noise),
-        "optical_depth", "moving_lens" and "transverse_velocity" (each bin), "tsz" and "cib" (each
-        channel, in dT/T), "isw" and "lensing". The parameters are as for `power`.
+        Returns:
+            A dictionary of numbers with no unit. `response_i` is ∫ K dχ with the biases: what
+            estimator i reads for a uniform unit velocity. `b_v_battaglia_i` is that over its value
+            for Battaglia's gas in our galaxies' haloes, and `b_v_battaglia` their weighted mean.
+            `b_v_reference` is the like for the table `reference_power`, if the experiment has one.
+            `fsigma8_eff` is fσ8 at the velocities' effective redshift. `snr_total` is the sum of
+            signal power over N0 in all modes of the full sky, and is not a number of σ.
+        """
+        check_multipoles(L_min, L_max)
+        pipeline = self.engine.pipeline(int(L_max))
+        evaluation = self.engine.evaluation(pipeline, parameters)
+        calculation = DerivedParameters(pipeline, np.arange(L_min, L_max + 1))
+        return calculation(
+            evaluation.prepared, evaluation.values, derived_parameters(self.experiment)
+        )
+
+    @serial_blas()
+    def spectrum(self, a: str, b: str, **parameters: float) -> Array:
+        """The angular spectrum of two small-scale fields, with Limber's limit corrected at low ℓ.
+
+        Each field is a set of maps:
+
+        - "galaxies": the overdensity of each sample, in real space and without shot noise.
+        - "optical_depth": the mean over each bin of τ̇ = -σ_T a n_e δ_e. This is a rate, in 1/Mpc,
+          and it is negative where electrons are in excess, so that the kSZ effect is ∫ τ̇ v dχ for
+          a velocity that recedes. Its spectrum with the galaxies is therefore negative. For the
+          bin's optical depth itself, multiply by minus the bin's comoving width in Mpc.
+        - "moving_lens": the mean over each bin of ψ = -2Ψ/χ, in 1/Mpc, positive on overdensities.
+          The moving-lens effect is ∫ ∇ψ · ∇Υ dχ.
+        - "transverse_velocity": the mean over each bin of the potential Υ, whose angular gradient
+          is that velocity, with c = 1. It too is positive on overdensities.
+        - "tsz" and "cib": dT/T in each frequency channel. The tSZ is negative below 217 GHz.
+        - "isw": one map, in dT/T.
+        - "lensing": one map, the CMB's lensing potential φ from z < 7, in rad².
+
+        Args:
+            a: The name of a field.
+            b: Likewise.
+            **parameters: As for `power`.
+
+        Returns:
+            C_ℓ (ℓ = 0..ell_max, map of a, map of b), in sr times the two fields' units, and with
+            no factor ℓ(ℓ+1)/2π. The row of ℓ = 0 is zero.
         """
         sky = self.engine.fiducial.sky
         if parameters:
@@ -91,9 +137,8 @@ class Model:
         """
         cosmology, values = self.engine.point(parameters)
         self._warn_of_amplitudes(parameters)
-        return halo_power(
-            self.engine.fiducial.sky.fields.halo_model, cosmology, values, [a, b], k, z
-        )
+        halo_model = self.engine.fiducial.sky.fields.halo_model
+        return halo_power(halo_model, cosmology, values, [a, b], k, z)
 
     @serial_blas()
     def stacked_ksz(
@@ -107,15 +152,16 @@ class Model:
             **parameters: As for `predict`. The velocity biases do not enter.
 
         Returns:
-            (sample, radius) in µK arcmin².
+            (sample, radius) in µK arcmin². It is positive: the amplitude for the rms velocity.
         """
         aperture = Aperture(self.engine.fiducial.grid, radii, beam_window(beam))
         return aperture(stack_spectrum(self.engine.fields(parameters)))
 
     def _warn_of_amplitudes(self, given: Values) -> None:
         table = self.engine.fiducial.nuisances
-        for name in sorted(given.keys() & table.keys() - {"growth_scale", *SCALES.values()}):
-            if not table[name].reshapes_kernel:
+        for name in sorted(given.keys() & table.keys()):
+            in_small_scales = table[name].role in (Role.GROWTH, Role.FOREGROUND_SOURCE)
+            if not table[name].reshapes_kernel and not in_small_scales:
                 log.warn(f"{name} enters only `predict`, and not the halo model's spectra")
 
     if not TYPE_CHECKING:

@@ -1,10 +1,11 @@
 """The replaceable parts that an experiment's flat keys stand for, and their parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from recco_like import log
 from recco_like.errors import InputError, unknown_name
 from recco_like.parameters import Parameter, Role
 from recco_like.plugins import load_class
@@ -14,6 +15,7 @@ from recco_like.theory.covariance.galaxies import GalaxyClustering, ShotNoise
 from recco_like.theory.covariance.mean import BulkFlow, MeanTerm
 from recco_like.theory.covariance.noise import Calibration, GaussianNoise, Lensing, OtherVelocity
 from recco_like.theory.covariance.non_gaussian import SCALES, Foregrounds, MomentumNoise
+from recco_like.theory.covariance.summaries import derived_parameters
 from recco_like.theory.covariance.term import CovarianceTerm
 from recco_like.theory.covariance.velocity import IndependentSignals, VelocityPower
 from recco_like.theory.halos.gas import (
@@ -27,10 +29,29 @@ from recco_like.theory.projection.signals import GROWTH_SCALE, LinearSignal
 from recco_like.theory.spectra.halo_model import halo_classes, occupation_parameters
 from recco_like.theory.surveys import SURVEYS, GalaxySurvey
 
-_OURS: tuple[type[CovarianceTerm], ...] = (
-    *(VelocityPower, GaussianNoise, Calibration, Lensing, OtherVelocity, MomentumNoise),
-    *(Foregrounds, IndependentSignals, GalaxyClustering, ShotNoise, OwnMotion, BulkFlow),
+#: Cosmological inputs that take the place of H0 or As.
+ALTERNATIVES = {"logA": "As", "cosmomc_theta": "H0"}
+
+_OUR_TERMS: tuple[type[CovarianceTerm], ...] = (
+    VelocityPower,
+    GaussianNoise,
+    Calibration,
+    Lensing,
+    OtherVelocity,
+    MomentumNoise,
+    Foregrounds,
+    IndependentSignals,
+    GalaxyClustering,
+    ShotNoise,
+    OwnMotion,
+    BulkFlow,
 )
+
+#: The parts of the velocity's power that `noise_terms` chooses among, though no class has them.
+_FINE_MODES = ("fine", "cross")
+
+#: A `LinearSignal` must define one of these.
+_SIGNAL_METHODS = ("galaxies", "biased", "velocity")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,48 +64,54 @@ class Parts:
     noise: tuple[type[CovarianceTerm], ...]  #: the terms that `noise_terms` chooses among
     means: tuple[type[CovarianceTerm], ...]  #: users'
     signals: tuple[LinearSignal, ...]
-    parameters: dict[str, Parameter]  #: the union of what the parts declare
+    vary_noise: bool
 
     @classmethod
     def of(cls, experiment: Experiment, vary_noise: bool = False) -> "Parts":
         """Imports any classes of the user's that the experiment names."""
-        gas, survey = gas_class(experiment.gas_model)(), SURVEYS[experiment.survey]
-        own = _users_terms(experiment)
-        signals = tuple(one() for one in own if issubclass(one, LinearSignal))
-        means = [one for one in own if issubclass(one, MeanTerm)]
+        signals = []
+        means = []
+        users_noise = []
+        for users_class in _users_classes(experiment):
+            if issubclass(users_class, LinearSignal):
+                signals.append(users_class())
+            elif issubclass(users_class, MeanTerm):
+                means.append(users_class)
+            else:
+                users_noise.append(users_class)
+
         noise: list[type[CovarianceTerm]] = [GaussianNoise, Calibration, Lensing, OtherVelocity]
         if experiment.non_gaussian:
             noise += [MomentumNoise, Foregrounds]
         if any(signal.independent for signal in signals):
             noise.append(IndependentSignals)
-        noise += [one for one in own if issubclass(one, CovarianceTerm) and one not in means]
-        hod, pressure = halo_classes(experiment)
-        declared = [
-            _reshaping(_gas_family(experiment), Role.GAS),
-            _reshaping(_gas(experiment, gas), Role.GAS),
-            _reshaping(survey.parameters(experiment), Role.REDSHIFTS),
-            _reshaping(occupation_parameters(experiment), Role.OCCUPATION),
-            _reshaping(hod.parameters, Role.OCCUPATION),
-            _reshaping(pressure.parameters, Role.FOREGROUND_SOURCE),
-        ]
-        terms: list[Any] = [VelocityPower, *noise, *_galaxy_terms(experiment), *means]
-        declared += [term.declare(experiment) for term in terms]
-        if not experiment.non_gaussian:
-            declared.append(Foregrounds.declare(experiment))
-        declared += [BulkFlow.parameters, {"growth_scale": replace(GROWTH_SCALE, role=Role.GROWTH)}]
-        for signal in signals:
-            declared.append(
-                {p: replace(x, reshapes_kernel=False) for p, x in signal.parameters.items()}
-            )
+        parts = cls(
+            experiment=experiment,
+            gas=gas_class(experiment.gas_model)(),
+            survey=SURVEYS[experiment.survey],
+            noise=(*noise, *users_noise),
+            means=tuple(means),
+            signals=tuple(signals),
+            vary_noise=vary_noise,
+        )
+        _ = parts.parameters  # A name that is taken is refused at once.
+        return parts
+
+    @cached_property
+    def parameters(self) -> dict[str, Parameter]:
+        """The union of what the parts declare."""
+        reserved = {*COSMOLOGICAL, *ALTERNATIVES, *derived_parameters(self.experiment)}
         parameters: dict[str, Parameter] = {}
-        for table in declared:
-            if twice := table.keys() & {*parameters, *COSMOLOGICAL}:
-                raise InputError(f"a class of your own: the parameter name '{min(twice)}' is taken")
-            parameters |= table
-        for name in SCALES.values() if vary_noise else ():
-            parameters[name] = replace(parameters[name], reshapes_kernel=True)
-        parameters = {name: _by_spelling(name, x) for name, x in parameters.items()}  # TRANSITIONAL
-        return cls(experiment, gas, survey, tuple(noise), tuple(means), signals, parameters)
+        for table in (*self._declared_by_sky(), *self._declared_by_terms()):
+            for name, parameter in table.items():
+                if name in parameters or name in reserved:
+                    raise InputError(f"a class of your own: the parameter name '{name}' is taken")
+                parameters[name] = _by_spelling(name, parameter)
+        if self.vary_noise:
+            # The foregrounds then enter N0, which the middle stage computes.
+            for name in SCALES.values():
+                parameters[name] = replace(parameters[name], reshapes_kernel=True)
+        return parameters
 
     @cached_property
     def in_structure(self) -> tuple[str, ...]:
@@ -94,53 +121,92 @@ class Parts:
     @property
     def in_stack(self) -> set[str]:
         """The parameters that the stacked kSZ signal depends on."""
-        galaxies = occupation_parameters(self.experiment) | self.survey.parameters(self.experiment)
-        galaxies |= halo_classes(self.experiment)[0].parameters
-        return {"electron_A", "growth_scale", *self.gas.parameters, *galaxies}
+        hod, _ = halo_classes(self.experiment)
+        return {
+            "electron_A",
+            "growth_scale",
+            *self.gas.parameters,
+            *self.survey.parameters(self.experiment),
+            *occupation_parameters(self.experiment),
+            *hod.parameters,
+        }
 
     def checked(self, noise_terms: Sequence[str] | None) -> tuple[str, ...]:
         """The option `noise_terms`, validated; None selects all."""
-        names = [term.name for term in self.noise]
-        names[1:1] = ["fine", "cross"]
-        if not isinstance(noise_terms, list | tuple | None):
+        n0, *others = (term.name for term in self.noise)
+        names = (n0, *_FINE_MODES, *others)
+        if noise_terms is None:
+            return names
+        if not isinstance(noise_terms, list | tuple):
             raise InputError(f"noise_terms must be a list drawn from {', '.join(names)}")
-        for term in noise_terms or ():
+        for term in noise_terms:
             if term not in names:
                 raise InputError(f"noise_terms: {unknown_name('term', term, names)}")
-        return tuple(name for name in names if noise_terms is None or name in noise_terms)
+        return tuple(name for name in names if name in noise_terms)
 
     def terms(
         self, noise_terms: Sequence[str], galaxies: bool, flow: bool = False
     ) -> list[type[CovarianceTerm]]:
         """The one list that is summed."""
-        terms: list[Any] = [
-            VelocityPower,
-            *(term for term in self.noise if term.name in noise_terms),
-        ]
+        terms: list[type[CovarianceTerm]] = [VelocityPower]
+        terms += [term for term in self.noise if term.name in noise_terms]
         if galaxies:
             terms += _galaxy_terms(self.experiment)
-        return [*terms, *self.means, BulkFlow] if flow else [*terms, *self.means]
+        terms += self.means
+        if flow:
+            terms.append(BulkFlow)
+        return terms
 
-    def idle(self, summed: Sequence[str], vary_noise: bool) -> set[str]:
+    def idle(self, summed: Sequence[str]) -> set[str]:
         """The parameters that do nothing when only the terms with these names are summed."""
-        every = (*self.noise, *_galaxy_terms(self.experiment))
-        unused = [term for term in every if term.name not in summed]
-        hod, pressure = halo_classes(self.experiment)
-        idle = {name for term in unused for name in term.declare(self.experiment)}
-        if self.experiment.field == "transverse" and not vary_noise:
+        experiment = self.experiment
+        hod, pressure = halo_classes(experiment)
+        idle: set[str] = set()
+        for term in (*self.noise, *_galaxy_terms(experiment)):
+            if term.name not in summed:
+                idle.update(term.declare(experiment))
+        if experiment.field == "transverse" and not self.vary_noise:
             idle |= {"electron_A", *self.gas.parameters}
         if Foregrounds.name not in summed:
-            idle |= Foregrounds.declare(self.experiment).keys()
-            idle |= pressure.parameters.keys()
-        if vary_noise:
+            idle |= {*Foregrounds.declare(experiment), *pressure.parameters}
+        if self.vary_noise:
             idle -= {*SCALES.values(), *pressure.parameters}
-        if "tsz" not in self.experiment.foregrounds:
-            idle |= pressure.parameters.keys()
-        if self.experiment.linear_bias is not None:
-            idle |= hod.parameters.keys()
+        if "tsz" not in experiment.foregrounds:
+            idle.update(pressure.parameters)
+        if experiment.linear_bias is not None:
+            idle.update(hod.parameters)
         if isinstance(self.gas, RealSpaceGas):
             idle.add("electron_A")
         return idle
+
+    def _declared_by_sky(self) -> list[dict[str, Parameter]]:
+        """The parameters of the gas, the galaxies and the pressure, which all shape the kernel."""
+        experiment = self.experiment
+        hod, pressure = halo_classes(experiment)
+        return [
+            _reshaping(_electron_A(experiment), Role.GAS),
+            _reshaping(_gas_parameters(experiment, self.gas), Role.GAS),
+            _reshaping(self.survey.parameters(experiment), Role.REDSHIFTS),
+            _reshaping(occupation_parameters(experiment), Role.OCCUPATION),
+            _reshaping(hod.parameters, Role.OCCUPATION),
+            _reshaping(pressure.parameters, Role.FOREGROUND_SOURCE),
+        ]
+
+    def _declared_by_terms(self) -> list[dict[str, Parameter]]:
+        """The parameters of the terms and of the linear fields."""
+        experiment = self.experiment
+        terms: list[Any] = [VelocityPower, *self.noise, *_galaxy_terms(experiment), *self.means]
+        tables = [term.declare(experiment) for term in terms]
+        if not experiment.non_gaussian:
+            # The foregrounds' scales enter the small-scale maps even without their term.
+            tables.append(Foregrounds.declare(experiment))
+        tables.append(BulkFlow.parameters)
+        tables.append({"growth_scale": replace(GROWTH_SCALE, role=Role.GROWTH)})
+        for signal in self.signals:
+            # These belong to the slow stage, whatever they declare.
+            declared = signal.parameters.items()
+            tables.append({name: replace(x, reshapes_kernel=False) for name, x in declared})
+        return tables
 
 
 def nuisances(experiment: Experiment) -> dict[str, Parameter]:
@@ -153,7 +219,7 @@ def galaxy_parameters(experiment: Experiment) -> set[str]:
     return {name for term in _galaxy_terms(experiment) for name in term.declare(experiment)}
 
 
-def _reshaping(table: dict[str, Parameter], role: Role) -> dict[str, Parameter]:
+def _reshaping(table: Mapping[str, Parameter], role: Role) -> dict[str, Parameter]:
     """The parameters of a part that shapes the kernel K. Those without a role get the part's."""
     declared = {}
     for name, parameter in table.items():
@@ -192,33 +258,47 @@ def _by_spelling(name: str, parameter: Parameter) -> Parameter:  # TRANSITIONAL
 
 def _galaxy_terms(experiment: Experiment) -> list[type[CovarianceTerm]]:
     terms: list[type[CovarianceTerm]] = [GalaxyClustering, ShotNoise]
-    return [*terms, OwnMotion] if experiment.relativistic else terms
+    if experiment.relativistic:
+        terms.append(OwnMotion)
+    return terms
 
 
-def _users_terms(experiment: Experiment) -> list[Any]:
+def _users_classes(experiment: Experiment) -> list[Any]:
     """The classes of `covariance_terms`."""
-    taken, found = {"", "fine", "cross", *(term.name for term in _OURS)}, []
+    taken = {"", *_FINE_MODES, *(term.name for term in _OUR_TERMS)}
+    classes: list[Any] = []
     for path in experiment.covariance_terms:
-        found.append(term := load_class("covariance_terms", path, CovarianceTerm, LinearSignal))
-        if issubclass(term, CovarianceTerm):
-            if getattr(term, "name", "") in taken:
+        users_class = load_class("covariance_terms", path, CovarianceTerm, LinearSignal)
+        if issubclass(users_class, CovarianceTerm):
+            if getattr(users_class, "name", "") in taken:
                 raise InputError(f"covariance_terms: '{path}' needs a `name` of its own")
-            taken.add(term.name)
-    return found
+            taken.add(users_class.name)
+        elif all(getattr(users_class, x) is getattr(LinearSignal, x) for x in _SIGNAL_METHODS):
+            raise InputError(
+                f"covariance_terms: '{path}' does nothing; it must define at least one of the "
+                f"methods {', '.join(_SIGNAL_METHODS)}"
+            )
+        elif users_class in classes:
+            log.warn(f"covariance_terms lists '{path}' twice, which doubles its signal")
+        classes.append(users_class)
+    return classes
 
 
-def _gas_family(experiment: Experiment) -> dict[str, Parameter]:
+def _electron_A(experiment: Experiment) -> dict[str, Parameter]:
     """`electron_A` is sampled where it is the only freedom of gas that the estimator sees."""
-    A = experiment.electron_A
-    free = experiment.field == "radial" and experiment.gas_model == "battaglia"
-    prior = (0.0, max(3.0, A)) if free else None
-    return {"electron_A": Parameter(A, 0.1, "A_e", uniform=prior, physical=(0, MAX_ELECTRON_A))}
+    parameter = Parameter(experiment.electron_A, 0.1, "A_e", physical=(0, MAX_ELECTRON_A))
+    if experiment.field == "radial" and experiment.gas_model == "battaglia":
+        parameter = replace(parameter, uniform=(0.0, max(3.0, experiment.electron_A)))
+    return {"electron_A": parameter}
 
 
-def _gas(experiment: Experiment, gas: GasModel) -> dict[str, Parameter]:
+def _gas_parameters(experiment: Experiment, gas: GasModel) -> dict[str, Parameter]:
     """The gas model's parameters; those that are keys too start from the key."""
-    table = dict(gas.parameters)
-    for name in table.keys() & EjectedGas.parameters.keys():
-        if experiment.changed(name):
-            table[name] = table[name].about(getattr(experiment, name))
-    return table if experiment.field == "radial" else {p: x.fixed() for p, x in table.items()}
+    table = {}
+    for name, parameter in gas.parameters.items():
+        if name in EjectedGas.parameters and experiment.changed(name):
+            parameter = parameter.about(getattr(experiment, name))
+        if experiment.field != "radial":
+            parameter = parameter.fixed()  # The moving lens does not see the gas.
+        table[name] = parameter
+    return table

@@ -32,7 +32,7 @@ class Reader(Likelihood):
         return boltzmann.requirements()
 
     def initialize_with_provider(self, provider):
-        self.boltzmann = boltzmann.Boltzmann(provider)
+        self.boltzmann = boltzmann.Boltzmann(provider, "fNL" in provider.model.input_params)
 
     def logp(self, **params):
         self.found = self.boltzmann.cosmology()

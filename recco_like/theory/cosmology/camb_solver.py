@@ -106,7 +106,8 @@ def _run_camb(key: _Key) -> Cosmology:
         tables = cache.stored("linear_power", (key, _versions()), lambda: _linear_tables(key))
     else:
         tables = _linear_tables(key)
-    fields: dict[str, Any] = {name: x if x.ndim else float(x) for name, x in tables.items()}
+    fields: dict[str, Any] = dict(tables)
+    fields |= {name: float(table) for name, table in tables.items() if table.ndim == 0}
     return Cosmology(primordial=ANY_SPECTRUM, **fields)
 
 
@@ -114,10 +115,9 @@ def _linear_tables(key: _Key) -> dict[str, Array]:
     options = {"redshifts": Z_POWER[::-1], "WantCls": False}
     with running_camb() as camb:
         results = camb.get_results(settings({"kmax": K_MAX} | dict(key) | options))
-    (k, _, cold), (_, _, total) = (
-        results.get_linear_matter_power_spectrum(name, name, hubble_units=False, k_hunit=False)
-        for name in ("delta_nonu", "delta_tot")
-    )
+    units = {"hubble_units": False, "k_hunit": False}
+    k, _, cold = results.get_linear_matter_power_spectrum("delta_nonu", "delta_nonu", **units)
+    _, _, total = results.get_linear_matter_power_spectrum("delta_tot", "delta_tot", **units)
     # A modified CAMB may have other defaults, or features of its own.
     ratio = ANY_SPECTRUM.curvature(k) / results.Params.scalar_power(k)
     tables = background(results) | {
@@ -149,9 +149,9 @@ def _versions() -> tuple[Any, ...]:
     with running_camb() as camb:
         # Importing pyccl is harmless, but running it lowers this setting for the whole process.
         accuracy = getattr(camb.config, "AccuracyTarget", 0)
-        theirs = camb.__version__, accuracy, cache.digest(Path(camb.__path__[0]))
-    ours = cache.code("theory/cosmology/camb_solver.py", "theory/cosmology/primordial.py")
-    return theirs, ours, Z_BACKGROUND, Z_POWER, K_MAX
+        of_camb = (camb.__version__, accuracy, cache.digest(Path(camb.__path__[0])))
+    of_package = cache.code("theory/cosmology/camb_solver.py", "theory/cosmology/primordial.py")
+    return of_camb, of_package, Z_BACKGROUND, Z_POWER, K_MAX
 
 
 def _check_signs(parameters: Mapping[str, float]) -> None:

@@ -42,15 +42,18 @@ def ln_power(point: Mapping[str, float], k: Array, z: Array) -> Array:
 
         x ← [γ + (1 - γ) / (1 + exp(-β y))] y,    y = x W + b
     """
-    net, h = weights(), point["H0"] / 100
-    inputs = [point["ombh2"], point["omch2"], h, point["mnu"], point["w"], point["wa"], 0]
+    net = weights()
+    h = point["H0"] / 100
+    curvature = 0.0
+    inputs = [point["ombh2"], point["omch2"], h, point["mnu"], point["w"], point["wa"], curvature]
     inputs += [point["lightest"], point["middle"]]
     x = np.column_stack([np.tile(inputs, (z.size, 1)), np.log10(1 + z)])
     x = (x - net["x_mean"]) / net["x_std"]
     last = int(net["n_layers"]) - 1
-    for i in range(last):
-        x = x @ net[f"W{i}"] + net[f"b{i}"]
-        x *= net[f"gamma{i}"] + (1 - net[f"gamma{i}"]) * expit(net[f"beta{i}"] * x)
+    for layer in range(last):
+        y = x @ net[f"W{layer}"] + net[f"b{layer}"]
+        gamma = net[f"gamma{layer}"]
+        x = y * (gamma + (1 - gamma) * expit(net[f"beta{layer}"] * y))
     total, cold = np.split(x @ net[f"W{last}"] + net[f"b{last}"], 2, axis=1)
     table = np.array(
         [
@@ -58,6 +61,7 @@ def ln_power(point: Mapping[str, float], k: Array, z: Array) -> Array:
             total * net["feat_std_m"] + net["feat_mean_m"],
         ]
     )
+    # The network works in Mpc/h.
     ln_k = np.log(k / h)
     below = np.minimum(ln_k - net["lnk"][0], 0)
     return interpolate_rows(table, net["lnk"], ln_k) + below - 3 * np.log(h)

@@ -19,8 +19,12 @@ from recco_like.theory.cosmology.state import Z_POWER, Cosmology, CosmologySourc
 _FREE = {
     *emulator.RANGES,
     *camb_solver.PRIMORDIAL_NAMES,
-    *("cosmomc_theta", "thetastar"),
-    *("tau", "zrei", "deltazrei", "Alens"),
+    "cosmomc_theta",
+    "thetastar",
+    "tau",
+    "zrei",
+    "deltazrei",
+    "Alens",
 }
 
 # The network is asked at these redshifts, and the logarithm of its ratio is splined in ln(1 + z).
@@ -63,34 +67,46 @@ class FastSolver:
         for cause in causes:
             log.warn(f"The fast cosmology does not cover {cause}: such points go to CAMB, slowly")
         if causes:
-            moved = camb_solver.solve(parameters)
+            cosmology = camb_solver.solve(parameters)
         else:
-            anchor, (cold, total) = self._anchor[0], self._ratios(**_inputs(settings))
-            powers = {"cold_power": anchor.cold_power * cold}
-            powers["total_power"] = anchor.total_power * total
-            moved = replace(anchor, **(powers | camb_solver.background(results)))
-        return moved.with_primordial(camb_solver.primordial(settings)), settings, results
+            cold_ratio, total_ratio = self._ratios(**_inputs(settings))
+            cosmology = replace(
+                self._anchor,
+                cold_power=self._anchor.cold_power * cold_ratio,
+                total_power=self._anchor.total_power * total_ratio,
+                **camb_solver.background(results),
+            )
+        return cosmology.with_primordial(camb_solver.primordial(settings)), settings, results
 
     def _emulated_ratios(self, **inputs: float) -> Array:
         """E(θ) / E(θ0) of cold and of all matter, (2, Z_POWER, k)."""
-        anchor, ln_anchor = self._anchor
-        ln_power = emulator.ln_power(inputs, anchor.k, np.expm1(_TIMES))
-        return np.exp(_TO_Z_POWER @ (ln_power - ln_anchor))
+        ln_power = emulator.ln_power(inputs, self._anchor.k, np.expm1(_TIMES))
+        return np.exp(_TO_Z_POWER @ (ln_power - self._emulated_anchor))
 
     def _uncovered(self, parameters: Mapping[str, Any], settings: Any) -> list[str]:
-        others = sorted({*parameters, *self._reference} - _FREE)
-        changed = [name for name in others if parameters.get(name) != self._reference.get(name)]
-        return self._reference_faults or _faults(settings) + [f"a change of {p}" for p in changed]
+        """Why the emulator cannot serve this point; empty if it can."""
+        if self._reference_faults:
+            return self._reference_faults
+        causes = _faults(settings)
+        for name in sorted({*parameters, *self._reference} - _FREE):
+            if parameters.get(name) != self._reference.get(name):
+                causes.append(f"a change of {name}")
+        return causes
 
     @cached_property
     def _reference_faults(self) -> list[str]:
         return _faults(camb_solver.settings(self._reference))
 
     @cached_property
-    def _anchor(self) -> tuple[Cosmology, Array]:
-        anchor = camb_solver.solve(self._reference)
+    def _anchor(self) -> Cosmology:
+        """CAMB's own cosmology at the reference point."""
+        return camb_solver.solve(self._reference)
+
+    @cached_property
+    def _emulated_anchor(self) -> Array:
+        """ln E(θ0)."""
         inputs = _inputs(camb_solver.settings(self._reference))
-        return anchor, emulator.ln_power(inputs, anchor.k, np.expm1(_TIMES))
+        return emulator.ln_power(inputs, self._anchor.k, np.expm1(_TIMES))
 
 
 def source(choice: str | CosmologySource, reference: Mapping[str, float]) -> CosmologySource:
@@ -99,7 +115,9 @@ def source(choice: str | CosmologySource, reference: Mapping[str, float]) -> Cos
         return choice
     if choice not in ("camb", "fast"):
         raise InputError(unknown_name("cosmology", choice, ("camb", "fast")))
-    return FastSolver(reference) if choice == "fast" else camb_solver.solve
+    if choice == "fast":
+        return FastSolver(reference)
+    return camb_solver.solve
 
 
 def at_redshifts(power: Array, z: Array) -> Array:

@@ -72,11 +72,13 @@ class TabulatedPrimordial(PrimordialSpectrum):
     def __init__(self, k: Array, curvature: Array) -> None:
         if not np.all(np.isfinite(curvature) & (curvature > 0)):
             raise UnphysicalError("the primordial spectrum must be positive")
-        x, y = np.log(k), np.log(curvature)
-        four = np.linspace(0, x.size - 1, 4).astype(int)
-        self._cubic = np.linalg.solve(np.vander(x[four]), y[four])
-        is_cubic = np.abs(np.polyval(self._cubic, x) - y).max() < 1e-8
-        self._spline = None if is_cubic else CubicSpline(x, y, bc_type="natural")
+        ln_k = np.log(k)
+        ln_power = np.log(curvature)
+        four_points = np.linspace(0, ln_k.size - 1, 4).astype(int)
+        self._cubic = np.linalg.solve(np.vander(ln_k[four_points]), ln_power[four_points])
+        self._spline = None
+        if np.abs(np.polyval(self._cubic, ln_k) - ln_power).max() >= 1e-8:
+            self._spline = CubicSpline(ln_k, ln_power, bc_type="natural")
 
     def curvature(self, k: Array) -> Array:
         """See `PrimordialSpectrum`."""

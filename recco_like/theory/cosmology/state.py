@@ -29,6 +29,7 @@ K_TABLE = np.exp(_LN_K)
 # In ln R. Interpolation over it moves σ by under 1e-7.
 _RADIUS_STEP = 0.05
 
+# Splines in ln(1 + z) through the identity matrix. Times any table, they give its own spline.
 _TIME = np.log1p(Z_POWER)
 _CARDINAL = CubicSpline(_TIME, np.eye(_TIME.size))
 _D_TIME = _CARDINAL(_TIME, 1)
@@ -77,8 +78,12 @@ class Cosmology:
     def with_primordial(self, primordial: PrimordialSpectrum) -> "Cosmology":
         """The same transfer functions with another primordial spectrum."""
         ratio = primordial.curvature(self.k) / self.primordial.curvature(self.k)
-        cold, total = self.cold_power * ratio, self.total_power * ratio
-        return replace(self, primordial=primordial, cold_power=cold, total_power=total)
+        return replace(
+            self,
+            primordial=primordial,
+            cold_power=self.cold_power * ratio,
+            total_power=self.total_power * ratio,
+        )
 
     def with_apparent_tilt(self) -> "Cosmology":
         """The same power, continued with the tilt that its two ends show."""
@@ -118,7 +123,8 @@ class Cosmology:
         """
         ln_radius = np.log(radius)
         # The windows are kept for a ladder of radii, of which a few rungs are needed.
-        first, last = (int(end // _RADIUS_STEP) for end in (ln_radius.min(), ln_radius.max()))
+        first = int(ln_radius.min() // _RADIUS_STEP)
+        last = int(ln_radius.max() // _RADIUS_STEP)
         rungs, windows = _top_hat_windows(first - 2, last + 3)
         weight = np.exp(_CARDINAL(np.log1p(z)) @ self._ln_cold + 3 * _LN_K)
         variance, change = weight @ windows
@@ -164,17 +170,20 @@ class Cosmology:
         transfer = np.log(power / self.primordial.curvature(self.k))
         solved = CubicSpline(np.log(self.k), transfer, axis=1)
         joints = np.log([self.k[0], K_MAX / 2, K_MAX])
-        start, stop = _LN_K.searchsorted(joints[::2])
-        shape = self._ln_shape(np.append(_LN_K, joints))
-        first, half, last = (solved(joints) - shape[-3:]).T[..., None]
+        start = _LN_K.searchsorted(joints[0])
+        stop = _LN_K.searchsorted(joints[2])
+        shape = self._ln_shape(_LN_K)
+        # What the solver has over the shape at each joint, as columns over the redshifts.
+        at_first, at_half, at_last = (solved(joints) - self._ln_shape(joints)).T[..., None]
+        below = shape[:start] + at_first
         # The tilt is the approach to the asymptotic shape, which dies away as 1/k.
         approach = -np.expm1(joints[2] - _LN_K[stop:])
-        above = shape[stop:-3] + last + (last - half) * approach
-        table = np.hstack([shape[:start] + first, solved(_LN_K[start:stop]), above])
+        above = shape[stop:] + at_last + (at_last - at_half) * approach
+        table = np.hstack([below, solved(_LN_K[start:stop]), above])
         return table + np.log(self.primordial.curvature(K_TABLE))
 
     def _ln_shape(self, ln_k: Array) -> Array:
-        """ln P / Δ², up to a constant."""
+        """ln P / Δ², up to a constant: equations 28 to 31 of astro-ph/9709112, on small scales."""
         physical = self.omega_matter * self.h**2
         baryons = self.omega_baryon / self.omega_matter
         alpha = 1 - 0.328 * np.log(431 * physical) * baryons
@@ -202,11 +211,14 @@ def _top_hat_windows(first: int, last: int) -> tuple[Array, Array]:
 
 def _look_up(table: Array, k: Array, z: Array) -> Array:
     """A (Z_POWER, internal k) table at (z, k), interpolating first along the cheaper axis."""
-    time, ln_k = np.log1p(z), np.log(k)
+    time = np.log1p(z)
+    ln_k = np.log(k)
     if k.ndim > 1:
         return interpolate_rows(_CARDINAL(time) @ table, _LN_K, ln_k)
     at_k = interpolate_rows(table, _LN_K, ln_k)
-    return _through(_CARDINAL, at_k)(time) if k.size == 1 else _CARDINAL(time) @ at_k
+    if k.size == 1:
+        return _through(_CARDINAL, at_k)(time)
+    return _CARDINAL(time) @ at_k
 
 
 def _through(cardinal: CubicSpline, values: Array) -> PPoly:

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from recco_like.numerics import Array, transposed
+from recco_like.numerics import Array
 from recco_like.parameters import Parameter, Role, Splines, Values, from_key, per_index
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.covariance.counts import counts_on_nodes, piece_amplitudes
+from recco_like.theory.covariance.products import Factor, Product, ProductTerm
 from recco_like.theory.covariance.term import CovarianceTerm, EstimatorState
 from recco_like.theory.covariance.velocity import correlated_kernel
 
@@ -21,19 +22,6 @@ _SHOT_NOISE = Parameter(
 )
 
 
-def joint(estimators: Array | float, cross: Array, galaxies: Array | float) -> Array:
-    """(t, map, map) from its blocks; `cross` is (t, sample, estimator)."""
-    n_terms, n_samples, n_estimators = cross.shape
-    velocity_rows = slice(0, n_estimators)
-    galaxy_rows = slice(n_estimators, None)
-    matrices = np.empty((n_terms, n_estimators + n_samples, n_estimators + n_samples))
-    matrices[:, velocity_rows, velocity_rows] = estimators
-    matrices[:, galaxy_rows, galaxy_rows] = galaxies
-    matrices[:, galaxy_rows, velocity_rows] = cross
-    matrices[:, velocity_rows, galaxy_rows] = transposed(cross)
-    return matrices
-
-
 @dataclass(frozen=True, eq=False)
 class PieceSpectra:
     """The spectra of the pieces of the counts, which `piece_amplitudes` have yet to multiply."""
@@ -42,7 +30,7 @@ class PieceSpectra:
     with_velocity: Array  #: (L node, piece, sample, estimator), before the estimators' bias
 
 
-class GalaxyClustering(CovarianceTerm):
+class GalaxyClustering(ProductTerm):
     """The power of the counts Δ, and their cross spectrum with b ∫ K v dχ."""
 
     name = "galaxies"
@@ -79,17 +67,19 @@ class GalaxyClustering(CovarianceTerm):
         )
         return PieceSpectra(auto=power, with_velocity=with_velocity)
 
-    def matrices(self, prepared: PieceSpectra, values: Values) -> Array:
-        """See `CovarianceTerm`."""
-        n_pieces = prepared.auto.shape[1]
-        amplitudes = piece_amplitudes(values, self.fiducial.survey)[:n_pieces]
-        one_side = np.einsum("pa,lpaqb->laqb", amplitudes, prepared.auto)
-        galaxies = np.einsum("laqb,qb->lab", one_side, amplitudes)
-        cross = np.einsum("pa,lpab->lab", amplitudes, prepared.with_velocity)
-        return joint(0, cross * self.fiducial.survey.estimator_bias(values), galaxies)
+    def products(self, prepared: PieceSpectra) -> list[Product]:
+        """See `ProductTerm`."""
+        counts = Factor(self.galaxy_maps, self._amplitudes, n_pieces=prepared.auto.shape[1])
+        return [
+            Product(prepared.auto.transpose(1, 3, 0, 2, 4), counts, counts),
+            Product(prepared.with_velocity.swapaxes(0, 1)[:, None], counts, self.velocities),
+        ]
 
     def as_noise(self, prepared: PieceSpectra, values: Values) -> None:
         """None of it."""
+
+    def _amplitudes(self, values: Values) -> Array:
+        return piece_amplitudes(values, self.fiducial.survey)
 
 
 class ShotNoise(CovarianceTerm):

@@ -35,8 +35,10 @@ class MeanTerm(CovarianceTerm):
         """m (t, estimator) with c = 1, or (t, map) to include the galaxies."""
 
     def basis(self, L: Array) -> Array:
-        """No variance."""
-        return np.zeros((L.size, len(self.at(np.eye(3)[:, [0, 1, 2, 0]]))))
+        """No variance. The patterns are counted at four directions, a number that cannot be
+        mistaken for the three axes."""
+        directions = np.eye(3)[:, [0, 1, 2, 0]]
+        return np.zeros((L.size, len(self.at(directions))))
 
     def matrices(self, prepared: Any, values: Values) -> Array:
         """See `CovarianceTerm`."""
@@ -49,10 +51,12 @@ class MeanTerm(CovarianceTerm):
     def modes(self, L_max: int, frame: str) -> Array:
         """(t, real mode) the patterns in a frame, without their monopole."""
         grid = Pixels.gauss_legendre(2 * L_max + 64)
-        theta, around = grid.rings["theta"], int(grid.rings["nphi"][0])
-        phi = np.tile(2 * np.pi * np.arange(around) / around, theta.size)
-        maps = self.at(rotation(frame, "C") @ hp.ang2vec(theta.repeat(around), phi).T)
-        modes = np.array([to_real(grid.integrate(one[None], L_max)) for one in maps])
+        colatitudes = grid.rings["theta"]
+        per_ring = int(grid.rings["nphi"][0])
+        longitudes = 2 * np.pi * np.arange(per_ring) / per_ring
+        phi, theta = np.meshgrid(longitudes, colatitudes)
+        maps = self.at(rotation(frame, "C") @ hp.ang2vec(theta.ravel(), phi.ravel()).T)
+        modes = np.array([to_real(grid.integrate(pattern[None], L_max)) for pattern in maps])
         modes[:, 0] = 0
         return modes
 
@@ -94,7 +98,10 @@ def flow_vector(values: Values) -> Array:
 
 def flowing(fields: SkyFields) -> Array:
     """(cell,) the share of each cell that lies within the bulk flow."""
-    cone, radius = fields.cone, fields.experiment.bulk_flow_radius or np.inf
+    cone = fields.cone
+    radius = fields.experiment.bulk_flow_radius
+    if radius is None:
+        return np.ones(cone.dchi.size)
     return np.clip((radius - cone.chi_edges[:-1]) / cone.dchi, 0, 1)
 
 

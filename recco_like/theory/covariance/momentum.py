@@ -31,21 +31,31 @@ def momentum_power(cosmology: Cosmology, k: Array, z: Array, along: bool) -> Arr
     Returns:
         (z, k) in Mpc³, with c = 1.
     """
-    total, p = _K[:, None, None], _K_LONG[:, None]
-    # The integrand is symmetric, so q > p is enough.
-    low = np.maximum(p, np.abs(total - p))
-    half = (total + p - low) / 2
-    q = low + half * (1 + _NODES)
-    p_along = (total**2 + p**2 - q**2) / (2 * total)
+    at_growth = np.array([K_GROWTH])
+    growth = cosmology.power(at_growth, z) / cosmology.power(at_growth, _Z_SHAPE)
+    conformal_hubble = cosmology.hubble(z) / (1 + z)
+    flow = cosmology.growth_rate(at_growth, z) * conformal_hubble[:, None]
+    ln_shape = CubicSpline(np.log(_K), np.log(_shape(cosmology, along)))
+    return (growth * flow) ** 2 * np.exp(ln_shape(np.log(np.clip(k, _K[0], _K[-1]))))
+
+
+def _shape(cosmology: Cosmology, along: bool) -> Array:
+    """P_q / (a H f)² on `_K`, at `_Z_SHAPE`.
+
+    With the lengths p and q as variables, d³p = 2π p q dp dq / k. The integrand is symmetric in the
+    two, so the half with q > p is enough. The arrays' axes are (k, p, q).
+    """
+    k = _K[:, None, None]
+    p = _K_LONG[:, None]
+    lowest_q = np.maximum(p, np.abs(k - p))
+    half_range = (k + p - lowest_q) / 2
+    q = lowest_q + half_range * (1 + _NODES)
+    p_along = (k**2 + p**2 - q**2) / (2 * k)
     if along:
-        vertex = (p_along / p**2 + (total - p_along) / q**2) ** 2
+        vertex = (p_along / p**2 + (k - p_along) / q**2) ** 2
     else:
         vertex = (p**2 - p_along**2) / 2 * (1 / p**2 - 1 / q**2) ** 2
     power = cosmology.power(q.reshape(1, -1), _Z_SHAPE).reshape(q.shape)
-    inner = (vertex * q * half * power) @ _WEIGHTS
-    outer = _K_LONG**2 * cosmology.power(_K_LONG, _Z_SHAPE)[0] * trapezoid_weights(np.log(_K_LONG))
-    shape = CubicSpline(np.log(_K), np.log(inner @ outer / (4 * np.pi**2 * _K)))
-    at = np.array([K_GROWTH])
-    growth = cosmology.power(at, z) / cosmology.power(at, _Z_SHAPE)
-    flow = cosmology.growth_rate(at, z) * (cosmology.hubble(z) / (1 + z))[:, None]
-    return (growth * flow) ** 2 * np.exp(shape(np.log(np.clip(k, _K[0], _K[-1]))))
+    over_q = (vertex * q * half_range * power) @ _WEIGHTS
+    over_p = _K_LONG**2 * cosmology.power(_K_LONG, _Z_SHAPE)[0] * trapezoid_weights(np.log(_K_LONG))
+    return over_q @ over_p / (4 * np.pi**2 * _K)

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import ClassVar
 
 import numpy as np
 
@@ -13,13 +12,17 @@ from recco_like.parameters import Parameter, Role, Values
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.covariance.term import CovarianceTerm, EstimatorState
 
+#: The multipole above which the calibration field has no power.
 _CALIBRATION_SCALE = 10.0
+
+_NOISE_SCALE = Parameter(1.0, 0.005, "A_N", physical=(1e-12, math.inf), role=Role.NOISE)
 
 
 def calibration_power(L: Array) -> Array:
     """C_L ∝ exp(-L²/100) of a calibration field with unit variance (arXiv:2111.11526, III E)."""
-    every = np.arange(20 * _CALIBRATION_SCALE)
-    variance = np.sum((2 * every + 1) * np.exp(-((every / _CALIBRATION_SCALE) ** 2))) / (4 * np.pi)
+    every_L = np.arange(20 * _CALIBRATION_SCALE)
+    shape = np.exp(-((every_L / _CALIBRATION_SCALE) ** 2))
+    variance = np.sum((2 * every_L + 1) * shape) / (4 * np.pi)
     return np.exp(-((L / _CALIBRATION_SCALE) ** 2)) / variance
 
 
@@ -27,20 +30,19 @@ class GaussianNoise(CovarianceTerm):
     """N0 of `Estimator.noise`: white for the radial velocity, and ∝ 1 / L(L+1) for Υ."""
 
     name = "n0"
-    parameters: ClassVar = {
-        "noise_scale": Parameter(1.0, 0.005, "A_N", physical=(1e-12, math.inf), role=Role.NOISE)
-    }
 
     @classmethod
     def declare(cls, experiment: Experiment) -> dict[str, Parameter]:
         """The scale of all of it, and of its block for each channel and each pair of them."""
-        like = replace(cls.parameters["noise_scale"], gaussian=0.1)
-        pairs = combinations_with_replacement(range(len(experiment.channels or ())), 2)
-        table = {
-            f"noise_scale_{c}_{d}": replace(like, latex=f"A_N^{{({c},{d})}}", channels=(c, d))
-            for c, d in pairs
-        }
-        return cls.parameters | table
+        table = {"noise_scale": _NOISE_SCALE}
+        for name, (first, second) in _channel_pairs(experiment).items():
+            table[name] = replace(
+                _NOISE_SCALE,
+                latex=f"A_N^{{({first},{second})}}",
+                gaussian=0.1,
+                channels=(first, second),
+            )
+        return table
 
     def basis(self, L: Array) -> Array:
         """See `CovarianceTerm`."""
@@ -48,12 +50,21 @@ class GaussianNoise(CovarianceTerm):
 
     def matrices(self, prepared: EstimatorState, values: Values) -> Array:
         """See `CovarianceTerm`."""
-        n0, experiment = values["noise_scale"] * prepared.n0[None], self.fiducial.experiment
-        if experiment.channels is None:
-            return n0
-        every = range(experiment.n_channels)
-        scales = [[values[f"noise_scale_{min(c, d)}_{max(c, d)}"] for d in every] for c in every]
-        return n0 * np.kron(scales, np.ones((experiment.n_bins, experiment.n_bins)))
+        experiment = self.fiducial.experiment
+        scales = np.ones((experiment.n_channels, experiment.n_channels))
+        for name, (first, second) in _channel_pairs(experiment).items():
+            scales[first, second] = values[name]
+            scales[second, first] = values[name]
+        channels = experiment.index.channels
+        return values["noise_scale"] * prepared.n0[None] * scales[channels][:, channels]
+
+
+def _channel_pairs(experiment: Experiment) -> dict[str, tuple[int, int]]:
+    """The name of the scale of each pair of channels. Without the key `channels` there is none."""
+    if experiment.channels is None:
+        return {}
+    pairs = combinations_with_replacement(range(experiment.n_channels), 2)
+    return {f"noise_scale_{first}_{second}": (first, second) for first, second in pairs}
 
 
 class Calibration(CovarianceTerm):
@@ -69,16 +80,15 @@ class Calibration(CovarianceTerm):
     @classmethod
     def declare(cls, experiment: Experiment) -> dict[str, Parameter]:
         """The variance of c."""
-        level, label = experiment.cal_variance, r"\sigma^2_c"
-        return {
-            "cal_variance": Parameter(
-                level,
-                0.1 * level or 1e-5,
-                label,
-                physical=(0, math.inf),
-                role=Role.GALAXY_CALIBRATION,
-            )
-        }
+        level = experiment.cal_variance
+        variance = Parameter(
+            fiducial=level,
+            step=0.1 * level if level > 0 else 1e-5,
+            latex=r"\sigma^2_c",
+            physical=(0, math.inf),
+            role=Role.GALAXY_CALIBRATION,
+        )
+        return {"cal_variance": variance}
 
     def basis(self, L: Array) -> Array:
         """C^cc falls too steeply to interpolate, so only r rᵀ is."""
@@ -90,12 +100,13 @@ class Calibration(CovarianceTerm):
 
     @cached_property
     def _products(self) -> Array:
+        """r rᵀ (L node, map, map), at only those nodes that the field's power reaches."""
         layout = self.layout
         needed = (calibration_power(layout.L) > 1e-14) @ np.abs(layout.interpolation) > 0
         response = np.ones((needed.sum(), layout.n_maps))
         at_nodes = self.fiducial.contamination(layout.nodes[needed].tolist())
-        for row, one in zip(response, at_nodes, strict=True):
-            row[: one.calibration.size] = one.calibration
+        for row, contamination in zip(response, at_nodes, strict=True):
+            row[: contamination.calibration.size] = contamination.calibration
         return outer_products(response)
 
 
@@ -111,7 +122,7 @@ class Lensing(CovarianceTerm):
     @cached_property
     def _fixed(self) -> Array:
         at_nodes = self.fiducial.contamination(self.layout.nodes.tolist())
-        return np.array([getattr(one, self.name) for one in at_nodes])
+        return np.array([getattr(contamination, self.name) for contamination in at_nodes])
 
 
 class OtherVelocity(Lensing):

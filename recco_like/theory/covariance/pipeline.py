@@ -1,7 +1,7 @@
 """The sum of the terms, in three stages: cosmology, then gas and galaxies, then amplitudes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from recco_like.errors import InputError
 from recco_like.numerics import Array, diagonals
 from recco_like.parameters import Declared, Values
-from recco_like.plugins import read_only
+from recco_like.plugins import is_ours, read_only
 from recco_like.theory.cosmology.state import Cosmology
 from recco_like.theory.covariance.mean import MeanTerm
 from recco_like.theory.covariance.term import CovarianceTerm, EstimatorState, Layout
@@ -25,13 +25,12 @@ MAX_L = 300
 #: The highest multipole of the theory that masks and windows couple in, and of mocks.
 MAX_COUPLED_L = 450
 
-_OURS = "recco_like."
-
 
 def check_multipoles(L_min: int, L_max: int) -> None:
     """Refuses a range of multipoles that is empty or too high."""
-    if not all(isinstance(L, int | np.integer) and not isinstance(L, bool) for L in (L_min, L_max)):
-        raise InputError(f"L_min and L_max must be whole numbers, not {L_min!r} and {L_max!r}")
+    for L in (L_min, L_max):
+        if not isinstance(L, int | np.integer) or isinstance(L, bool):
+            raise InputError(f"L_min and L_max must be whole numbers, not {L_min!r} and {L_max!r}")
     if not 1 <= L_min <= L_max:
         raise InputError(f"need 1 <= L_min <= L_max, but L_min is {L_min} and L_max is {L_max}")
     if L_max > MAX_L:
@@ -52,14 +51,25 @@ class Prepared:
 
     response: EstimatorState
     terms: dict[str, Any]  #: from each term's `for_response`
+    #: What each likelihood's compression has made of them; it lives as long as they do.
+    compressed: dict[Any, Any] = field(default_factory=dict)
 
 
 class Pipeline:
     """Covariances for L = 1 to L_top: C_L = `multipole_basis` @ `terms(...)`.
 
-    The terms that are smooth in L share the first columns of the basis. With `galaxies`, each
-    matrix has the estimators first and then the galaxy samples. The `mean_columns` add nothing
-    to C_L; their diagonals are the amplitudes of the `mean_patterns`.
+    Every term is a fixed function of L times matrices that follow the parameters. The functions
+    are the columns of `multipole_basis`, and the terms that are smooth in L share the first ones,
+    which interpolate between a few nodes. The `mean_columns` add nothing to C_L: the diagonals of
+    their matrices are the amplitudes of the `mean_patterns`.
+
+    Args:
+        fiducial: The frozen estimator.
+        terms: The classes to sum.
+        noise_terms: The option of that name.
+        vary_noise: Whether N0 follows the parameters.
+        L_top: The highest multipole.
+        galaxies: Whether each matrix has the galaxy maps too, after the estimators.
     """
 
     def __init__(
@@ -76,84 +86,97 @@ class Pipeline:
                 f"multipoles up to L = {L_top} are needed, above ell_max = "
                 f"{fiducial.experiment.ell_max}; lower L_max or the maps' band limit"
             )
-        self.fiducial, self.galaxies, self.vary_noise = fiducial, galaxies, vary_noise
+        self.fiducial = fiducial
+        self.galaxies = galaxies
+        self.vary_noise = vary_noise
         self.L = np.arange(1, L_top + 1)
-        accuracy = fiducial.grid.accuracy
-        if fiducial.experiment.survey == "spectroscopic":
-            # Thin bins are costly, and their spectra are smoother in L than those of wide ones.
-            accuracy = max(0.5, accuracy / 2)
-        nodes, lagrange = multipole_nodes(L_top, accuracy)
-        # Spectra are interpolated over N0's dependence on L.
-        power = fiducial.coupling.gradient_power
-        bases = [lagrange * power(nodes) / power(self.L)[:, None]]
-        self.layout = Layout(fiducial, self.L, nodes, bases[0], galaxies, noise_terms)
-        self.parts = {cls.name: cls(self.layout) for cls in terms}
-        #: Each term's columns of `multipole_basis`.
-        self.columns = dict.fromkeys(self.parts, slice(0, nodes.size))
-        for name, term in self.parts.items():
-            if (basis := term.basis(self.L)) is not None:
-                if np.ndim(basis) != 2 or len(basis) != L_top:
-                    raise InputError(f"covariance_terms: the basis of '{name}' must be (L, t)")
-                start = sum(one.shape[1] for one in bases)
-                self.columns[name] = slice(start, start + basis.shape[1])
-                bases.append(basis)
-        self.multipole_basis = np.hstack(bases)
-        self.means = {name: t for name, t in self.parts.items() if isinstance(t, MeanTerm)}
-        every = range(self.multipole_basis.shape[1])
-        self.mean_columns = np.array([i for t in self.means for i in every[self.columns[t]]], int)
-        self._foreign = [n for n, t in self.parts.items() if not t.__module__.startswith(_OURS)]
+        nodes, interpolation = self._nodes()
+        self.layout = Layout(
+            fiducial=fiducial,
+            L=self.L,
+            nodes=nodes,
+            interpolation=interpolation,
+            galaxies=galaxies,
+            chosen=noise_terms,
+        )
+        #: The terms, by name.
+        self.parts = {term.name: term(self.layout) for term in terms}
+        #: The names of those that a user wrote.
+        self.users_terms = [name for name, term in self.parts.items() if not is_ours(type(term))]
+        #: (L, column) the functions of L, and each term's columns among them.
+        self.multipole_basis, self.columns = self._basis()
+
+        self.means = {name: term for name, term in self.parts.items() if isinstance(term, MeanTerm)}
+        is_mean = np.zeros(self.multipole_basis.shape[1], bool)
+        for name in self.means:
+            is_mean[self.columns[name]] = True
+        self.mean_columns = np.flatnonzero(is_mean)
         self._patterns: dict[tuple[int, str], Array] = {}
-        self._reshaping = [p for p, one in fiducial.nuisances.items() if one.reshapes_kernel]
+        #: The parameters of the middle stage.
+        self.reshaping = [
+            name for name, parameter in fiducial.nuisances.items() if parameter.reshapes_kernel
+        ]
 
     def structure(self, cosmology: Cosmology) -> Structure:
         """The slow stage."""
         cosmology.primordial.check_resolved(self.fiducial.grid.accuracy)
-        haloes = self.fiducial.halo_model(cosmology)
-        tables = {name: term.for_cosmology(haloes) for name, term in self.parts.items()}
-        read_only(*(tables[name] for name in self._foreign))
-        return Structure(haloes, tables)
+        halo_model = self.fiducial.halo_model(cosmology)
+        tables = {name: term.for_cosmology(halo_model) for name, term in self.parts.items()}
+        read_only(*(tables[name] for name in self.users_terms))
+        return Structure(halo_model, tables)
 
     def response(self, structure: Structure, values: Values, fnl: bool = True) -> Prepared:
         """The middle stage. It reads only the parameters that reshape the kernel.
 
         Without `fnl`, its result serves only fNL = 0.
         """
+        state = self.estimator_state(structure.halo_model, values, fnl)
+        terms = {
+            name: term.for_response(state, structure.tables.get(name))
+            for name, term in self.parts.items()
+        }
+        read_only(*(terms[name] for name in self.users_terms))
+        return Prepared(state, terms)
+
+    def estimator_state(self, halo_model: HaloModel, values: Values, fnl: bool) -> EstimatorState:
+        """The first step of the middle stage: the small-scale sky, and the kernel K in it."""
         fiducial = self.fiducial
-        fields = SkyFields(structure.halo_model, Declared(values, self._reshaping))
-        n0 = fiducial.noise(fiducial.sky_at(fields).spectra) if self.vary_noise else fiducial.n0
-        response, tables = (
-            EstimatorState(fields, fiducial.kernel(fields), n0, fnl),
-            structure.tables,
-        )
-        terms = {n: term.for_response(response, tables.get(n)) for n, term in self.parts.items()}
-        read_only(*(terms[name] for name in self._foreign))
-        return Prepared(response, terms)
+        fields = SkyFields(halo_model, Declared(values, self.reshaping))
+        n0 = fiducial.n0
+        if self.vary_noise:
+            n0 = fiducial.noise(fiducial.sky_at(fields).spectra)
+        return EstimatorState(fields=fields, kernel=fiducial.kernel(fields), n0=n0, fnl=fnl)
 
     def terms(
         self, prepared: Prepared, values: Values, only: Sequence[str] = (), noise: bool = False
     ) -> Array:
         """The fast stage: matrices (column, map, map) of all the terms, `only` of some, or of
         their `noise` parts."""
-        if values["fNL"] and not prepared.response.fnl:
-            raise ValueError("this middle stage was made for fNL = 0")
         size = self.layout.n_maps
         total = np.zeros((self.multipole_basis.shape[1], size, size))
         for name in only or self.parts:
-            term = self.parts[name]
-            method = term.as_noise if noise else term.matrices
-            own = dict(values) if name in self._foreign else values
-            # The bulk flow needs only the response, so any pipeline's middle stage serves it.
-            matrices: Any = method(prepared.terms.get(name, prepared.response), own)
-            if noise and matrices is None:
-                continue
-            rows, n = total[self.columns[name]], np.shape(matrices)[-1]
-            if np.shape(matrices) != (len(rows), n, n) or n not in (len(self.fiducial.n0), size):
-                raise InputError(
-                    f"covariance_terms: '{name}' gives the shape {np.shape(matrices)}, but needs "
-                    f"{len(rows)} matrices over the {len(self.fiducial.n0)} estimators"
-                )
-            rows[:, :n, :n] += matrices
+            matrices = self.term(name, prepared, values, noise)
+            if matrices is not None:
+                n_maps = matrices.shape[-1]
+                total[self.columns[name], :n_maps, :n_maps] += matrices
         return total
+
+    def term(
+        self, name: str, prepared: Prepared, values: Values, noise: bool = False
+    ) -> Array | None:
+        """One term's matrices, with their shape checked; None if it has no `noise` part."""
+        if not prepared.response.fnl and values["fNL"]:
+            raise ValueError("this middle stage was made for fNL = 0")
+        if name in self.users_terms:
+            values = dict(values)  # A change must not reach the other terms.
+        # The bulk flow needs only the response, so any pipeline's middle stage serves it.
+        its_share = prepared.terms.get(name, prepared.response)
+        if not noise:
+            return self._checked(name, self.parts[name].matrices(its_share, values))
+        matrices = self.parts[name].as_noise(its_share, values)
+        if matrices is None:
+            return None
+        return self._checked(name, matrices)
 
     def covariance(self, prepared: Prepared, values: Values, only: Sequence[str] = ()) -> Array:
         """C_L (L, map, map) of `terms`."""
@@ -166,17 +189,61 @@ class Pipeline:
     def mean_patterns(self, L_max: int, frame: str = "C") -> Array:
         """(pattern, real mode up to L_max)."""
         if (L_max, frame) not in self._patterns:
-            each = (term.modes(L_max, frame) for term in self.means.values())
-            self._patterns[L_max, frame] = np.vstack([np.zeros((0, (L_max + 1) ** 2)), *each])
+            patterns = [np.zeros((0, (L_max + 1) ** 2))]
+            patterns += [term.modes(L_max, frame) for term in self.means.values()]
+            self._patterns[L_max, frame] = np.vstack(patterns)
         return self._patterns[L_max, frame]
 
     @cached_property
     def at_fiducial(self) -> Prepared:
         """The middle stage at the fiducial point."""
-        return self.response(self.structure(self.fiducial.cosmology), self.fiducial.values)
+        return self.response(self.fiducial_structure, self.fiducial.values)
+
+    @cached_property
+    def fiducial_structure(self) -> Structure:
+        """The slow stage at the fiducial point."""
+        return self.structure(self.fiducial.cosmology)
 
     @cached_property
     def fiducial_terms(self) -> tuple[Array, Array]:
         """`terms` at the fiducial point, and their part that is not velocity or clustering."""
-        point = self.at_fiducial, self.fiducial.values
-        return self.terms(*point), self.terms(*point, noise=True)
+        total = self.terms(self.at_fiducial, self.fiducial.values)
+        noise = self.terms(self.at_fiducial, self.fiducial.values, noise=True)
+        return total, noise
+
+    def _nodes(self) -> tuple[Array, Array]:
+        """The L at which smooth terms are computed, and the matrix (L, node) to every L."""
+        accuracy = self.fiducial.grid.accuracy
+        if self.fiducial.experiment.has_thin_bins:
+            # Thin bins are costly, and their spectra are smoother in L than those of wide ones.
+            accuracy = max(0.5, accuracy / 2)
+        nodes, lagrange = multipole_nodes(self.L.size, accuracy)
+        # The moving lens's spectra fall as 1 / L(L+1), which is taken out before interpolating.
+        power = self.fiducial.coupling.gradient_power
+        return nodes, lagrange * power(nodes) / power(self.L)[:, None]
+
+    def _basis(self) -> tuple[Array, dict[str, slice]]:
+        bases = [self.layout.interpolation]
+        n_columns = self.layout.nodes.size
+        columns = dict.fromkeys(self.parts, slice(0, n_columns))
+        for name, term in self.parts.items():
+            basis = term.basis(self.L)
+            if basis is None:
+                continue
+            if np.ndim(basis) != 2 or len(basis) != self.L.size:
+                raise InputError(f"covariance_terms: the basis of '{name}' must be (L, t)")
+            bases.append(np.asarray(basis))
+            columns[name] = slice(n_columns, n_columns + bases[-1].shape[1])
+            n_columns = columns[name].stop
+        return np.hstack(bases), columns
+
+    def _checked(self, name: str, matrices: Any) -> Array:
+        n_columns = self.columns[name].stop - self.columns[name].start
+        n_estimators = len(self.fiducial.n0)
+        allowed = [(n_columns, size, size) for size in (n_estimators, self.layout.n_maps)]
+        if np.shape(matrices) not in allowed:
+            raise InputError(
+                f"covariance_terms: '{name}' gives the shape {np.shape(matrices)}, but needs "
+                f"{n_columns} matrices over the {n_estimators} estimators"
+            )
+        return np.asarray(matrices)

@@ -1,14 +1,9 @@
-"""The derived parameters: their names and labels, and the one calculation of their values."""
+"""The names and labels of the derived parameters. `derived.py` computes their values."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cached_property
 
-from recco_like.numerics import Array
 from recco_like.theory.config.experiment import Experiment
-from recco_like.theory.covariance import derived
-from recco_like.theory.covariance.evaluation import Evaluation
-from recco_like.theory.covariance.pipeline import Pipeline
+from recco_like.theory.covariance.derived import has_reference
 
 
 @dataclass(frozen=True)
@@ -46,59 +41,8 @@ def derived_parameters(experiment: Experiment) -> dict[str, DerivedParameter]:
             listed=False,
             scales_with_bias=True,
         )
-    return table
-
-
-class Summaries:
-    """The derived parameters of a fit, for `Model.derived` and for a chain alike.
-
-    Args:
-        pipeline: The one that makes the evaluations.
-        multipoles: The values of L that are fitted. They weight the means over the estimators.
-        families: The `DerivedParameter.family` of each one that is wanted.
-    """
-
-    def __init__(self, pipeline: Pipeline, multipoles: Array, families: Collection[str]) -> None:
-        self._pipeline = pipeline
-        self._multipoles = multipoles
-        self._families = frozenset(families)
-        self._names: dict[str, list[str]] = {}
-        for name, parameter in derived_parameters(pipeline.fiducial.experiment).items():
-            if parameter.estimator is not None:
-                self._names.setdefault(parameter.family, []).append(name)
-
-    @cached_property
-    def z_effective(self) -> float:
-        """The redshift of `fsigma8_eff`."""
-        return derived.effective_redshift(self._pipeline, self._multipoles)
-
-    def __call__(self, evaluation: Evaluation) -> dict[str, float]:
-        """The value of every member of the wanted families."""
-        point = self._pipeline, evaluation.prepared, evaluation.values
-        responses = derived.responses(*point)
-        values = {}
-        if "fsigma8_eff" in self._families:
-            values["fsigma8_eff"] = self._fsigma8(evaluation)
-        if "snr_total" in self._families:
-            values["snr_total"] = derived.signal_to_noise(*point, self._multipoles)
-        if "response" in self._families:
-            values |= self._of_each_estimator("response", responses)
-        if "b_v_battaglia" in self._families:
-            values["b_v_battaglia"], of_each = self._battaglia(responses)
-            values |= self._of_each_estimator("b_v_battaglia", of_each)
-        return values
-
-    def _fsigma8(self, evaluation: Evaluation) -> float:
-        """It is kept with the cosmology's haloes, since no faster parameter changes it."""
-        halo_model = evaluation.fields.halo_model
-        where = {"z": self.z_effective}
-        return halo_model.memo.get(
-            "fsigma8", where, where, lambda at: halo_model.cone.cosmology.fsigma8(at["z"])
+    if has_reference(experiment):
+        table["b_v_reference"] = DerivedParameter(
+            r"b_v^{\rm ref}", "b_v_reference", quoted=True, scales_with_bias=True
         )
-
-    def _of_each_estimator(self, family: str, values: Array) -> dict[str, float]:
-        return dict(zip(self._names[family], values.tolist(), strict=True))
-
-    @cached_property
-    def _battaglia(self) -> derived.Battaglia:
-        return derived.Battaglia(self._pipeline, self._multipoles)
+    return table

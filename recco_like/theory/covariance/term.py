@@ -31,8 +31,8 @@ class Layout:
     @property
     def n_maps(self) -> int:
         """The size of each matrix."""
-        experiment = self.fiducial.experiment
-        return experiment.n_estimators + self.galaxies * experiment.n_samples
+        index = self.fiducial.experiment.index
+        return len(index) if self.galaxies else index.n_velocities
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from recco_like.numerics import Array, outer_products, sandwich
+from recco_like.numerics import Array, sandwich
 from recco_like.parameters import Parameter, Role, Splines, Values, from_key
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.covariance.counts import piece_amplitudes
+from recco_like.theory.covariance.products import Product, ProductTerm
 from recco_like.theory.covariance.term import CovarianceTerm, EstimatorState, Layout
 from recco_like.theory.estimator.coupling import Coupling
 from recco_like.theory.projection.projectors import Projector
@@ -41,7 +42,7 @@ class Velocity:
     projector: Projector
 
 
-class VelocityPower(CovarianceTerm):
+class VelocityPower(ProductTerm):
     """Estimator a measures b_a ∫ K_a v dχ, so its covariance is
 
         C_L^ab = b_a b_b ∫∫ K_a(χ) C_L^vv(χ, χ') K_b(χ') dχ dχ'
@@ -83,9 +84,9 @@ class VelocityPower(CovarianceTerm):
                 power = power + parts[name]
         return Velocity(power, tables)
 
-    def matrices(self, prepared: Velocity, values: Values) -> Array:
-        """See `CovarianceTerm`."""
-        return prepared.power * outer_products(self.fiducial.survey.estimator_bias(values))
+    def products(self, prepared: Velocity) -> list[Product]:
+        """See `ProductTerm`."""
+        return [Product(prepared.power[None, None], self.velocities, self.velocities)]
 
     def as_noise(self, prepared: Velocity, values: Values) -> None:
         """None of it."""
