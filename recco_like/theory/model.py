@@ -97,7 +97,7 @@ class Model:
           The moving-lens effect is ∫ ∇ψ · ∇Υ dχ.
         - "transverse_velocity": the mean over each bin of the potential Υ, whose angular gradient
           is that velocity, with c = 1. It too is positive on overdensities.
-        - "tsz" and "cib": dT/T in each frequency channel. The tSZ is negative below 217 GHz.
+        - "tsz", "cib" and "radio": dT/T in each channel. The tSZ is negative below 217 GHz.
         - "isw": one map, in dT/T.
         - "lensing": one map, the CMB's lensing potential φ from z < 7, in rad².
 

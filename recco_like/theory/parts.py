@@ -14,10 +14,11 @@ from recco_like.theory.covariance.counts import OwnMotion
 from recco_like.theory.covariance.galaxies import GalaxyClustering, ShotNoise
 from recco_like.theory.covariance.mean import BulkFlow, MeanTerm
 from recco_like.theory.covariance.noise import Calibration, GaussianNoise, Lensing, OtherVelocity
-from recco_like.theory.covariance.non_gaussian import SCALES, Foregrounds, MomentumNoise
+from recco_like.theory.covariance.non_gaussian import Foregrounds, MomentumNoise
 from recco_like.theory.covariance.summaries import derived_parameters
 from recco_like.theory.covariance.term import CovarianceTerm
 from recco_like.theory.covariance.velocity import IndependentSignals, VelocityPower
+from recco_like.theory.estimator.beams import beam_parameters
 from recco_like.theory.halos.gas import (
     MAX_ELECTRON_A,
     EjectedGas,
@@ -26,6 +27,7 @@ from recco_like.theory.halos.gas import (
     gas_class,
 )
 from recco_like.theory.projection.signals import GROWTH_SCALE, LinearSignal
+from recco_like.theory.spectra import foregrounds
 from recco_like.theory.spectra.halo_model import halo_classes, occupation_parameters
 from recco_like.theory.surveys import SURVEYS, GalaxySurvey
 
@@ -109,7 +111,7 @@ class Parts:
                 parameters[name] = _by_spelling(name, parameter)
         if self.vary_noise:
             # The foregrounds then enter N0, which the middle stage computes.
-            for name in SCALES.values():
+            for name in self._foreground_scales:
                 parameters[name] = replace(parameters[name], reshapes_kernel=True)
         return parameters
 
@@ -170,7 +172,7 @@ class Parts:
         if Foregrounds.name not in summed:
             idle |= {*Foregrounds.declare(experiment), *pressure.parameters}
         if self.vary_noise:
-            idle -= {*SCALES.values(), *pressure.parameters}
+            idle -= {*self._foreground_scales, *pressure.parameters}
         if "tsz" not in experiment.foregrounds:
             idle.update(pressure.parameters)
         if experiment.linear_bias is not None:
@@ -179,8 +181,12 @@ class Parts:
             idle.add("electron_A")
         return idle
 
+    @property
+    def _foreground_scales(self) -> list[str]:
+        return [foregrounds.SCALES[source] for source in foregrounds.sources(self.experiment)]
+
     def _declared_by_sky(self) -> list[dict[str, Parameter]]:
-        """The parameters of the gas, the galaxies and the pressure, which all shape the kernel."""
+        """The parameters of the gas, the galaxies, the pressure and the beams: the kernel's."""
         experiment = self.experiment
         hod, pressure = halo_classes(experiment)
         return [
@@ -190,6 +196,7 @@ class Parts:
             _reshaping(occupation_parameters(experiment), Role.OCCUPATION),
             _reshaping(hod.parameters, Role.OCCUPATION),
             _reshaping(pressure.parameters, Role.FOREGROUND_SOURCE),
+            beam_parameters(experiment),
         ]
 
     def _declared_by_terms(self) -> list[dict[str, Parameter]]:

@@ -44,8 +44,10 @@ class GaussianNoise(CovarianceTerm):
             )
         return table
 
-    def basis(self, L: Array) -> Array:
-        """See `CovarianceTerm`."""
+    def basis(self, L: Array) -> Array | None:
+        """With `exact_noise` it has no fixed shape, but is smooth in L."""
+        if self.fiducial.experiment.exact_noise:
+            return None
         return 1 / self.fiducial.coupling.gradient_power(L)[:, None]
 
     def matrices(self, prepared: EstimatorState, values: Values) -> Array:
@@ -56,7 +58,10 @@ class GaussianNoise(CovarianceTerm):
             scales[first, second] = values[name]
             scales[second, first] = values[name]
         channels = experiment.index.channels
-        return values["noise_scale"] * prepared.n0[None] * scales[channels][:, channels]
+        n0 = prepared.n0[None]
+        if experiment.exact_noise:
+            n0 = self.fiducial.full_noise(self.layout.nodes.tolist(), prepared.n0)
+        return values["noise_scale"] * n0 * scales[channels][:, channels]
 
 
 def _channel_pairs(experiment: Experiment) -> dict[str, tuple[int, int]]:

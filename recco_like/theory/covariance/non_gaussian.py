@@ -1,14 +1,13 @@
 """The terms that come from haloes' holding both the temperature and the galaxies."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from recco_like import log
 from recco_like.numerics import Array
-from recco_like.parameters import Memo, Parameter, Role, Splines, Values, family, from_key
+from recco_like.parameters import Memo, Parameter, Values, family
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.covariance.counts import count_reads, counts_on_nodes, piece_amplitudes
 from recco_like.theory.covariance.momentum import momentum_power
@@ -16,26 +15,21 @@ from recco_like.theory.covariance.products import Factor, Product, ProductTerm
 from recco_like.theory.covariance.spike_fields import Detrended, SpikeField, detrended
 from recco_like.theory.covariance.term import EstimatorState
 from recco_like.theory.covariance.velocity import correlated_kernel
-from recco_like.theory.estimator import spikes
+from recco_like.theory.estimator import spike_filters, spikes
 from recco_like.theory.estimator.fiducial import Fiducial
 from recco_like.theory.projection.grid import multipole_nodes
-from recco_like.theory.spectra.fields import SkyFields, tsz_spectrum
+from recco_like.theory.spectra import foregrounds
+from recco_like.theory.spectra.fields import SkyFields
 from recco_like.theory.spectra.halo_model import HaloModel
-from recco_like.theory.surveys.base import per_channel
 
-#: Each foreground, and the parameter that scales it.
-SCALES = {"tsz": "pressure_scale", "cib": "cib_scale"}
-
-_LABELS = {"tsz": "A_P", "cib": r"A_{\rm CIB}"}
-
-_FOREGROUND_AMPLITUDE = Parameter(1.0, 0.05, r"A_{\rm fg}", role=Role.FOREGROUND_AMPLITUDE)
+SCALES = foregrounds.SCALES  # TRANSITIONAL
 
 
 @dataclass(frozen=True, eq=False)
 class _Tables:
     """What a term keeps for one cosmology."""
 
-    hosts: spikes.Hosts
+    hosts: spikes.HostHaloes
     power: Array  #: see the term's `for_cosmology`
     memo: Memo  #: for what the gas, the galaxies or the pressure change too
 
@@ -70,7 +64,7 @@ class MomentumNoise(ProductTerm):
         # The field has the rms velocity in it already, so P_q is taken over σ_v².
         relative_power = tables.power[:, 1:] / tables.power[:, :1]
         clustering = np.tensordot(relative_power.T, field.overlap(field.windows), 1)
-        to_estimators = spikes.by_sample(self.fiducial.estimator)[1]
+        to_estimators = spike_filters.by_sample(self.fiducial.estimator)[1]
         total = (shot + clustering)[:, to_estimators][..., to_estimators]
         return total / self.fiducial.coupling.gradient_power(self.layout.nodes)[:, None, None]
 
@@ -91,7 +85,8 @@ class MomentumNoise(ProductTerm):
                 model.gas_reads,
                 lambda _: tables.hosts.filtered(self._filter, source.tracer),
             )
-            return detrended(tables.hosts.moments(model.galaxies(values), [temperature]), cone.grid)
+            moments = tables.hosts.moments(model.sample_galaxies(values), [temperature])
+            return detrended(moments, cone.grid)
 
         reads = (*model.hod_reads, *model.gas_reads)
         moments = tables.memo.get(self.name, fields.values, reads, moments_at)
@@ -106,14 +101,14 @@ class MomentumNoise(ProductTerm):
         return self.fiducial.coupling.spin == 1
 
     @cached_property
-    def _filter(self) -> spikes.SpikeFilter:
+    def _filter(self) -> spike_filters.SpikeFilter:
         fiducial = self.fiducial
-        return spikes.signal_filter(fiducial.estimator, fiducial.grid, self._is_moving_lens)
+        return spike_filters.signal_filter(fiducial.estimator, fiducial.grid, self._is_moving_lens)
 
 
 @dataclass(frozen=True, eq=False)
 class _ForegroundSpectra:
-    """The spectra of each foreground's spikes, at unit scale. A source is the tSZ or the CIB."""
+    """The spectra of each foreground's spikes, at unit scale. A source is the tSZ, for instance."""
 
     auto: Array  #: (source, source, L node, estimator, estimator)
     with_velocity: Array  #: (source, L node, estimator, estimator); the velocity is last
@@ -137,25 +132,7 @@ class Foregrounds(ProductTerm):
     @classmethod
     def declare(cls, experiment: Experiment) -> dict[str, Parameter]:
         """The scales and the knots. They are sampled if they can do anything."""
-        in_maps = set(experiment.foregrounds) if experiment.non_gaussian else set()
-        after_cleaning = in_maps - set(experiment.deproject)
-        table = {}
-        for source, name in SCALES.items():
-            table[name] = _source_scale(source, getattr(experiment, name), source in after_cleaning)
-
-        # A CIB that is deprojected at one redshift is still there at the others.
-        any_left = bool(after_cleaning) or "cib" in in_maps
-        knot = _FOREGROUND_AMPLITUDE
-        of_channel = _FOREGROUND_AMPLITUDE
-        if any_left:
-            knot = replace(knot, gaussian=0.5)
-            # Radio sources can outweigh the tSZ, so a channel's amplitude may change sign.
-            of_channel = replace(of_channel, gaussian=1.0)
-        if experiment.channels is not None:
-            table["pressure_scale"] = table["pressure_scale"].fixed()
-            ones = (1.0,) * experiment.n_channels
-            table |= from_key("foreground_scale", ones, of_channel, per="channel")
-        return table | Splines.declare("foreground", experiment.knots, knot)
+        return foregrounds.parameters(experiment)
 
     def for_cosmology(self, halo_model: HaloModel) -> _Tables:
         """The covariance (basis, L of `_few_nodes`, 2 basis) of δ with δ and with the velocity."""
@@ -185,13 +162,13 @@ class Foregrounds(ProductTerm):
         kernel = fields.cone.grid.merged(correlated_kernel(self.layout, response))
         velocity, reached = cone.reached(self.fiducial.coupling.large_scale(cone), kernel)
         cross = with_basis[:, reached] @ velocity.T
-        cross = cross.reshape(len(SCALES), len(kernel), -1, len(kernel))
+        cross = cross.reshape(self._n_sources, len(kernel), -1, len(kernel))
         with_velocity = np.ascontiguousarray((self._few_nodes[1] @ cross).swapaxes(1, 2))
         return _ForegroundSpectra(auto, with_velocity, with_counts)
 
     def products(self, prepared: _ForegroundSpectra) -> list[Product]:
         """See `ProductTerm`. The first is the spikes' own power."""
-        sources = Factor(self.velocities.maps, self._source_amplitudes, n_pieces=len(SCALES))
+        sources = Factor(self.velocities.maps, self._source_amplitudes, n_pieces=self._n_sources)
         products = [
             Product(prepared.auto, sources, sources),
             Product(prepared.with_velocity[:, None], sources, self.velocities),
@@ -207,12 +184,7 @@ class Foregrounds(ProductTerm):
 
     def _source_amplitudes(self, values: Values) -> Array:
         """(source, estimator) each source's scale, times that of the estimator's channel."""
-        experiment = self.fiducial.experiment
-        scales = [
-            values[name] if source in experiment.foregrounds else 0.0
-            for source, name in SCALES.items()
-        ]
-        return np.outer(scales, per_channel(values, "foreground_scale", experiment))
+        return foregrounds.amplitudes(values, self.fiducial.experiment)
 
     def _count_amplitudes(self, values: Values) -> Array:
         """(1 + piece, sample) one for the shot noise, and then `piece_amplitudes`."""
@@ -248,7 +220,7 @@ class Foregrounds(ProductTerm):
         like_n0 = 1 / self.fiducial.coupling.gradient_power(self.layout.nodes)
         auto += field.of_each("scatter")[in_order][:, None] * like_n0[:, None]
         n_estimators = self.fiducial.experiment.n_estimators
-        auto = auto.reshape(len(SCALES), n_estimators, -1, len(SCALES), n_estimators)
+        auto = auto.reshape(self._n_sources, n_estimators, -1, self._n_sources, n_estimators)
         return np.ascontiguousarray(auto.transpose(0, 3, 2, 1, 4))
 
     def _with_counts(self, fields: SkyFields, field: SpikeField, fnl: bool) -> Array:
@@ -261,35 +233,23 @@ class Foregrounds(ProductTerm):
         spectra = np.empty((len(nodes), 1 + len(pieces[0]), *shot.shape))
         spectra[:, 0] = shot
         spectra[:, 1:] = cone.crossed(pieces, cone.density, windows, nodes)
-        by_source = spectra.reshape(*spectra.shape[:-1], len(SCALES), -1)
+        by_source = spectra.reshape(*spectra.shape[:-1], self._n_sources, -1)
         return by_source.transpose(1, 3, 0, 2, 4).copy()
 
     def _moments(self, fields: SkyFields, tables: _Tables) -> dict[str, Detrended]:
-        model = fields.halo_model
-        hosts = tables.hosts
-        tsz_filter, cib_filter = self._filters
-        galaxies = model.galaxies(fields.values)
-        galaxies_shine = fields.experiment.cib_shot_noise and galaxies.hosts is not None
-        tsz, cib = tables.memo.get(
-            "temperature",
-            fields.values,
-            model.pressure_reads,
-            lambda values: (
-                hosts.filtered(tsz_filter, model.pressure(values)),
-                hosts.filtered(cib_filter, model.infrared, galaxies_shine),
-            ),
-        )
-        if galaxies_shine and galaxies.hosts is not None:
-            light = model.dusty_galaxies.of_satellites(galaxies.hosts)
-            cib = hosts.with_own_light(cib, cib_filter, light)
-        return detrended(hosts.moments(galaxies, [tsz, cib]), fields.cone.grid)
+        moments = self._spikes.moments(tables.hosts, fields.halo_model, fields.values, tables.memo)
+        return detrended(moments, fields.cone.grid)
+
+    @property
+    def _n_sources(self) -> int:
+        return len(self._spikes.sources)
 
     @cached_property
     def _order(self) -> Array:
         """From the order of a `SpikeField`'s maps to that of (source, estimator)."""
         n_estimators = self.fiducial.experiment.n_estimators
-        positions = np.arange(n_estimators * len(SCALES)).reshape(n_estimators, len(SCALES))
-        to_estimators = spikes.by_sample(self.fiducial.estimator)[1]
+        positions = np.arange(n_estimators * self._n_sources).reshape(n_estimators, self._n_sources)
+        to_estimators = spike_filters.by_sample(self.fiducial.estimator)[1]
         return positions[to_estimators].T.ravel()
 
     @cached_property
@@ -300,8 +260,8 @@ class Foregrounds(ProductTerm):
         return few, to_every_L[nodes - 1]
 
     @cached_property
-    def _filters(self) -> list[spikes.SpikeFilter]:
-        """Those of the tSZ and of the CIB, through the cleaning of the temperature maps."""
+    def _spikes(self) -> spikes.ForegroundSpikes:
+        """Each source's spikes, through the cleaning of the temperature maps."""
         fiducial = self.fiducial
         experiment = fiducial.experiment
         if experiment.noise_curve is not None and experiment.foregrounds:
@@ -310,26 +270,11 @@ class Foregrounds(ProductTerm):
                 f"foreground term takes the ILC of `instrument`, {experiment.instrument}, with "
                 f"`deproject`: {list(experiment.deproject)}"
             )
-        cib_left = fiducial.sky.mixing
-        tsz_left = (fiducial.sky.mixing @ tsz_spectrum(experiment.bands.frequency))[..., None]
-        return [
-            spikes.foreground_filter(fiducial.estimator, fiducial.grid, left)
-            for left in (tsz_left, cib_left)
-        ]
+        return spikes.ForegroundSpikes(fiducial.estimator, fiducial.sky)
 
 
-def _source_scale(source: str, level: float, sampled: bool) -> Parameter:
-    """The factor on a foreground, whose prior is 30% of its fiducial level wide."""
-    scale = Parameter(
-        level, 0.03, _LABELS[source], physical=(0, math.inf), role=Role.FOREGROUND_SOURCE
-    )
-    if level == 0:
-        return scale
-    return replace(scale, step=0.03 * level, gaussian=0.3 * level if sampled else None)
-
-
-def _host_haloes(fiducial: Fiducial, halo_model: HaloModel) -> spikes.Hosts:
+def _host_haloes(fiducial: Fiducial, halo_model: HaloModel) -> spikes.HostHaloes:
     """The two terms share them."""
-    edges = spikes.ring_edges(fiducial.estimator)
+    edges = spike_filters.ring_edges(fiducial.estimator)
     key = {"edge": edges[-1]}
-    return halo_model.memo.get("hosts", key, key, lambda _: spikes.Hosts(halo_model, edges))
+    return halo_model.memo.get("hosts", key, key, lambda _: spikes.HostHaloes(halo_model, edges))

@@ -91,8 +91,10 @@ class SpikeField:
         """(sample, x) the shot noise between the galaxies and the spikes."""
         counted = self._moments["counted"]
         overlap = self.overlap(self._galaxies, self._y * counted.size)
-        by_sample = counted.ratio.reshape(len(overlap), self._n_samples, -1)
-        cross = np.einsum("zab,zbi->abi", overlap, by_sample)
+        # The samples share one HOD, or each has its own.
+        n_nodes, n_hods, _ = counted.ratio.shape
+        by_sample = counted.ratio.reshape(n_nodes, n_hods, self._n_samples, -1)
+        cross = np.einsum("zab,zabi->abi", overlap, by_sample)
         of_itself = self._within_samples(self._moments["mean"], self._y)
         cross += np.eye(self._n_samples)[..., None] * of_itself
         return cross.reshape(self._n_samples, -1)
