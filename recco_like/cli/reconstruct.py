@@ -9,53 +9,111 @@ from recco_like.cli import options
 from recco_like.data.record import FORMAT_LINE
 from recco_like.errors import InputError
 from recco_like.io.files import check_outputs
-from recco_like.io.healpix import open_maps
-from recco_like.measure import guesses
-from recco_like.measure.nulls import KINDS, null_summary
-from recco_like.measure.reconstruction import ESTIMATORS, principal_component_maps, reconstruct
-from recco_like.measure.temperature import MAX_NOISE, UNITS
-from recco_like.plots.maps import truth_against_reconstruction
+from recco_like.measure import guesses, nulls
+from recco_like.measure.catalogue import ESTIMATORS
+from recco_like.measure.ivar import MAX_NOISE
+from recco_like.measure.reconstruction import reconstruct
+from recco_like.measure.result import read_expected
+from recco_like.measure.units import UNITS
 from recco_like.plots.style import save
+
+_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+_ON_OR_OFF: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_experiment(parser)
     options.add_realisations(parser)
     parser.epilog = "A map is a HEALPix, CAR, CEA or healsparse file, or FILE:COLUMN."
-    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    _add_temperature(parser)
+    _add_galaxies(parser)
+    _add_masks(parser)
+    _add_output(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    experiment = options.experiment(arguments)
+    sheet = arguments.output.with_name(arguments.output.name.split(".fits")[0] + ".check.png")
+    picture = arguments.output.with_suffix(".png") if arguments.truth else None
+    outputs = _checked_outputs(arguments, picture, sheet)
+    if arguments.truth:
+        read_expected(arguments.truth, experiment.n_bins)  # to refuse it before the work
+    model = options.model(arguments, experiment)
+
+    keywords = signature(reconstruct).parameters
+    choices = {name: value for name, value in vars(arguments).items() if name in keywords}
+    choices["columns"] = _pairs(arguments.columns)
+    choices["random_columns"] = _pairs(arguments.random_columns)
+    choices["frame"] = _pairs(arguments.frame, "output")
+    maps = reconstruct(model, sheet=sheet, progress=True, **choices)
+
+    maps.write(arguments.output, arguments.overwrite)
+    if arguments.components:
+        maps.principal_components(model).write(arguments.components, arguments.overwrite)
+    if picture is not None:
+        save(maps.plot_against_truth(arguments.truth), picture, arguments.overwrite)
+    print(maps)
+    print("Wrote " + ", ".join(map(str, outputs)))
+
+
+def _add_temperature(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("temperature").add_argument
-    add("--temperature", **several, required=True, help="a cleaned map, or one for each channel")
+    add("--temperature", **_SEVERAL, required=True, help="a cleaned map, or one for each channel")
     add("--units", help=f"if the header has none: {', '.join(UNITS)}")
-    add("--beam", **several, type=_number_or_path, help="of each map: FWHM in arcmin, or a table")
-    add("--ivar", **several, help="inverse variances: one map, or one for each channel")
+    add("--beam", **_SEVERAL, type=_number_or_path, help="of each map: FWHM in arcmin, or a table")
+    add(
+        "--fourier-cut",
+        nargs=2,
+        type=float,
+        metavar=("LX", "LY"),
+        help="correct images from which the modes with |lx| < LX or |ly| < LY were removed",
+    )
+    add(
+        "--transfer-function",
+        **_SEVERAL,
+        metavar="TABLE",
+        help="the amplitude that the maps keep at each multipole: one table, or one for each",
+    )
+    add("--ivar", **_SEVERAL, help="inverse variances: one map, or one for each channel")
     add(
         "--max-noise",
-        **several,
+        **_SEVERAL,
         help=f"cut above this, in µK arcmin; default: {MAX_NOISE} the median",
     )
 
+
+def _add_galaxies(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("galaxies").add_argument
-    add("--galaxies", **several, help="counts or overdensities, a map for each sample")
-    add("--catalogue", **several, help="in place of maps: files with RA, DEC, Z and perhaps WEIGHT")
-    add("--randoms", **several, help="catalogues that give the footprint and the completeness")
+    add("--galaxies", **_SEVERAL, help="counts or overdensities, a map for each sample")
+    add(
+        "--catalogue", **_SEVERAL, help="in place of maps: files with RA, DEC, Z and perhaps WEIGHT"
+    )
+    add("--randoms", **_SEVERAL, help="catalogues that give the footprint and the completeness")
     add(
         "--columns",
-        **several,
+        **_SEVERAL,
         metavar="ROLE=NAME",
         help="for ra, dec, z, weight, sample, velocity_weight or z_error",
     )
-    add("--random-columns", **several, metavar="ROLE=NAME", help="default: the galaxies', if there")
+    add(
+        "--random-columns", **_SEVERAL, metavar="ROLE=NAME", help="default: the galaxies', if there"
+    )
     add("--estimator", choices=ESTIMATORS, help="default: galaxies, for a spectroscopic catalogue")
     add("--galaxy-kind", choices=guesses.KINDS, help="default: counts, if nowhere negative")
-    either: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
     add(
         "--divide-by-mask",
-        **either,
+        **_ON_OR_OFF,
         help="the mask is the completeness; default: if they follow it",
     )
-    add("--find-fillers", **either, default=True, help="constant or empty areas are unobserved")
-    add("--templates", **several, help="maps of dust, stars or depth to project out")
+    add("--find-fillers", **_ON_OR_OFF, default=True, help="constant or empty areas are unobserved")
+    add(
+        "--templates",
+        **_SEVERAL,
+        help="maps of dust, stars or depth to project out, such as those of the imaging weights",
+    )
 
+
+def _add_masks(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("pixels and masks").add_argument
     add(
         "--pixel-averaged",
@@ -66,7 +124,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--frame",
-        **several,
+        **_SEVERAL,
         help="C, G or E: of the output, and of inputs that state none; or like catalogue=G",
     )
     add("--mask", help="a map or 'so'; only the sky that all masks and inputs cover is used")
@@ -89,6 +147,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="observed share that an output pixel needs; default: 1, or 0.8 among many holes",
     )
 
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--output", type=Path, required=True, help="its check sheet is NAME.check.png")
     add("--nside", type=int, default=64, help="of the output; default: 64")
@@ -99,7 +159,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--measured-noise", action="store_true", help="the same, with N0's pattern on the sky")
     add("--keep-galaxies", action="store_true", help="add the galaxy maps, for a joint fit")
-    add("--null", choices=KINDS, help="make a map that should hold only noise, and test it")
+    add("--null", choices=nulls.KINDS, help="make a map that should hold only noise, and test it")
     add("--components", type=Path, help="also write principal-component maps to this file")
     add(
         "--truth",
@@ -108,36 +168,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(arguments: argparse.Namespace) -> None:
-    experiment, overwrite = options.experiment(arguments), arguments.overwrite
-    picture = arguments.truth and arguments.output.with_suffix(".png")
-    sheet = arguments.output.with_name(arguments.output.name.split(".fits")[0] + ".check.png")
-    # A sheet whose maps were deleted describes nothing.
-    ours = sheet.is_file() and FORMAT_LINE.encode() in sheet.read_bytes()[:1000]
-    given = [x for name, x in vars(arguments).items() if name not in ("output", "components")]
-    wanted = [arguments.output, arguments.components, picture]
-    outputs = check_outputs([*wanted, sheet], given, overwrite=True)
-    check_outputs([*wanted, None if ours else sheet], (), overwrite)
-    if arguments.truth:
-        truth = open_maps(arguments.truth)
-        if "EXPECTED" not in truth.extensions or len(truth.columns) != experiment.n_bins:
-            raise InputError(
-                f"{truth.path} is not the velocity.fits of a simulation with these bins"
-            )
-    model = options.model(arguments, experiment)
-    keywords = signature(reconstruct).parameters
-    choices = {name: x for name, x in vars(arguments).items() if name in keywords}
-    choices |= {"columns": _pairs(arguments.columns), "frame": _pairs(arguments.frame, "output")}
-    choices["random_columns"] = _pairs(arguments.random_columns)
-    maps = reconstruct(model, sheet=sheet, progress=True, **choices)
-    maps.write(arguments.output, overwrite)
-    if arguments.components:
-        principal_component_maps(model, maps).write(arguments.components, overwrite)
-    if arguments.truth:
-        save(truth_against_reconstruction(maps, truth.extension("EXPECTED")), picture, overwrite)
-    if maps.null:
-        print(null_summary(maps.null))
-    print("Wrote " + ", ".join(map(str, outputs)))
+def _checked_outputs(
+    arguments: argparse.Namespace, picture: Path | None, sheet: Path
+) -> list[Path]:
+    """All the files that will be written, once none is an input or would replace a result."""
+    results = [arguments.output, arguments.components, picture]
+    inputs = [x for name, x in vars(arguments).items() if name not in ("output", "components")]
+    outputs = check_outputs([*results, sheet], inputs, overwrite=True)
+    # An old sheet of ours describes nothing once its maps are deleted, so it may be replaced.
+    is_our_sheet = sheet.is_file() and FORMAT_LINE.encode() in sheet.read_bytes()[:1000]
+    check_outputs(results if is_our_sheet else [*results, sheet], (), arguments.overwrite)
+    return outputs
 
 
 def _pairs(texts: list[str] | None, default: str = "") -> dict[str, str]:

@@ -3,30 +3,39 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from recco_like import log
 from recco_like.data.maps import Maps
 from recco_like.errors import InputError
 from recco_like.numerics import Array
 from recco_like.sky.frames import rotation
-from recco_like.sky.masks import widened
 from recco_like.sky.pixels import Healpix, Pixelisation, looked_up, resampled
 
-#: Where sources are masked all over a survey, an output pixel needs this observed share.
-HOLED_COVERAGE = 0.8
+_LARGEST_SAMPLE = 10**6
 
-_SAMPLE = 10**6
+#: Some pixels, and the bytes of the rotation from their frame to the output's.
+_PlacedPixels = tuple[Pixelisation, bytes]
 
 
 @dataclass(frozen=True, eq=False)
-class _Cut:
+class _RuleCut:
+    """A cut that can be worked out on any pixels, given those and their turn."""
+
     name: str
-    #: Its pixels and their turn, with a bit for each that is kept; or a function of any others.
-    place: tuple[Pixelisation, bytes] | None
-    keep: Any
+    keep: Callable[[Pixelisation, Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class _MapCut:
+    """A cut that is a map, with one bit for each of its pixels."""
+
+    name: str
+    pixels: _PlacedPixels
+    bits: Array
+
+
+_Cuts = tuple[_RuleCut | _MapCut, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +48,10 @@ class Region:
     grid: Healpix  #: resolves the region's edge
     output: Healpix  #: the pixels of the velocity maps
     frame: str | None
-    cuts: tuple[_Cut, ...] = ()
-    # The latest result of `on` for each grid. Regions that are cut from this one share it.
-    _known: dict[Any, tuple[Array, tuple[_Cut, ...]]] = field(default_factory=dict, repr=False)
+    cuts: _Cuts = ()
+    # The latest result of `on` for each grid, and the cuts that it holds. Regions that are cut
+    # from this one share it, and so have only their further cuts to look up.
+    _latest: dict[_PlacedPixels, tuple[Array, _Cuts]] = field(default_factory=dict, repr=False)
 
     def turn(self, maps: Maps | None) -> Array:
         """For these maps; None stands for equatorial coordinates."""
@@ -49,35 +59,35 @@ class Region:
 
     def where(self, keep: Callable[[Pixelisation, Array], Array], name: str) -> "Region":
         """The part where a function of any pixels and their turn is true."""
-        return replace(self, cuts=(*self.cuts, _Cut(name, None, keep)))
+        return replace(self, cuts=(*self.cuts, _RuleCut(name, keep)))
 
-    def within(self, keep: Array, own: Pixelisation, turn: Array, name: str) -> "Region":
-        """The part where a map is true."""
-        place, bits = (own, turn.tobytes()), np.packbits(keep)
-        if any(cut.place == place and not (cut.keep & ~bits).any() for cut in self.cuts):
-            return self
-        return replace(self, cuts=(*self.cuts, _Cut(name, place, bits)))
+    def within(self, keep: Array, grid: Pixelisation, turn: Array, name: str) -> "Region":
+        """The part where a map on these pixels is true."""
+        new = _MapCut(name, (grid, turn.tobytes()), np.packbits(keep))
+        for cut in self.cuts:
+            same_pixels = isinstance(cut, _MapCut) and cut.pixels == new.pixels
+            if same_pixels and not (cut.bits & ~new.bits).any():  # type: ignore[union-attr]
+                return self  # that cut removes all that this one does
+        return replace(self, cuts=(*self.cuts, new))
 
     def on(self, maps: Maps | None = None) -> Array | None:
         """Whether each pixel of these maps, or of `grid`, is inside. None for the whole sky."""
         if not self.cuts:
             return None
-        grid, turn = (self.grid, np.eye(3)) if maps is None else (maps.grid, self.turn(maps))
-        inside, done = self._known.pop((grid, turn.tobytes()), (np.array(True), ()))
-        if done != self.cuts[: len(done)]:
-            inside, done = np.array(True), ()
-        # Cuts in the same pixels are looked up together, since that is the slow part.
-        joined: dict[tuple[Pixelisation, bytes], Array] = {}
-        for cut in self.cuts[len(done) :]:
-            if cut.place is None:
-                inside = inside & cut.keep(grid, turn)
-            else:
-                joined[cut.place] = cut.keep & joined.get(cut.place, cut.keep)
-        for (own, own_turn), bits in joined.items():
-            keep = np.unpackbits(bits, count=own.size).view(bool)
-            relative = turn.T @ np.frombuffer(own_turn).reshape(3, 3)
-            inside = inside & looked_up(keep, own, grid, relative)
-        self._known[grid, turn.tobytes()] = inside, self.cuts
+        grid: Pixelisation = self.grid
+        turn = np.eye(3)
+        if maps is not None:
+            grid = maps.grid
+            turn = self.turn(maps)
+
+        pixels = (grid, turn.tobytes())
+        inside, applied = self._latest.pop(pixels, (np.array(True), ()))
+        if applied != self.cuts[: len(applied)]:
+            inside = np.array(True)
+            applied = ()
+        inside = _with_cuts(inside, self.cuts[len(applied) :], grid, turn)
+        self._latest[pixels] = (inside, self.cuts)
+
         if not inside.any():
             names = ", ".join(dict.fromkeys(cut.name for cut in self.cuts))
             raise InputError(
@@ -93,10 +103,27 @@ class Region:
 
     @cached_property
     def shares(self) -> Array:
-        """The share of each output pixel that is inside."""
-        if (inside := self.on()) is None:
+        """(output pixel,) the share of each that is inside."""
+        inside = self.on()
+        if inside is None:
             return np.ones(self.output.size)
         return resampled(inside, self.grid, self.output.nside).astype(float)
+
+
+def _with_cuts(inside: Array, cuts: _Cuts, grid: Pixelisation, turn: Array) -> Array:
+    """(pixel of the grid,) whether it is `inside` and passes all these cuts."""
+    # Cuts in the same pixels are looked up together, since that is the slow part.
+    joined: dict[_PlacedPixels, Array] = {}
+    for cut in cuts:
+        if isinstance(cut, _RuleCut):
+            inside = inside & cut.keep(grid, turn)
+        else:
+            joined[cut.pixels] = cut.bits & joined.get(cut.pixels, cut.bits)
+    for (cut_grid, cut_turn), bits in joined.items():
+        keep = np.unpackbits(bits, count=cut_grid.size).view(bool)
+        relative_turn = turn.T @ np.frombuffer(cut_turn).reshape(3, 3)
+        inside = inside & looked_up(keep, cut_grid, grid, relative_turn)
+    return inside
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,32 +134,8 @@ class Footprint:
     kept: Array  #: one where the reconstruction can be trusted, and zero elsewhere
     whole: bool  #: whether nothing at all was cut
 
-    @classmethod
-    def of(cls, region: Region, min_coverage: float | None, widen: int) -> "Footprint":
-        """The pixels that are observed to `min_coverage`, less `widen` pixels at the edge.
-
-        By default they are wholly observed, unless small holes would leave too few of those.
-        """
-        shares = region.shares
-        for least in (1, HOLED_COVERAGE) if min_coverage is None else (min_coverage,):
-            kept = widened(1.0 * (shares >= least - 1e-9), widen)
-            if kept.mean() >= 0.4 * shares.mean():
-                break
-        else:
-            raise InputError(
-                f"only {kept.mean() / shares.mean():.0%} of the mask's area is left at nside "
-                f"{region.output.nside}; if the mask has many small holes, lower min_coverage or "
-                "mask_widen, and if it is small, raise nside"
-            )
-        if region.cuts:
-            log.inform(
-                f"{shares.mean():.1%} of the sky is observed; {kept.mean():.1%} is kept, in pixels "
-                f"that are at least {least:.0%} observed"
-            )
-        return cls(shares, kept, not region.cuts)
-
     def mean(self, values: Array) -> float:
-        """Over the kept pixels."""
+        """Of a map, over the kept pixels."""
         return float(values[self.kept > 0].mean())
 
     @property
@@ -154,6 +157,8 @@ class Completeness:
     of_samples: Array | None = None  #: (sample, pixel) what a catalogue's weights are divided by
     mask: Maps | None = None  #: the mask that the galaxies follow, if any
     shot_noise: Array | None = None  #: (sample, pixel) in sr, of counts that follow the mask
+    #: Whether the randoms' dN/dz varies over the sky, so that the samples cannot share them.
+    uneven_redshifts: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,11 +170,15 @@ class Observed:
     completeness: Completeness
     variances: tuple[Array, ...]  #: (pixel,) the relative noise variance from each map of ivar
     turn: Array  #: the temperature is turned by this, which only a null test does
+    ell_max: int  #: the highest multipole that is taken from the inputs
+    L_max: int  #: the band limit of the output
 
 
 def sampled(values: Array, inside: Array | None) -> Array:
     """Up to a million of the values in the region, evenly spread, without NaN."""
     count = values.size if inside is None else np.count_nonzero(inside)
-    step = count // _SAMPLE | 1
-    values = values[::step] if inside is None else values[::step][inside[::step]]
+    step = count // _LARGEST_SAMPLE | 1  # odd, so as not to follow the pixels' rows
+    values = values[::step]
+    if inside is not None:
+        values = values[inside[::step]]
     return values[~np.isnan(values)]

@@ -5,7 +5,6 @@ from itertools import combinations
 
 import healpy as hp
 import numpy as np
-from scipy import sparse
 
 from recco_like import log
 from recco_like.data.maps import Maps
@@ -13,16 +12,15 @@ from recco_like.data.record import Record
 from recco_like.data.region import Footprint, Region
 from recco_like.errors import InputError
 from recco_like.measure.guesses import EMPTY_CELL
-from recco_like.measure.rows import Tally
+from recco_like.measure.rows import WeightSums
 from recco_like.numerics import Array
 from recco_like.sky.harmonics import nside_of
+from recco_like.sky.masks import patch_numbers
 from recco_like.sky.pixels import Healpix
 from recco_like.theory.config.experiment import Experiment
 
 #: A survey is refused if more than this share of its footprint has no galaxies.
 MOST_EMPTY = 0.05
-
-_BINS = ("survey", "n_bins", "z_min", "z_max")
 
 
 def check_records(
@@ -32,62 +30,53 @@ def check_records(
     catalogues: Sequence[tuple[str, Record]],
 ) -> None:
     """Warns of a map that is given twice, and of files that record other skies or other bins."""
-    for maps, other in combinations([*temperatures, *galaxies], 2):
-        if not maps.in_memory and (maps.name, maps.columns) == (other.name, other.columns):
-            log.warn(f"{maps.name} is given twice, as if it were two different maps")
-    named = [(maps.name, maps.record) for maps in (*temperatures, *galaxies)] + list(catalogues)
-    skies = {(r.seed, r.extra.get("realisation"), str(r.truth)): n for n, r in named if r.truth}
-    if len(skies) > 1:
-        log.warn(
-            f"{' and '.join(skies.values())} are from different simulations, by their seeds or "
-            "their parameters, so they share no signal"
-        )
-    ours = experiment.record()
+    all_maps = [*temperatures, *galaxies]
+    for first, second in combinations(all_maps, 2):
+        if not first.in_memory and (first.name, first.columns) == (second.name, second.columns):
+            log.warn(f"{first.name} is given twice, as if it were two different maps")
+    _warn_of_other_skies([(maps.name, maps.record) for maps in all_maps] + list(catalogues))
     for maps in galaxies:
-        theirs = maps.record.experiment or ours
-        keys = _BINS[:2] if experiment.survey == "tomographic" else _BINS
-        for key in keys:
-            if theirs.get(key) != ours[key]:
-                log.warn(
-                    f"{maps.name} was binned with {key} = {theirs.get(key)}, but the experiment "
-                    f"has {ours[key]}; the model is then of other galaxies"
-                )
+        _warn_of_other_bins(maps, experiment)
 
 
-def check_filled(galaxies: Tally, region: Region, name: str, claim: str) -> None:
-    """Refuses galaxies that are missing from a part of the footprint that `claim` gives."""
-    counts, shares, grid = galaxies.first.sum(axis=0), region.shares, region.output
-    expected = shares * galaxies.used / shares.sum()
-    wanted = EMPTY_CELL * shares.sum() / expected.sum()
-    cells = Healpix(2 ** max(0, int(np.log2(grid.nside / np.sqrt(max(wanted, 1))))))
-    cell = cells.containing(grid)
-    if galaxies.rows["outside_mask"] * shares.sum() > 10 * expected.sum() * np.sum(1 - shares):
+def check_filled(galaxies: WeightSums, region: Region, name: str, outline: str) -> None:
+    """Refuses galaxies that are missing from a part of the footprint that `outline` gives."""
+    shares = region.shares
+    galaxies_per_pixel = galaxies.n_used / shares.sum()
+    if galaxies.rows["outside_mask"] > 10 * galaxies_per_pixel * np.sum(1 - shares):
         log.warn(
             f"{name}: the galaxies are far denser outside the mask than in it; check its frame, "
             "and invert it if it holds flags, with zero for good"
         )
-    expected = np.bincount(cell, expected)
-    empty = expected[(np.bincount(cell, counts) == 0) & (expected > EMPTY_CELL / 2)].sum()
+
+    # Cells that should each hold so many galaxies that none can be empty by chance.
+    pixels_in_cell = max(EMPTY_CELL / galaxies_per_pixel, 1)
+    order = max(0, int(np.log2(region.output.nside / np.sqrt(pixels_in_cell))))
+    cell = Healpix(2**order).containing(region.output)
+    expected = np.bincount(cell, shares * galaxies_per_pixel)
+    is_empty = (np.bincount(cell, galaxies.weights.sum(axis=0)) == 0) & (expected > EMPTY_CELL / 2)
+    empty_share = expected[is_empty].sum() / expected.sum()
     message = (
-        f"{name} has no galaxies in {empty / expected.sum():.0%} of the footprint of {claim}; give "
-        "those of the same area, or mask the empty part"
+        f"{name} has no galaxies in {empty_share:.0%} of the footprint of {outline}; give those "
+        "of the same area, or mask the empty part"
     )
-    if empty > MOST_EMPTY * expected.sum():
+    if empty_share > MOST_EMPTY:
         raise InputError(message)
-    if empty > MOST_EMPTY / 10 * expected.sum():
+    if empty_share > MOST_EMPTY / 10:
         log.warn(message)
 
 
-def warn_of_distribution(galaxies: Tally, shares: Array, name: str) -> None:
-    """Warns if the bins' weights are not in the proportions `shares` of the experiment's dN/dz."""
-    found = galaxies.first.sum(axis=1) / galaxies.first.sum()
-    chance = 2 * np.sqrt(galaxies.second.sum()) / galaxies.first.sum()
-    if np.abs(np.cumsum(found - shares)).max() > 0.05 + chance:
-        worst = np.argmax(np.abs(found - shares))
+def warn_of_distribution(galaxies: WeightSums, expected: Array, name: str) -> None:
+    """Warns if the bins' shares of the weight are not those `expected` of the dN/dz."""
+    shares = galaxies.totals / galaxies.totals.sum()
+    chance = 2 * np.sqrt(galaxies.squares.sum()) / galaxies.totals.sum()
+    if np.abs(np.cumsum(shares - expected)).max() > 0.05 + chance:
+        worst = np.argmax(np.abs(shares - expected))
         log.warn(
             f"{name}: the weighted dN/dz is not the experiment's: bin {worst} has "
-            f"{found[worst]:.1%} of the weight, and not {shares[worst]:.1%}. The HOD follows the "
-            "experiment's, as do the windows of the estimator 'maps'; give the right one as nz_file"
+            f"{shares[worst]:.1%} of the weight, and not {expected[worst]:.1%}. The HOD follows "
+            "the experiment's, as do the windows of the estimator 'maps'; give the right one as "
+            "nz_file"
         )
 
 
@@ -100,22 +89,48 @@ def warn_of_steps(delta: Array, footprint: Footprint, power: float, name: str) -
         power: The largest C_L of the galaxies, so that a mean over an area A has at most C_L / A.
         name: Of the galaxies.
     """
-    kept, grid = np.flatnonzero(footprint.kept), Healpix(nside_of(delta))
-    near = hp.get_all_neighbours(grid.nside, kept).ravel()
-    joined = (near >= 0) & (footprint.kept[near] > 0)
-    pairs = np.tile(kept, 8)[joined], near[joined]
-    links = sparse.coo_array((np.ones(joined.sum()), pairs), (grid.size, grid.size))
-    patches = sparse.csgraph.connected_components(links, directed=False)[1]
-    for part in (patches[kept], Healpix(2).containing(grid)[kept]):
-        area = np.bincount(part, footprint.shares[kept]) + 1e-30
-        mean = np.bincount(part, delta[kept]) / area - delta[kept].sum() / area.sum()
-        excess = np.abs(mean) - 0.02 - 5 * np.sqrt(power / (area * grid.largest_area))
-        if excess.max() > 0:
-            pixels = kept[part == np.argmax(excess)]
+    grid = Healpix(nside_of(delta))
+    kept = np.flatnonzero(footprint.kept)
+    for part_of_pixel in (patch_numbers(footprint.kept > 0), Healpix(2).containing(grid)):
+        part = part_of_pixel[kept]
+        sizes = np.bincount(part, footprint.shares[kept]) + 1e-30
+        means = np.bincount(part, delta[kept]) / sizes - delta[kept].sum() / sizes.sum()
+        excess = np.abs(means) - 0.02 - 5 * np.sqrt(power / (sizes * grid.largest_area))
+        worst = np.argmax(excess)
+        if excess[worst] > 0:
+            pixels = kept[part == worst]
             lon, lat = hp.pix2ang(grid.nside, pixels[pixels.size // 2], lonlat=True)
             log.warn(
-                f"{name}: the density is {mean[np.argmax(excess)]:+.0%} from the mean in a large "
-                f"part of the footprint, near ({lon:.0f}°, {lat:.0f}°). Give each part as many "
-                "randoms for each galaxy, reconstruct the parts apart, or give templates"
+                f"{name}: the density is {means[worst]:+.0%} from the mean in a large part of the "
+                f"footprint, near ({lon:.0f}°, {lat:.0f}°). Give each part as many randoms for "
+                "each galaxy, reconstruct the parts apart, or give templates"
             )
             return
+
+
+def _warn_of_other_skies(records: Sequence[tuple[str, Record]]) -> None:
+    name_of_sky = {}
+    for name, record in records:
+        if record.truth:
+            name_of_sky[record.seed, record.extra.get("realisation"), str(record.truth)] = name
+    if len(name_of_sky) > 1:
+        log.warn(
+            f"{' and '.join(name_of_sky.values())} are from different simulations, by their seeds "
+            "or their parameters, so they share no signal"
+        )
+
+
+def _warn_of_other_bins(maps: Maps, experiment: Experiment) -> None:
+    recorded = maps.record.experiment
+    if not recorded:
+        return
+    keys = ["survey", "n_bins"]
+    if not experiment.survey_kind.separate_samples:
+        keys += ["z_min", "z_max"]
+    wanted = experiment.record()
+    for key in keys:
+        if recorded.get(key) != wanted[key]:
+            log.warn(
+                f"{maps.name} was binned with {key} = {recorded.get(key)}, but the experiment "
+                f"has {wanted[key]}; the model is then of other galaxies"
+            )

@@ -1,7 +1,8 @@
 """From catalogues of galaxies and randoms to coefficients, without pixels."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import healpy as hp
@@ -10,30 +11,39 @@ import numpy as np
 from recco_like import log
 from recco_like.data.maps import Maps
 from recco_like.data.region import Completeness, Observed, Region
-from recco_like.errors import InputError
+from recco_like.errors import InputError, unknown_name
 from recco_like.io.catalogue import read_catalogue
-from recco_like.io.masks import mask_weights
 from recco_like.measure import agreement, inputs
-from recco_like.measure.galaxies import (
-    LEAST_COMPLETENESS,
-    Overdensities,
+from recco_like.measure.completeness import (
     complete_enough,
+    follow_randoms,
+    mask_as_randoms,
     mean_coverage,
+    shared,
 )
+from recco_like.measure.galaxies import Overdensities
 from recco_like.measure.guesses import Guesses, slope, warn_of_zeros
-from recco_like.measure.rows import Rows, Table, Tally, check_distinct, held_if_short
-from recco_like.measure.samples import Sorter
+from recco_like.measure.patterns import shot_noise_pattern
+from recco_like.measure.rows import (
+    SortedCatalogue,
+    UsedRows,
+    WeightSums,
+    check_distinct,
+    held_if_short,
+)
+from recco_like.measure.samples import SampleSorter
 from recco_like.numerics import Array
-from recco_like.sky.harmonics import filtered, pixel_window, without_monopole
-from recco_like.sky.pixels import Healpix, looked_up
+from recco_like.sky.harmonics import without_monopole
 from recco_like.sky.points import point_alm
 from recco_like.theory.model import Model, with_selection
 
-#: Randoms in the cells that outline the footprint, and in those that measure the completeness.
-OUTLINE_COUNT, COMPLETENESS_COUNT = 40, 1000
+ESTIMATORS = ("maps", "galaxies")
 
 #: Points that wait for a transform, in all samples together: ell_max², but at least this.
 _FEWEST_WAITING = 2**20
+
+# The randoms have the galaxies' names for these columns, if they have them at all.
+_ROLES_OF_RANDOMS = ("ra", "dec", "z", "weight", "sample")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,17 +53,19 @@ class Catalogues:
         δ_ℓm = Ω [Σ_galaxies u Y*_ℓm / Σ u  -  Σ_randoms u Y*_ℓm / Σ u]
         N = Ω [Σ_galaxies u² / (Σ u)²  +  Σ_randoms u² / (Σ u)²]
 
-    (Baleato Lizancos and White 2024, arXiv:2312.12285). u is a row's weight over the randoms'
-    smoothed density, which gives δ the same amplitude everywhere. Without randoms, the mask
-    stands in for them.
+    (Baleato Lizancos and White 2024, arXiv:2312.12285). The first sum is the transform of 1 + δ in
+    the region, and the second is that of the 1. u is a row's weight over the randoms' smoothed
+    density, which gives δ the same amplitude everywhere. Without randoms, the mask stands in.
     """
 
-    galaxies: Table
-    randoms: Table | None
-    ell_max: int
+    galaxies: SortedCatalogue
+    randoms: SortedCatalogue | None
     guesses: Guesses
     null: str | None = None  #: "shuffled" or "randoms", to make samples that trace nothing
     shares: Array | None = None  #: (bin,) of the experiment's galaxies, if bins cut one dN/dz
+    by_galaxy: bool = False  #: whether they are meant for the estimator galaxy by galaxy
+    #: Whether every random is to serve every bin, as long as their dN/dz is the same everywhere.
+    share_randoms: bool = False
 
     @property
     def name(self) -> str:
@@ -65,100 +77,160 @@ class Catalogues:
         """The fields of `Chunk` that the galaxies have a column for."""
         return self.galaxies.catalogue.roles
 
-    @property
-    def tables(self) -> list[Table]:
-        """The galaxies, and then any randoms."""
-        return [self.galaxies, *filter(None, [self.randoms])]
+    def sorted_catalogues(self, observed: Observed) -> dict[str, SortedCatalogue]:
+        """The "galaxies" and any "randoms", as they are sorted on this sky."""
+        catalogues = {"galaxies": self.galaxies}
+        if self.randoms is not None:
+            catalogues["randoms"] = self.randoms
+            if self.share_randoms and not observed.completeness.uneven_redshifts:
+                catalogues["randoms"] = shared(self.randoms)
+        return catalogues
 
     def restricted(self, region: Region, masks: list[Maps]) -> tuple[Region, Completeness]:
         """The part of a region with galaxies. `masks` might be their coverage, likeliest first."""
         if self.randoms is not None:
-            return _following(self.randoms, region, self.galaxies.n_samples)
-        counts, inside = self.galaxies.tally(region).first, region.shares > 0.5
+            return follow_randoms(self.randoms, region, self.galaxies.n_samples, self.share_randoms)
+
+        counts = self.galaxies.weight_sums(region).weights
+        inside = region.shares > 0.5
         empty = self.guesses.galaxy_filler(counts.sum(axis=0), region.output, inside, counts=True)
         if empty is not None:
             warn_of_zeros(self.name, empty, inside)
             region = region.within(~empty, region.output, np.eye(3), self.name)
-        inside = region.shares > 0.5
+            inside = region.shares > 0.5
+
         coverages = [mean_coverage(mask, region) for mask in masks]
-        densities = counts[:, inside] / region.shares[inside]
-        slopes = [[slope(one, c[inside]) for c in coverages] for one in densities if masks]
-        if (mask := self.guesses.followed_mask(masks, slopes, self.name)) is None:
+        slopes = []
+        if masks:
+            for density in counts[:, inside] / region.shares[inside]:
+                slopes.append([slope(density, coverage[inside]) for coverage in coverages])
+        mask = self.guesses.followed_mask(masks, slopes, self.name)
+        if mask is None:
             return region, Completeness()
         region, pattern = complete_enough(region, coverages[masks.index(mask)], self.name)
-        return region, Completeness(pattern, np.tile(pattern, (len(counts), 1)), mask)
+        return region, Completeness(pattern, np.broadcast_to(pattern, counts.shape), mask)
 
-    def tallies(
-        self, observed: Observed, each: Mapping[str, Callable[[Rows], None]] | None = None
-    ) -> dict[str, Tally]:
-        """Of "galaxies" and of any "randoms", once the two are known to belong together. `each`
-        has a function for each of the two that sees its rows."""
-        region, tallies, each = observed.region, {}, each or {}
-        for table in self.tables:
-            tally = table.tally(region, observed.completeness.of_samples, each.get(table.kind))
-            tallies[table.kind], rows = tally, tally.rows
-            log.inform(
-                f"{table.catalogue.name}: of {rows['total']} {table.kind}, {rows['outside_bins']} "
-                f"are outside the bins and {rows['outside_mask']} more outside the mask"
-            )
-        if self.randoms and np.array_equal(tallies["galaxies"].first, tallies["randoms"].first):
-            raise InputError(
-                f"{self.name} and its randoms are the same; for a null test use null='randoms'"
-            )
-        claim = "the mask" if self.randoms is None else f"the randoms {self.randoms.catalogue.name}"
-        agreement.check_filled(tallies["galaxies"], region, self.name, claim)
+    def weight_sums(
+        self, observed: Observed, visits: Mapping[str, Callable[[UsedRows], None]] | None = None
+    ) -> dict[str, WeightSums]:
+        """Of "galaxies" and of any "randoms", once the two are known to belong together.
+
+        `visits` has a function for each of the two, which sees its rows as they pass.
+        """
+        sums = {}
+        for kind, catalogue in self.sorted_catalogues(observed).items():
+            visit = None if visits is None else visits[kind]
+            completeness = observed.completeness.of_samples
+            sums[kind] = catalogue.weight_sums(observed.region, completeness, visit)
+            log.inform(f"{catalogue.catalogue.name}: {describe_rows(kind, sums[kind].rows)}")
+
+        outline = "the mask"
+        if self.randoms is not None:
+            outline = f"the randoms {self.randoms.catalogue.name}"
+            if np.array_equal(sums["galaxies"].weights, sums["randoms"].weights):
+                raise InputError(
+                    f"{self.name} and its randoms are the same; for a null test use null='randoms'"
+                )
+        agreement.check_filled(sums["galaxies"], observed.region, self.name, outline)
         if self.shares is not None:
-            agreement.warn_of_distribution(tallies["galaxies"], self.shares, self.name)
-        return tallies
+            agreement.warn_of_distribution(sums["galaxies"], self.shares, self.name)
+        return sums
 
-    def shot_noise(self, observed: Observed, tallies: dict[str, Tally]) -> Array:
-        """(sample, sample) N in the footprint. Randoms that serve every sample correlate them."""
-        footprint, n = observed.footprint, self.galaxies.n_samples
-        scale = 4 * np.pi * footprint.shares.mean() ** 2 / footprint.f_sky
-        parts = (t.second @ footprint.kept / t.first.sum(axis=1) ** 2 for t in tallies.values())
-        return scale * sum((np.diag(x) if x.size == n else x for x in parts), np.zeros((n, n)))
+    def shot_noise(self, observed: Observed, sums: WeightSums) -> Array:
+        """(sample, sample) the part of N that the galaxies or the randoms add in the footprint."""
+        footprint = observed.footprint
+        area_factor = 4 * np.pi * footprint.shares.mean() ** 2 / footprint.f_sky
+        noise = area_factor * (sums.squares @ footprint.kept) / sums.totals**2
+        n_samples = self.galaxies.n_samples
+        if noise.size == n_samples:
+            return np.diag(noise)
+        # Randoms that serve every sample add the same noise to all of them.
+        return np.full((n_samples, n_samples), noise[0])
+
+    def shot_pattern(self, observed: Observed, sums: Mapping[str, WeightSums]) -> Array | None:
+        """(output pixel,) the local shot noise of these catalogues together, over its mean."""
+        grid = observed.region.output
+        completeness = observed.completeness.of_samples
+        patterns = [part.weight_pattern(completeness, grid) for part in sums.values()]
+        if all(pattern is None for pattern in patterns):
+            return shot_noise_pattern(observed)
+        log.inform(f"{self.name}: the weights vary over the sky, and the shot noise follows them")
+        of_weights = np.zeros(grid.size)
+        for part, pattern in zip(sums.values(), patterns, strict=True):
+            noise = np.trace(self.shot_noise(observed, part))
+            of_weights += noise if pattern is None else noise * pattern
+        return shot_noise_pattern(observed, of_weights)
 
     def overdensities(self, observed: Observed) -> Overdensities:
         """Counts the rows now, and transforms them on demand."""
-        tallies = self.tallies(observed)
-        rows = {kind: tally.rows for kind, tally in tallies.items()}
+        check_roles_of_maps(self.roles)
+        sums = self.weight_sums(observed)
+        rows = {kind: part.rows for kind, part in sums.items()}
         if self.null is not None:
-            return Overdensities(self.name, lambda: self._null_alms(observed, tallies), None, rows)
-        noise = self.shot_noise(observed, tallies)
-        return Overdensities(self.name, lambda: self._alms(observed, tallies), noise, rows)
+            parent = "randoms" if self.null == "randoms" else "galaxies"
+            return Overdensities(
+                name=self.name,
+                alms=partial(self._null_alms, observed, sums, parent),
+                shot_pattern=self.shot_pattern(observed, {parent: sums[parent]}),
+                rows=rows,
+                is_null=True,
+            )
+        return Overdensities(
+            name=self.name,
+            alms=partial(self._alms, observed, sums),
+            shot_noise=np.sum([self.shot_noise(observed, part) for part in sums.values()], axis=0),
+            shot_pattern=self.shot_pattern(observed, sums),
+            rows=rows,
+        )
 
-    def _alms(self, observed: Observed, tallies: dict[str, Tally]) -> Iterator[Array]:
-        n, area = self.galaxies.n_samples, observed.region.area
-        shared = self.randoms is not None and self.randoms.n_samples < n
-        sums = _Sums(n + shared, self.ell_max)
-        for table, sign, offset in zip(self.tables, (1, -1), (0, n * shared), strict=False):
-            total = tallies[table.kind].first.sum(axis=1)
-            for rows in table.rows(observed.region, observed.completeness.of_samples):
-                weight = sign * area * rows.weight / total[rows.sample]
-                sums.add(rows.sample + offset, rows.vectors, weight)
-        mean = sums.pop(n) if shared else 0 if self.randoms else minus_mask(observed, self.ell_max)
-        yield from (without_monopole(sums.pop(sample) + mean) for sample in range(n))
+    def _alms(self, observed: Observed, sums: dict[str, WeightSums]) -> Iterator[Array]:
+        n_samples = self.galaxies.n_samples
+        # A last field takes the randoms that serve every sample.
+        fields = _PointSums(n_samples + 1, observed.ell_max)
+        for kind, catalogue in self.sorted_catalogues(observed).items():
+            sign = 1 if kind == "galaxies" else -1
+            scales = sign * observed.region.area / sums[kind].totals
+            first_field = 0 if catalogue.n_samples == n_samples else n_samples
+            for rows in catalogue.rows(observed.region, observed.completeness.of_samples):
+                weights = scales[rows.sample] * rows.weight
+                fields.add(first_field + rows.sample, rows.vectors, weights)
+        if self.randoms is None:
+            common = -mask_as_randoms(observed, observed.ell_max)
+        else:
+            common = fields.pop(n_samples)
+        for sample in range(n_samples):
+            yield without_monopole(np.asarray(fields.pop(sample) + common))
 
-    def _null_alms(self, observed: Observed, tallies: dict[str, Tally]) -> Iterator[Array]:
+    def _null_alms(
+        self, observed: Observed, sums: dict[str, WeightSums], parent_kind: str
+    ) -> Iterator[Array]:
         """Each sample is a random part of a parent, less the whole parent, so it traces nothing.
 
         The parent is all the galaxies, whatever their redshift, or it is the randoms.
         """
-        n, area = self.galaxies.n_samples, observed.region.area
-        parent = self.tables[self.null == "randoms"]
-        mixed, rng = parent is self.galaxies or parent.n_samples < n, np.random.default_rng(0)
-        own, wanted, sums = tallies[parent.kind], tallies["galaxies"], _Sums(n, self.ell_max)
-        first, second = (
-            np.full(n, x.sum()) if mixed else x.sum(1) for x in (own.first, own.second)
-        )
-        chances = wanted.first.sum(1) ** 2 / wanted.second.sum(1) / (first**2 / second)
+        n_samples = self.galaxies.n_samples
+        parent = self.sorted_catalogues(observed)[parent_kind]
+        totals = sums[parent_kind].totals
+        squares = sums[parent_kind].squares.sum(axis=1)
+        one_parent = parent_kind == "galaxies" or parent.n_samples < n_samples
+        if one_parent:
+            totals = np.full(n_samples, totals.sum())
+            squares = np.full(n_samples, squares.sum())
+        # Each part has as many effective rows as the real sample, but at most half of its parent's.
+        wanted = sums["galaxies"].totals ** 2 / sums["galaxies"].squares.sum(axis=1)
+        chances = np.minimum(wanted / (totals**2 / squares), 0.5)
+
+        rng = np.random.default_rng(0)
+        fields = _PointSums(n_samples, observed.ell_max)
         for rows in parent.rows(observed.region, observed.completeness.of_samples):
-            for sample, chance in enumerate(np.minimum(chances, 0.5)):
-                some = np.flatnonzero(mixed | (rows.sample == sample))
-                drawn = (rng.random(some.size) < chance) / chance - 1
-                weight = area * drawn * rows.weight[some] / first[sample]
-                sums.add(np.full(some.size, sample), rows.vectors[some], weight)
-        yield from (without_monopole(sums.pop(sample)) for sample in range(n))
+            for sample, chance in enumerate(chances):
+                members = np.flatnonzero(one_parent | (rows.sample == sample))
+                part_less_parent = np.where(rng.random(members.size) < chance, 1 / chance - 1, -1)
+                weights = part_less_parent * rows.weight[members]
+                weights *= observed.region.area / totals[sample]
+                fields.add(np.full(members.size, sample), rows.vectors[members], weights)
+        for sample in range(n_samples):
+            yield without_monopole(np.asarray(fields.pop(sample)))
 
 
 def open_catalogues(
@@ -172,117 +244,120 @@ def open_catalogues(
     guesses: Guesses | None = None,
     null: str | None = None,
     progress: bool = False,
-    shared_randoms: bool = False,
+    estimator: str | None = None,
+    shared_randoms: bool | None = None,
 ) -> Catalogues:
-    """Checks the columns. `frames` may state those of "catalogue" and "randoms".
+    """Checks the columns. See `reconstruct` for the options that are not listed here.
 
-    With `shared_randoms`, every random serves every bin of redshift, whatever its own.
+    Args:
+        frames: May state those of "catalogue" and "randoms".
+        estimator: The one that is to follow, which sets the defaults of the footprint.
+        shared_randoms: Lets every random serve every bin of redshift, whatever its own, unless
+            their dN/dz varies over the sky. That is the default galaxy by galaxy.
     """
-    experiment, frames, n = model.experiment, frames or {}, model.experiment.n_samples
-    if null == "shuffled" and n == 1:
+    experiment = model.experiment
+    kind = experiment.survey_kind
+    frames = frames or {}
+    by_galaxy = goes_by_galaxy(model, estimator)
+    if shared_randoms is None:
+        shared_randoms = by_galaxy
+    if null == "shuffled" and experiment.index.n_galaxies == 1:
         raise InputError("the null test 'shuffled' needs more than one sample")
+    if null == "randoms" and randoms is None:
+        raise InputError("the null test 'randoms' needs a catalogue and randoms")
     check_distinct([*inputs.listed(catalogue), *inputs.listed(randoms)])
-    names, frame = {role.lower(): x for role, x in (columns or {}).items()}, frames.get("catalogue")
-    read = read_catalogue(catalogue, names, need_z=experiment.survey != "single", frame=frame)
-    if "ra" in names and frame is None and frames.get("output") not in (None, read.frame):
+
+    names = {role.lower(): name for role, name in (columns or {}).items()}
+    frame = frames.get("catalogue")
+    galaxies = read_catalogue(catalogue, names, need_z=not kind.one_galaxy_map, frame=frame)
+    if "ra" in names and frame is None and frames.get("output") not in (None, galaxies.frame):
         log.warn(
-            f"{read.name}: {names['ra']} is taken to be an equatorial longitude, whatever the "
+            f"{galaxies.name}: {names['ra']} is taken to be an equatorial longitude, whatever the "
             "output's frame; state its own with --frame catalogue=G or catalogue=C"
         )
-    read, binned = held_if_short(read), experiment.survey in ("photoz", "spectroscopic")
-    sorter = Sorter(model, iter(read), "sample" in names, read.name)
-    galaxies, reference = Table("galaxies", read, sorter, n, progress), None
+    galaxies = held_if_short(galaxies)
+    sorter = SampleSorter(model, galaxies, labelled="sample" in names, name=galaxies.name)
+
+    sorted_randoms = None
     if randoms is not None:
-        optional = {k: x for k, x in names.items() if k in ("ra", "dec", "z", "weight", "sample")}
-        frame = frames.get("randoms", frame)
-        read = read_catalogue(randoms, random_columns, need_z=False, optional=optional, frame=frame)
-        reference = Table("randoms", held_if_short(read), sorter, n, progress)
-        if (shared_randoms and binned) or not sorter.can_sort(next(iter(read))):
-            reference = replace(reference, sorter=None, n_samples=1)
-    counts = 1 / with_selection(model, None).engine.fiducial.sky.samples.shot_noise
-    shares = counts / counts.sum() if binned else None
-    null = null if null in ("shuffled", "randoms") else None
-    return Catalogues(galaxies, reference, experiment.ell_max, guesses or Guesses(), null, shares)
+        random_rows = read_catalogue(
+            randoms,
+            random_columns,
+            need_z=False,
+            optional={role: name for role, name in names.items() if role in _ROLES_OF_RANDOMS},
+            frame=frames.get("randoms", frame),
+        )
+        sorted_randoms = SortedCatalogue("randoms", held_if_short(random_rows), sorter, progress)
+        if not sorter.can_sort(next(iter(random_rows))):
+            sorted_randoms = shared(sorted_randoms)
+
+    shares = None
+    if kind.sorts_by_redshift:
+        counts = 1 / with_selection(model, None).engine.fiducial.sky.samples.shot_noise
+        shares = counts / counts.sum()
+    return Catalogues(
+        galaxies=SortedCatalogue("galaxies", galaxies, sorter, progress),
+        randoms=sorted_randoms,
+        guesses=guesses or Guesses(),
+        null=null if null in ("shuffled", "randoms") else None,
+        shares=shares,
+        by_galaxy=by_galaxy,
+        share_randoms=shared_randoms and kind.sorts_by_redshift,
+    )
 
 
-def minus_mask(observed: Observed, ell_max: int) -> Array | float:
-    """The complex coefficients that take the place of the randoms'."""
-    region, completeness = observed.region, observed.completeness
-    if (inside := region.on()) is None:
-        return 0
-    expected = inside.astype(np.float32)
-    if completeness.mask is not None and completeness.pattern is not None:
-        expected *= mask_weights(completeness.mask, region.grid, region.turn(completeness.mask))
-        expected /= looked_up(completeness.pattern, region.output, region.grid)
-    expected *= -inside.mean() / expected.mean(dtype=float)
-    window = pixel_window(region.grid.nside, np.arange(ell_max + 1))
-    return filtered(region.grid.analysis(expected, ell_max), window)
+def goes_by_galaxy(model: Model, estimator: str | None) -> bool:
+    """Whether a catalogue is reconstructed galaxy by galaxy. By default, those of thin bins are."""
+    if estimator is None:
+        return model.experiment.survey_kind.thin_bins
+    if estimator not in ESTIMATORS:
+        raise InputError(unknown_name("estimator", str(estimator), ESTIMATORS))
+    return estimator == "galaxies"
 
 
-def _following(randoms: Table, region: Region, n_samples: int) -> tuple[Region, Completeness]:
-    """The footprint and the completeness that the randoms trace."""
-    tally, name, grid = randoms.tally(region), randoms.catalogue.name, region.output
-    counts = tally.first * (tally.first.sum(axis=1) / tally.second.sum(axis=1))[:, None]
-    outline = _density(counts.sum(axis=0), region.shares, OUTLINE_COUNT, grid)
-    keep = (outline > LEAST_COMPLETENESS) | (region.shares == 0)
-    if not keep.all():
-        region = region.within(keep, grid, np.eye(3), name)
-    local = np.array([_density(x * keep, region.shares, COMPLETENESS_COUNT, grid) for x in counts])
-    if not np.ptp(local[:, region.shares > 0], axis=1).any():
-        return region, Completeness()
-    for row in local:
-        region, row[:] = complete_enough(region, np.maximum(row, 1e-9), name)
-    every = np.broadcast_to(local, (n_samples, grid.size))
-    return region, Completeness(1 / np.mean(1 / local, axis=0), every)
+def check_roles_of_maps(roles: frozenset[str]) -> None:
+    """Refuses the columns that the estimator on maps would ignore."""
+    for role in ("velocity_weight", "z_error"):
+        if role in roles:
+            raise InputError(f"the column {role} needs a catalogue and --estimator galaxies")
 
 
-class _Sums:
+def describe_rows(kind: str, rows: Mapping[str, int]) -> str:
+    """What became of a catalogue's rows, from its entry in `Record.rows`."""
+    text = (
+        f"of {rows['total']} {kind}, {rows['outside_bins']} are outside the bins and "
+        f"{rows['outside_mask']} more outside the mask"
+    )
+    if "zero_weight" in rows:
+        text += f"; {rows['zero_weight']} more have no weight"
+    return text
+
+
+class _PointSums:
     """Σ w Y*_ℓm of several fields. Points wait until there are enough to be worth a transform."""
 
-    def __init__(self, count: int, lmax: int) -> None:
+    def __init__(self, n_fields: int, lmax: int) -> None:
         self._lmax = lmax
-        self._waiting: list[list[Array]] = [[] for _ in range(count)]
-        self._alms: dict[int, Array] = {}
+        self._waiting: list[list[Array]] = [[] for _ in range(n_fields)]
+        self._alms: dict[int, Array | float] = {}
 
-    def add(self, field: Array, vectors: Array, weights: Array) -> None:
+    def add(self, fields: Array, vectors: Array, weights: Array) -> None:
+        """Points, each with the number of its field."""
         points = np.column_stack([*hp.vec2ang(vectors), weights]).astype(np.float32)
-        for i, waiting in enumerate(self._waiting):
-            waiting.append(points[field == i])
+        for field, waiting in enumerate(self._waiting):
+            waiting.append(points[fields == field])
         sizes = [sum(map(len, waiting)) for waiting in self._waiting]
         if sum(sizes) > max(_FEWEST_WAITING, self._lmax**2):
             fullest = int(np.argmax(sizes))
             self._alms[fullest] = self.pop(fullest)
 
-    def pop(self, field: int) -> Array:
+    def pop(self, field: int) -> Array | float:
         """The sum so far, which starts again from zero."""
         points = np.concatenate([np.zeros((0, 3), np.float32), *self._waiting[field]])
         self._waiting[field] = []
+        earlier = self._alms.pop(field, 0)
         if not points.size:
-            return self._alms.pop(field)
+            return earlier
         # Single precision may round an angle to just beyond its range.
         angles = np.minimum(points[:, :2], [np.pi, 2 * np.pi])
-        return point_alm(angles, points[:, 2], self._lmax) + self._alms.pop(field, 0)
-
-
-def _density(counts: Array, shares: Array, enough: int, grid: Healpix) -> Array:
-    """The randoms' density over its median, in cells that are large enough to measure it.
-
-    It is exactly one if the cells differ no more than Poisson's law allows.
-    """
-    for nside in [grid.nside, *(2**i for i in reversed(range(int(np.log2(grid.nside)) + 1)))]:
-        cell = Healpix(nside).containing(grid)
-        found, area = np.bincount(cell, counts), np.bincount(cell, shares)
-        # The median by weight is that of the survey's interior, however small it is.
-        order = np.argsort(found)
-        middle = order[np.searchsorted(np.cumsum(found[order]), found.sum() / 2)]
-        if found[middle] >= enough:
-            break
-    some, size = found[area > 0], area[area > 0]
-    uniform = size * found.sum() / area.sum()
-    if np.mean((some - uniform) ** 2 / np.maximum(uniform, 1)) < 1 + 5 * np.sqrt(2 / some.size):
-        return np.ones(grid.size)
-    rate = np.quantile(some / size, 0.5, weights=some, method="inverted_cdf")
-    # Slivers of cells hold too few randoms to tell, and are drawn towards one.
-    expected = rate * area
-    prior = np.maximum(enough / 2 - expected, 0)
-    return ((found + prior) / (expected + prior))[cell]
+        return point_alm(angles, points[:, 2], self._lmax) + earlier

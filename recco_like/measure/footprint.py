@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from recco_like import log
 from recco_like.data.maps import Maps
 from recco_like.data.region import Footprint, Observed, Region
 from recco_like.errors import InputError
@@ -14,10 +15,26 @@ from recco_like.measure.catalogue import Catalogues
 from recco_like.measure.galaxies import GalaxyMaps
 from recco_like.measure.temperature import Temperature, with_temperature
 from recco_like.numerics import Array
+from recco_like.sky.masks import widened
 from recco_like.sky.pixels import Healpix, Pixelisation, looked_up
+from recco_like.theory.covariance.pipeline import MAX_COUPLED_L
+
+#: Where sources are masked all over a survey, an output pixel needs this observed share.
+HOLED_COVERAGE = 0.8
+
+#: The kept pixels must hold at least this share of the observed area.
+_LEAST_KEPT = 0.4
+
+#: Galaxy by galaxy, wholly observed pixels are used only if they hold this share of it.
+_LEAST_KEPT_BY_GALAXY = 0.9
 
 #: The edges of images and catalogues are followed on HEALPix pixels of at most this nside.
 _FINEST_EDGE = 4096
+
+
+def band_limit_of(ell_max: int, nside: int) -> int:
+    """The L_max of a reconstruction whose output has this nside."""
+    return min(2 * nside, MAX_COUPLED_L, ell_max // 4)
 
 
 def find_footprint(
@@ -29,58 +46,139 @@ def find_footprint(
     galaxy_masks: inputs.MapSource | None = None,
     other_masks: inputs.MapSource | None = None,
     mask_threshold: float = 0.0,
-    mask_widen: int = 1,
+    mask_widen: int | None = None,
     min_coverage: float | None = None,
     turned: bool = False,
 ) -> Observed:
-    """Where every input has data and every mask allows. See `reconstruct` for the options.
+    """Where every input has data and every mask allows. See `reconstruct` for the other options.
 
-    Only `galaxy_masks` may be taken for the galaxies' completeness, and only `other_masks` may
-    list "so". `frame` is the output's: by default, the temperature's. `turned` is for the null
-    test "rotated".
+    Args:
+        frame: Of the output. By default it is that of the first input that states one.
+        galaxy_masks: Masks that may be taken for the galaxies' completeness.
+        other_masks: Masks that never are. Only these may list "so".
+        turned: For the null test "rotated".
     """
     if not 1 <= nside <= 256:
         raise InputError(f"the nside of the output must be from 1 to 256, not {nside}")
     if min_coverage is not None and not 0.5 <= min_coverage <= 1:
         raise InputError(f"min_coverage must be from 0.5 to 1, not {min_coverage}")
     check_threshold(mask_threshold)
-    others = [other_masks] if isinstance(other_masks, np.ndarray) else inputs.listed(other_masks)
-    files = [one for one in others if not (isinstance(one, str) and one == "so")]
     coverages = inputs.open_all(galaxy_masks, "galaxy_mask")
-    built_in = [None] if len(files) < len(others) else []
-    masks = [*built_in, *coverages, *inputs.open_all(files, "mask")]
+    masks = _all_masks(coverages, other_masks)
     if mask_threshold and not masks:
         raise InputError("mask_threshold needs a mask")
 
-    mapped = [*temperature.maps, *(galaxies.files if isinstance(galaxies, GalaxyMaps) else ())]
-    region = Region(_edge_grid(mapped), Healpix(nside), frame or temperature.maps[0].frame)
+    galaxy_maps = galaxies.files if isinstance(galaxies, GalaxyMaps) else ()
+    region = Region(
+        grid=_edge_grid([*temperature.maps, *galaxy_maps]),
+        output=Healpix(nside),
+        frame=frame or _first_frame(temperature, galaxies, masks),
+    )
     for mask in masks:
-        turn, name = region.turn(mask), "so" if mask is None else mask.name
-        if mask is None or isinstance(mask.grid, Healpix):
-            region = region.where(partial(_above, mask, turn, mask_threshold), name)
-        else:
-            keep = _above(mask, turn, mask_threshold, mask.grid, turn)
-            region = region.within(keep, mask.grid, turn, name)
+        region = _within_mask(region, mask, mask_threshold)
     region, variances = with_temperature(region, temperature, galaxies.guesses)
     region, completeness = galaxies.restricted(region, coverages)
+
     turn = np.eye(3)
     if turned:
         region, turn = nulls.half_turn(region)
-        variances = tuple(looked_up(x, region.output, region.output, turn) for x in variances)
+        grid = region.output
+        variances = tuple(looked_up(variance, grid, grid, turn) for variance in variances)
     if min_coverage not in (None, 1) and region.on() is None:
         raise InputError("min_coverage needs a mask")
-    footprint = Footprint.of(region, min_coverage, mask_widen)
-    return Observed(region, footprint, completeness, variances, turn)
+
+    by_galaxy = isinstance(galaxies, Catalogues) and galaxies.by_galaxy
+    return Observed(
+        region=region,
+        footprint=_kept_pixels(region, min_coverage, mask_widen, by_galaxy),
+        completeness=completeness,
+        variances=variances,
+        turn=turn,
+        ell_max=temperature.ell_max,
+        L_max=band_limit_of(temperature.ell_max, nside),
+    )
 
 
-def _above(
-    mask: Maps | None, own_turn: Array, threshold: float, grid: Pixelisation, turn: Array
+def _all_masks(coverages: list[Maps], others: inputs.MapSource | None) -> list[Maps | None]:
+    """None stands for the built-in mask."""
+    sources = [others] if isinstance(others, np.ndarray) else inputs.listed(others)
+    files = [source for source in sources if not inputs.is_built_in_mask(source)]
+    masks: list[Maps | None] = [*coverages, *inputs.open_all(files, "mask")]
+    if len(files) < len(sources):
+        masks.insert(0, None)
+    return masks
+
+
+def _first_frame(
+    temperature: Temperature, galaxies: GalaxyMaps | Catalogues, masks: list[Maps | None]
+) -> str | None:
+    """In the order of `inputs.assign_frames`."""
+    frames = [maps.frame for maps in temperature.maps]
+    if isinstance(galaxies, GalaxyMaps):
+        frames = [maps.frame for maps in galaxies.files] + frames
+    else:
+        frames.append(galaxies.galaxies.catalogue.frame)
+    frames += [depth.ivar.frame for depth in temperature.depths]
+    frames += [mask.frame for mask in masks if mask is not None]
+    return next(filter(None, frames), None)
+
+
+def _within_mask(region: Region, mask: Maps | None, threshold: float) -> Region:
+    mask_turn = region.turn(mask)
+    is_observed = partial(_above_threshold, mask, mask_turn, threshold)
+    if mask is None:
+        return region.where(is_observed, "so")
+    if isinstance(mask.grid, Healpix):
+        return region.where(is_observed, mask.name)
+    return region.within(is_observed(mask.grid, mask_turn), mask.grid, mask_turn, mask.name)
+
+
+def _above_threshold(
+    mask: Maps | None, mask_turn: Array, threshold: float, grid: Pixelisation, turn: Array
 ) -> Array:
-    return mask_weights(mask, grid, turn.T @ own_turn) > threshold
+    return mask_weights(mask, grid, turn.T @ mask_turn) > threshold
 
 
 def _edge_grid(files: Sequence[Maps]) -> Healpix:
     """Pixels as fine as those of the finest input."""
-    sizes = [maps.grid.nside for maps in files if isinstance(maps.grid, Healpix)]
-    images = [maps.grid.nside for maps in files if not isinstance(maps.grid, Healpix)]
-    return Healpix(max(sizes + [min(2 ** int(np.ceil(np.log2(x))), _FINEST_EDGE) for x in images]))
+    nsides = []
+    for maps in files:
+        if isinstance(maps.grid, Healpix):
+            nsides.append(maps.grid.nside)
+        else:
+            nsides.append(min(2 ** int(np.ceil(np.log2(maps.grid.nside))), _FINEST_EDGE))
+    return Healpix(max(nsides))
+
+
+def _kept_pixels(
+    region: Region, min_coverage: float | None, widen: int | None, by_galaxy: bool
+) -> Footprint:
+    """The pixels that are observed to `min_coverage`, less `widen` pixels at the edge.
+
+    By default they are wholly observed, unless small holes would leave too few of those.
+    """
+    shares = region.shares
+    if widen is None:
+        widen = 0 if by_galaxy else 1
+
+    def observed_to(least: float) -> Array:
+        return widened((shares >= least - 1e-9).astype(float), widen)
+
+    least = min_coverage or 1
+    kept = observed_to(least)
+    enough = _LEAST_KEPT_BY_GALAXY if by_galaxy else _LEAST_KEPT
+    if min_coverage is None and kept.mean() < enough * shares.mean():
+        least = HOLED_COVERAGE
+        kept = observed_to(least)
+    if kept.mean() < _LEAST_KEPT * shares.mean():
+        raise InputError(
+            f"only {kept.mean() / shares.mean():.0%} of the mask's area is left at nside "
+            f"{region.output.nside}; if the mask has many small holes, lower min_coverage or "
+            "mask_widen, and if it is small, raise nside"
+        )
+    if region.cuts:
+        log.inform(
+            f"{shares.mean():.1%} of the sky is observed; {kept.mean():.1%} is kept, in pixels "
+            f"that are at least {least:.0%} observed"
+        )
+    return Footprint(shares, kept, whole=not region.cuts)

@@ -28,38 +28,63 @@ def listed(value: Any) -> list[Any]:
     """One thing or several as a list; nothing as an empty one."""
     if value is None:
         return []
-    numbers = isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.names is None
-    return list(value) if numbers or isinstance(value, list | tuple) else [value]
+    are_numbers = isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.names is None
+    if are_numbers or isinstance(value, list | tuple):
+        return list(value)
+    return [value]
+
+
+def is_built_in_mask(source: Any) -> bool:
+    """Whether a mask is given as "so"."""
+    return isinstance(source, str) and source == "so"
 
 
 def open_all(source: MapSource | None, label: str) -> list[Maps]:
     """Each file or array of an input. Files that are small enough are read only once."""
     parts = [source] if isinstance(source, np.ndarray) else listed(source)
-    return [_held(part if isinstance(part, Maps) else open_any(part, label)) for part in parts]
+    files = [part if isinstance(part, Maps) else open_any(part, label) for part in parts]
+    return [_held_if_small(maps) for maps in files]
 
 
-def _held(maps: Maps) -> Maps:
+def _held_if_small(maps: Maps) -> Maps:
     if maps.in_memory or len(maps) * maps.grid.size > _HELD_PIXELS:
         return maps
-    every = cache(lambda: maps.read(list(maps.columns)))
-    rows = {number: row for row, number in enumerate(maps.columns)}
-    return replace(maps, read=lambda numbers: every()[[rows[i] for i in numbers]])
+    row_of = {number: row for row, number in enumerate(maps.columns)}
+
+    @cache
+    def all_maps() -> Array:
+        return maps.read(list(maps.columns))
+
+    def read(numbers: Sequence[int]) -> Array:
+        return all_maps()[[row_of[number] for number in numbers]]
+
+    return replace(maps, read=read)
 
 
 def intensities(files: list[Maps]) -> list[Maps]:
     """One entry for each map, without the polarisation or whatever else goes with an intensity."""
-    single = []
+    singles = []
     for maps in files:
-        named = [i for i, name in maps.columns.items() if _INTENSITY.fullmatch(name.upper())]
-        if len(named) == 1 < len(maps):
-            log.inform(f"{maps.name}: took {maps.columns[named[0]]} of its {len(maps)} maps")
-        single += [maps.only(i) for i in (named if len(named) == 1 else maps.columns)]
-    return single
+        numbers = [n for n, name in maps.columns.items() if _INTENSITY.fullmatch(name.upper())]
+        if len(numbers) != 1:
+            numbers = list(maps.columns)
+        elif len(maps) > 1:
+            log.inform(f"{maps.name}: took {maps.columns[numbers[0]]} of its {len(maps)} maps")
+        singles += [maps.only(number) for number in numbers]
+    return singles
+
+
+def stated_unit(maps: Maps) -> str:
+    """What the header says of the first map's unit, which may be nothing."""
+    if not maps.units:
+        return ""
+    return maps.units[next(iter(maps.columns))]
 
 
 def check_pixels(maps: Maps, ell_max: int, needed: int | None = None) -> None:
     """Refuses maps that are too coarse, or that state a band limit below the highest ℓ needed."""
-    if (limit := maps.record.band_limit) is not None and limit < min(ell_max, needed or ell_max):
+    limit = maps.record.band_limit
+    if limit is not None and limit < min(ell_max, needed or ell_max):
         raise InputError(
             f"{maps.name} states that it ends at ℓ = {limit}; set the experiment's ell_max to that"
         )
@@ -81,7 +106,8 @@ def given_frames(given: str | Mapping[str, str] | None, roles: list[str]) -> dic
     """The option `frame`, as the frames of "output" and of any of these inputs."""
     named = {"output": given} if isinstance(given, str) else dict(given or {})
     named = {role.replace("-", "_"): frame for role, frame in named.items()}
-    if unknown := named.keys() - {"output", *roles}:
+    unknown = named.keys() - {"output", *roles}
+    if unknown:
         raise InputError(f"frame: {unknown_name('input', min(unknown), ['output', *roles])}")
     return {role: frame_named(frame, "frame") for role, frame in named.items()}
 
@@ -95,40 +121,50 @@ def assign_frames(
     is given, the first input that states a frame decides.
     """
     chosen = frames.get("output")
-    inputs = {r: [_told(maps, frames.get(r)) for maps in files] for r, files in inputs.items()}
+    inputs = {
+        role: [_with_given_frame(maps, frames.get(role)) for maps in files]
+        for role, files in inputs.items()
+    }
+    all_maps = [maps for files in inputs.values() for maps in files]
 
-    sky = [(maps.name, maps.frame) for maps in inputs["galaxies"] + inputs["temperature"]]
-    sky = [(name, frame) for name, frame in [*sky, ("the catalogue", catalogue)] if frame]
-    every = [maps for files in inputs.values() for maps in files]
-    stated = sky + [(maps.name, maps.frame) for maps in every if maps.frame]
+    # The sky's own inputs come first, and then masks, depths and templates.
+    of_sky = [(maps.name, maps.frame) for maps in inputs["galaxies"] + inputs["temperature"]]
+    of_sky.append(("the catalogue", catalogue))
+    sky_states_one = any(frame for _, frame in of_sky)
+    candidates = of_sky + [(maps.name, maps.frame) for maps in all_maps]
+    stated = [(name, frame) for name, frame in candidates if frame]
     if not (chosen or stated):
         return inputs, None
-    output = chosen or str(stated[0][1])
-    for maps in every:
-        assumed = f"{maps.name} states no frame, and is taken to be {FRAME_NAMES[output]}"
+    output = chosen or stated[0][1]
+
+    for maps in all_maps:
+        assumption = f"{maps.name} states no frame, and is taken to be {FRAME_NAMES[output]}"
         if maps.frame not in (None, output):
             log.inform(
                 f"{maps.name} is rotated from {maps.frame} to {FRAME_NAMES[output]} coordinates"
             )
-        elif maps.frame is None and (chosen or (not sky and _frameless(maps))):
-            log.inform(assumed)
+        elif maps.frame is None and (chosen or (not sky_states_one and _frameless(maps))):
+            log.inform(assumption)
         elif maps.frame is None:
             log.warn(
-                f"{assumed} like {stated[0][0]}; say which it is with --frame, or set COORDSYS"
+                f"{assumption} like {stated[0][0]}; say which it is with --frame, or set COORDSYS"
             )
-    return {
+    framed = {
         role: [replace(maps, frame=maps.frame or output) for maps in files]
         for role, files in inputs.items()
-    }, output
+    }
+    return framed, output
 
 
-def centred(values: Array, maps: Maps, inside: Array | None) -> float:
-    """Takes the mean over the region from a map, zeroes the rest, and returns that mean."""
-    total = area = 0.0
+def remove_mean(values: Array, maps: Maps, inside: Array | None) -> float:
+    """In place, takes the mean over the region from a map and zeroes the rest. Returns the mean."""
+    total = 0.0
+    area = 0.0
     for part in maps.grid.slabs():
-        seen = np.ones(part.stop - part.start, bool) if inside is None else inside[part]
-        total += np.sum(np.where(seen, values[part], 0) * maps.grid.areas(part), dtype=float)
-        area += np.sum(seen * maps.grid.areas(part))
+        observed = np.ones(part.stop - part.start, bool) if inside is None else inside[part]
+        areas = maps.grid.areas(part)
+        total += np.sum(np.where(observed, values[part], 0) * areas, dtype=float)
+        area += np.sum(np.where(observed, areas, 0))
     values -= values.dtype.type(total / area)
     if inside is not None:
         values[~inside] = 0
@@ -140,7 +176,7 @@ def _frameless(maps: Maps) -> bool:
     return maps.in_memory or maps.record.truth is not None
 
 
-def _told(maps: Maps, frame: str | None) -> Maps:
+def _with_given_frame(maps: Maps, frame: str | None) -> Maps:
     if frame is None:
         return maps
     if maps.frame not in (None, frame):

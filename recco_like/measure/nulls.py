@@ -22,18 +22,26 @@ from recco_like.theory.estimator.principal import independent_directions
 
 KINDS = ("difference", "rotated", "shuffled", "randoms")
 
-#: The χ² uses at most this many cells of the footprint, and multipoles up to this.
-CELLS, L_TOP = 300, 128
+#: The χ² uses at most this many cells of the footprint.
+MOST_CELLS = 300
+
+#: It uses multipoles up to this.
+HIGHEST_L = 128
 
 
 def half_turn(region: Region) -> tuple[Region, Array]:
     """The overlap of the region with itself after the best turn by 180°, and that turn."""
-    grid, shares = region.output, region.shares
-    vectors = grid.vectors(slice(0, grid.size))
-    axes = np.linalg.eigh((vectors.T * shares) @ vectors)[1].T if np.ptp(shares) else np.eye(3)
+    grid = region.output
+    shares = region.shares
+    axes = np.eye(3)
+    if np.ptp(shares):
+        # A footprint is most nearly symmetric about one of its principal axes.
+        vectors = grid.vectors(slice(0, grid.size))
+        axes = np.linalg.eigh((vectors.T * shares) @ vectors)[1].T
     turns = [2 * np.outer(axis, axis) - np.eye(3) for axis in axes]
     turn = max(turns, key=lambda turn: shares @ looked_up(shares, grid, grid, turn))
-    if (inside := region.on()) is not None:
+    inside = region.on()
+    if inside is not None:
         region = region.within(inside, region.grid, turn, "the rotated footprint")
     return region, turn
 
@@ -61,39 +69,34 @@ def null_statistic(
 
     The total leaves out the first part if the field `has_mean` even when all is well.
     """
-    grid, L_max = Healpix(nside_of(level)), min(band_limit(velocities[0]), L_TOP)
-    L, pixels = mode_degrees(L_max), Pixels.healpix(grid.nside)
-    nside = int(np.clip(np.sqrt(CELLS / 12 / footprint.kept.mean()), 1, max(L_max / 4, 1)))
-    cell = np.where(footprint.kept > 0, Healpix(nside).containing(grid), -1)
-    variance = level * footprint.shares * (1 if weights is None else weights**2)
-    divisor = level if weights is None else np.sqrt(level)
-    means, images = [], []
-    for number in np.unique(cell[cell >= 0]):
-        alm = grid.analysis((cell == number) / divisor, L_max)
-        image = pixels.integrate(pixels.synthesis(alm, spin) * variance, L_max, spin)
-        means.append(to_real(alm) * (spin <= L))
-        images.append(to_real(image))
-    values, vectors = np.linalg.eigh(np.array(means) @ np.array(images).T)
-    usable = values > 1e-2 * values[-1]
-    whitened = (vectors[:, usable] / np.sqrt(values[usable])).T @ np.array(means)
+    L_max = min(band_limit(velocities[0]), HIGHEST_L)
+    whitening = _whitened_cells(level, footprint, weights, spin, L_max)
 
-    def cells(alms: list[Array], scale: Array | int = 1) -> Array:
-        return (to_real(truncated(np.array(alms), L_max)) * scale) @ whitened.T
+    def in_cells(alms: list[Array], scale: Array | int = 1) -> Array:
+        return (to_real(truncated(np.array(alms), L_max)) * scale) @ whitening.T
 
-    x = independent_directions(n0) @ cells(velocities, gradient_scale(L_max) ** spin)
-    constant = [] if spin else [grid.analysis(footprint.shares, band_limit(velocities[0]))]
-    along = x @ np.linalg.qr(cells(constant + galaxies).T)[0]
-    nu = x.size - along.size
-    if nu < 1:
+    gaussians = independent_directions(n0) @ in_cells(velocities, gradient_scale(L_max) ** spin)
+    # The gradient of a constant is zero, so the transverse field has no mean.
+    constants = []
+    if not spin:
+        grid = Healpix(nside_of(level))
+        constants.append(grid.analysis(footprint.shares, band_limit(velocities[0])))
+    along = gaussians @ np.linalg.qr(in_cells(constants + galaxies).T)[0]
+
+    n_rest = gaussians.size - along.size
+    if n_rest < 1:
         raise InputError("the footprint has too few modes for a null test; raise nside")
-    root = np.cbrt((np.sum(x**2) - np.sum(along**2)) / nu)
+    cube_root = np.cbrt((np.sum(gaussians**2) - np.sum(along**2)) / n_rest)
+    variance = 2 / (9 * n_rest)
     parts = {
-        "mean": along[:, : len(constant)],
-        "galaxies": along[:, len(constant) :],
-        "power": np.array([(root - 1 + 2 / (9 * nu)) / np.sqrt(2 / (9 * nu))]),
+        "mean": along[:, : len(constants)].ravel(),
+        "galaxies": along[:, len(constants) :].ravel(),
+        "power": np.array([(cube_root - 1 + variance) / np.sqrt(variance)]),
     }
-    result = _tested(np.concatenate([part.ravel() for part in parts.values()][has_mean:]))
-    return result | {"parts": {name: _tested(part) for name, part in parts.items() if part.size}}
+    counted = [part for name, part in parts.items() if not (has_mean and name == "mean")]
+    result = _chi2_of(np.concatenate(counted))
+    result["parts"] = {name: _chi2_of(part) for name, part in parts.items() if part.size}
+    return result
 
 
 def null_summary(result: dict[str, Any]) -> str:
@@ -105,6 +108,33 @@ def null_summary(result: dict[str, Any]) -> str:
     )
 
 
-def _tested(gaussians: Array) -> dict[str, Any]:
+def _whitened_cells(
+    level: Array, footprint: Footprint, weights: Array | None, spin: int, L_max: int
+) -> Array:
+    """(combination, real mode) of means over cells, which are unit Gaussians if N0 is one."""
+    grid = Healpix(nside_of(level))
+    pixels = Pixels.healpix(grid.nside)
+    nside = int(np.clip(np.sqrt(MOST_CELLS / 12 / footprint.kept.mean()), 1, max(L_max / 4, 1)))
+    cell = np.where(footprint.kept > 0, Healpix(nside).containing(grid), -1)
+    # Each mean is weighted by the inverse variance, part of which any `weights` have applied.
+    variance = level * footprint.shares
+    divisor = level
+    if weights is not None:
+        variance = variance * weights**2
+        divisor = np.sqrt(level)
+
+    means = []
+    times_variance = []
+    for number in np.unique(cell[cell >= 0]):
+        alm = grid.analysis(np.where(cell == number, 1 / divisor, 0), L_max)
+        product = pixels.integrate(pixels.synthesis(alm, spin) * variance, L_max, spin)
+        means.append(np.where(mode_degrees(L_max) >= spin, to_real(alm), 0))
+        times_variance.append(to_real(product))
+    variances, vectors = np.linalg.eigh(np.array(means) @ np.array(times_variance).T)
+    usable = variances > 1e-2 * variances[-1]
+    return (vectors[:, usable] / np.sqrt(variances[usable])).T @ np.array(means)
+
+
+def _chi2_of(gaussians: Array) -> dict[str, Any]:
     total = float(np.sum(gaussians**2))
     return {"chi2": total, "dof": gaussians.size, "p_value": float(chi2.sf(total, gaussians.size))}

@@ -16,10 +16,12 @@ from tqdm import tqdm
 from recco_like.data.filters import MapSpectra
 from recco_like.data.region import Observed
 from recco_like.errors import InputError
-from recco_like.measure import depth, measured
-from recco_like.measure.estimates import Estimate, product_weights, record_of, warn_of_excess
+from recco_like.measure import depth, diagnostics
+from recco_like.measure.estimates import Estimate, is_null_test, product_weights, record_of
 from recco_like.measure.galaxy_list import GalaxyList
-from recco_like.measure.temperature import Temperature
+from recco_like.measure.sheet import SpectrumBands
+from recco_like.measure.spectra import FootprintPower, MeasuredSpectra
+from recco_like.measure.temperature import Temperature, estimator_for
 from recco_like.measure.templates import Templates
 from recco_like.numerics import Array, diagonals, sandwich
 from recco_like.sky.harmonics import band_limit, filtered, truncated, without_monopole
@@ -33,10 +35,14 @@ GAP = 40
 #: The rms share of a filter that its shapes may miss. Its noise then changes by the square of that.
 SHAPE_TOLERANCE = 0.02
 
+#: The same for estimators that share a sample. They differ so little that every shape counts.
+_TOLERANCE_OF_SHARED = 1e-4
+
 
 def check_gap(model: Model, L_max: int) -> None:
     """Refuses an ell_min that is too low for this estimator."""
-    if (ell_min := model.engine.fiducial.estimator.ell_min) < L_max + GAP:
+    ell_min = model.engine.fiducial.estimator.ell_min
+    if ell_min < L_max + GAP:
         raise InputError(
             f"ell_min is {ell_min}, but the estimator 'galaxies' needs {L_max + GAP} or more for "
             f"maps up to L = {L_max}; raise ell_min, lower nside, or use the estimator 'maps'"
@@ -56,134 +62,203 @@ def estimate_by_galaxy(
     progress: bool = False,
 ) -> Estimate:
     """As `estimate`, for the result of `list_galaxies`."""
-    L_max, selection = band_limit(galaxies.mean), galaxies.selection
+    if measured_noise or is_null_test(observed, temperature) or galaxies.is_null:
+        measured_weights = True
+    L_max = band_limit(galaxies.mean)
     check_gap(model, L_max)
-    fiducial, footprint = with_selection(model, selection).engine.fiducial, observed.footprint
-    estimator, name = fiducial.estimator, f"{temperature.name} and {galaxies.name}"
-    densities, galaxies = _densities(galaxies, templates)
+    index = model.experiment.index
+    name = f"{temperature.name} and {galaxies.name}"
+    shot_noise = galaxies.selection.velocity_noise
+    fiducial = with_selection(model, galaxies.selection).engine.fiducial
+    estimator = estimator_for(temperature, observed, fiducial)
+    expected = estimator.spectra
 
-    meter = measured.Meter(footprint, estimator.ell_min, model.experiment.ell_max)
-    expected, sums = estimator.spectra, _two_sums(selection.velocity_noise)
-    spectra = measured.Spectra(meter, alms, len(sums), every_pair=True)
-    depth.warn_of_beams(spectra.temperature, fiducial, meter.f_sky, temperature)
-    for row in tqdm(sums, "Spectra", disable=not progress):
-        weights = galaxies.velocity * row[galaxies.sample]
-        spectra.add(summed(galaxies.angles, weights[None], model.experiment.ell_max))
-    of_sums = MapSpectra.of(
-        expected.tt, expected.tg @ sums.T, expected.ell_nodes, sandwich(sums, expected.galaxy)
+    densities = _overdensities(galaxies)
+    if templates is not None:
+        densities, galaxies = _without_templates(densities, galaxies, templates)
+
+    in_footprint = FootprintPower(observed, estimator.ell_min)
+    sums = _two_sums(shot_noise)
+    spectra = MeasuredSpectra(in_footprint, alms, len(sums), every_pair=True)
+    diagnostics.warn_of_beams(spectra.tt, fiducial.sky, in_footprint, temperature)
+    for amounts in tqdm(sums, "Spectra", disable=not progress):
+        in_sum = galaxies.velocity * amounts[galaxies.sample]
+        spectra.add(summed(galaxies.angles, in_sum[None], observed.ell_max))
+    model_of_sums = replace(
+        expected, tg=expected.tg @ sums.T, galaxy=sandwich(sums, expected.galaxy)
     )
-    found = _spread(expected, of_sums, spectra.smoothed(of_sums), selection.velocity_noise)
-    powers = spectra.powers(0)
-    del spectra
-    if measured_weights := measured_weights or measured_noise:
-        estimator = replace(estimator, spectra=found)
-    noise = np.diag(selection.velocity_noise)
-    level, shot_level = depth.levels(
-        meter, estimator, alms, observed, noise, temperature.name, measured_noise
+    measured = _spectra_of_samples(
+        expected, model_of_sums, spectra.smoothed(model_of_sums), shot_noise
+    )
+    if measured_weights:
+        estimator = replace(estimator, spectra=measured)
+
+    level = depth.noise_level(
+        in_footprint,
+        estimator,
+        alms,
+        variances=observed.variances,
+        shot_noise=shot_noise,
+        shot_pattern=galaxies.velocity_pattern,
+        name=temperature.name,
+        from_data=measured_noise,
     )
     if not measured_weights:
         # That of each estimator, and of all together, in which the footprint's holes add up.
-        both = np.vstack([np.eye(len(fiducial.n0)), sums[0][estimator.sample]])
-        own, assumed = (diagonals(sandwich(both, estimator.noise(x))) for x in (found, expected))
-        warn_of_excess(own / assumed, level, estimator, footprint, name)
-    del meter
+        combinations = np.vstack([np.eye(index.n_velocities), sums[0][index.samples]])
+        of_data = diagonals(sandwich(combinations, estimator.noise(measured)))
+        of_model = diagonals(sandwich(combinations, estimator.noise(expected)))
+        diagnostics.warn_of_excess(of_data / of_model, level, estimator, observed.footprint, name)
+    bands = SpectrumBands.of(spectra, model_of_sums, in_footprint)
+    del spectra, in_footprint  # they hold maps at the full resolution
 
-    weights = product_weights(estimator, footprint, level, templates)
+    weights = product_weights(estimator, observed.footprint, level, templates)
     if weights is not None:
         galaxies = replace(galaxies, velocity=galaxies.velocity * weights[galaxies.pixel])
-    velocities = []
-    for one, alm in zip(estimator.channels, alms, strict=True):
-        velocities += velocity_sums(one, alm, galaxies, L_max, progress)
-    made = name, observed, estimator, measured_weights, expected, powers, velocities, densities
-    patterns = level, shot_level, weights, None if templates is None else templates.maps
-    record = record_of(temperature, L_max, galaxies.rows)
-    return Estimate(*made, *patterns, record, selection, of_sums)
+    velocities: dict[int, Array] = {}
+    for channel, of_channel in enumerate(estimator.channels):
+        coefficients = velocity_sums(of_channel, alms[channel], galaxies, L_max, progress)
+        velocities.update(zip(index.of_channel(channel).tolist(), coefficients, strict=True))
+
+    return Estimate(
+        name=name,
+        observed=observed,
+        estimator=estimator,
+        measured=measured_weights,
+        expected=expected,
+        bands=bands,
+        velocities=[velocities[row] for row in range(index.n_velocities)],
+        galaxies=densities,
+        level=level,
+        shot_pattern=galaxies.density_pattern,
+        weights=weights,
+        templates=None if templates is None else templates.maps,
+        record=record_of(temperature, L_max, galaxies.rows),
+        has_mean=temperature.is_of_two_frequencies,
+        selection=galaxies.selection,
+    )
 
 
 def velocity_sums(
     estimator: Estimator, alm: Array, galaxies: GalaxyList, L_max: int, progress: bool = False
 ) -> list[Array]:
     """The complex coefficients of each estimator of one temperature map."""
-    spin, (shapes, amounts) = estimator.coupling.spin, filter_shapes(estimator)
+    spin = estimator.coupling.spin
     gradient = np.sqrt(estimator.coupling.gradient_power(estimator.ell))
+    shapes, amounts = filter_shapes(estimator)
     members = [galaxies.members(sample) for sample in estimator.sample]
-    values = [np.zeros((1 + spin, own.stop - own.start)) for own in members]
-    for shape, row in zip(tqdm(shapes, "Filters", disable=not progress), amounts, strict=True):
-        t = values_at(galaxies.angles, filtered(alm, shape * gradient), spin)
-        for total, own, amount in zip(values, members, row, strict=True):
-            total += amount * t[:, own]
-    norm = estimator.coupling.sign / np.maximum(gradient[: L_max + 1], 1)
-    sums = (
-        summed(galaxies.angles[own], t * galaxies.velocity[own], L_max)
-        for own, t in zip(members, values, strict=True)
-    )
-    return [filtered(one.astype(complex), norm) for one in sums]
+
+    # For each estimator, t_a or its gradient at each of its galaxies.
+    temperatures = [np.zeros((1 + spin, rows.stop - rows.start)) for rows in members]
+    for number, shape in enumerate(tqdm(shapes, "Filters", disable=not progress)):
+        at_galaxies = values_at(galaxies.angles, filtered(alm, shape * gradient), spin)
+        for t, rows, amount in zip(temperatures, members, amounts[number], strict=True):
+            t += amount * at_galaxies[:, rows]
+
+    to_potential = estimator.coupling.sign / np.maximum(gradient[: L_max + 1], 1)
+    velocities = []
+    for t, rows in zip(temperatures, members, strict=True):
+        total = summed(galaxies.angles[rows], t * galaxies.velocity[rows], L_max)
+        velocities.append(filtered(total.astype(complex), to_potential))
+    return velocities
 
 
 def filter_shapes(estimator: Estimator) -> tuple[Array, Array]:
     """Shapes (shape, ℓ), and the amounts (shape, estimator) of them that make each filter A G.
 
-    They are the leading singular vectors under the filters' noise. The amounts give each estimator
-    exactly its response.
+    They are the leading singular vectors of the filters, with each ℓ weighted by the noise that it
+    lets through. The amounts give each estimator exactly its response.
     """
-    spectra, filters = estimator.spectra, estimator.norm * estimator.filter
+    spectra = estimator.spectra
+    filters = estimator.norm * estimator.filter
     modes = estimator.coupling.mode_weight(estimator.ell)
     variance = np.maximum(spectra.temperature * spectra.galaxy_auto.mean(axis=1), 0)
-    noisy = np.sqrt(modes * variance)[:, None] * filters
-    size = np.linalg.norm(noisy, axis=0)
-    _, singular, vectors = np.linalg.svd(noisy / size, full_matrices=False)
-    missed = np.cumsum(((singular[:, None] * vectors) ** 2)[::-1], axis=0)[::-1].max(axis=1)
-    # Estimators that share a sample differ so little that every shape counts.
-    shared = np.unique(estimator.sample).size < estimator.sample.size
-    vectors = vectors[missed > (1e-4 if shared else SHAPE_TOLERANCE) ** 2]
-    shapes, amounts = vectors @ (filters / size).T, vectors * size
-    return shapes, amounts / (modes @ (shapes.T @ amounts * estimator.target))
+    weighted = np.sqrt(modes * variance)[:, None] * filters
+    sizes = np.linalg.norm(weighted, axis=0)
+    _, singular_values, vectors = np.linalg.svd(weighted / sizes, full_matrices=False)
+
+    # The share of the worst filter's variance that is in each shape and all the later ones.
+    in_shape = (singular_values[:, None] * vectors) ** 2
+    from_here_on = np.cumsum(in_shape[::-1], axis=0)[::-1].max(axis=1)
+    share_a_sample = np.unique(estimator.sample).size < estimator.sample.size
+    tolerance = _TOLERANCE_OF_SHARED if share_a_sample else SHAPE_TOLERANCE
+    vectors = vectors[from_here_on > tolerance**2]
+
+    shapes = vectors @ (filters / sizes).T
+    amounts = vectors * sizes
+    responses = modes @ (shapes.T @ amounts * estimator.target)
+    return shapes, amounts / responses
 
 
-def _densities(galaxies: GalaxyList, templates: Templates | None) -> tuple[list[Array], GalaxyList]:
-    """Each sample's overdensity; and the galaxies with weights that undo any templates in it."""
-    L_max, densities = band_limit(galaxies.mean), []
+def _overdensities(galaxies: GalaxyList) -> list[Array]:
+    """The complex coefficients of each sample, up to L_max."""
+    densities = []
     for sample, mean in enumerate(galaxies.mean):
-        own = galaxies.members(sample)
-        total = summed(galaxies.angles[own], galaxies.density[None, own], L_max)
-        densities.append(without_monopole(total + mean))
-    if templates is None:
-        return densities, galaxies
+        rows = galaxies.members(sample)
+        total = summed(galaxies.angles[rows], galaxies.density[None, rows], band_limit(mean))
+        densities.append(without_monopole(total - mean))
+    return densities
+
+
+def _without_templates(
+    densities: list[Array], galaxies: GalaxyList, templates: Templates
+) -> tuple[list[Array], GalaxyList]:
+    """The cleaned overdensities; and the galaxies, with velocity weights that undo the templates.
+
+    Where a template adds galaxies it would raise the response, which follows their number.
+    """
     amounts = np.array([templates.amounts(alm, sample) for sample, alm in enumerate(densities)])
-    excess = sum(
-        amount[galaxies.sample] * values_at(galaxies.angles, alm)[0]
-        for amount, alm in zip(amounts.T, templates.alms, strict=True)
-    )
-    cleaned = densities - amounts @ [truncated(alm, L_max) for alm in templates.alms]
+    excess = np.zeros(galaxies.sample.size)
+    for in_samples, alm in zip(amounts.T, templates.alms, strict=True):
+        excess += in_samples[galaxies.sample] * values_at(galaxies.angles, alm)[0]
+    large_scales = [truncated(alm, band_limit(galaxies.mean)) for alm in templates.alms]
+    cleaned = np.array(densities) - amounts @ large_scales
     return list(cleaned), replace(galaxies, velocity=galaxies.velocity * (1 - excess))
 
 
 def _two_sums(shot_noise: Array) -> Array:
-    """(sum, sample) all the galaxies; and a wave along the line of sight, in which all that the
-    samples share cancels. One sample has only the first."""
-    n, total = shot_noise.size, 1 / shot_noise / np.sum(1 / shot_noise)
-    wave = np.cos(np.pi * max(n // 4, 1) * (np.arange(n) + 0.5) / n)
-    return np.array([total, total * (wave - total @ wave)][:n])
+    """(sum, sample) the two combinations of the samples whose spectra are measured.
+
+    The weights need each sample's spectrum at high ℓ, and measuring 64 of them would be slow. The
+    first sum is of all the galaxies. The second has signs that alternate slowly along the line of
+    sight, so that whatever the samples share cancels in it. One sample has only the first.
+    """
+    n_samples = shot_noise.size
+    total = (1 / shot_noise) / np.sum(1 / shot_noise)
+    if n_samples == 1:
+        return total[None]
+    half_waves = max(n_samples // 4, 1)
+    wave = np.cos(np.pi * half_waves * (np.arange(n_samples) + 0.5) / n_samples)
+    return np.array([total, total * (wave - total @ wave)])
 
 
-def _spread(model: MapSpectra, of_sums: MapSpectra, found: MapSpectra, noise: Array) -> MapSpectra:
-    """Every sample's spectra, from the model's and from those `found` for the `_two_sums`:
+def _spectra_of_samples(
+    model: MapSpectra, model_of_sums: MapSpectra, measured_sums: MapSpectra, shot_noise: Array
+) -> MapSpectra:
+    """Every sample's spectra, from the model's and from those measured for the `_two_sums`:
 
         C_ab = shot noise + x (the model's clustering) + y
 
     The wave gives x at each ℓ, and the total then gives y, which is the power of the footprint's
     holes and of whatever else modulates all the samples alike.
     """
-    sums, clustering = _two_sums(noise), model.galaxy - np.diag(noise)
-    white = sums**2 @ noise
-    ours, theirs = (diagonals(one.galaxy) - white for one in (of_sums, found))
+    total = 0
+    wave = -1
+    white = _two_sums(shot_noise) ** 2 @ shot_noise
+    model_clustering = diagonals(model_of_sums.galaxy) - white
+    measured_clustering = diagonals(measured_sums.galaxy) - white
+
     # A model with next to no clustering has no shape to scale, so the rest is taken to be white.
-    scale = np.clip(theirs[:, -1] / np.maximum(ours[:, -1], 1e-3 * white[-1]), 0, 10)
-    rest = theirs - scale[:, None] * ours
-    excess = np.maximum(rest[:, -1] / white[-1], -0.9)
-    galaxy = scale[:, None, None] * clustering + (1 + excess)[:, None, None] * np.diag(noise)
+    scalable = np.maximum(model_clustering[:, wave], 1e-3 * white[wave])
+    scale = np.clip(measured_clustering[:, wave] / scalable, 0, 10)
+    rest = measured_clustering - scale[:, None] * model_clustering
+    white_excess = np.maximum(rest[:, wave] / white[wave], -0.9)
+    galaxy = scale[:, None, None] * (model.galaxy - np.diag(shot_noise))
+    galaxy += (1 + white_excess)[:, None, None] * np.diag(shot_noise)
+
+    common = rest[:, total] - white_excess * white[total]
     # No more can be taken from all the samples than keeps the matrix positive.
-    least = -0.5 / np.linalg.solve(galaxy, np.ones((noise.size, 1))).sum(axis=(1, 2))
-    galaxy += np.maximum(rest[:, 0] - excess * white[0], least)[:, None, None]
-    cross = model.tg + (found.tg - of_sums.tg)[..., :1]
-    return MapSpectra.of(found.tt, cross, model.ell_nodes, galaxy)
+    least = -0.5 / np.linalg.solve(galaxy, np.ones((shot_noise.size, 1))).sum(axis=(1, 2))
+    galaxy += np.maximum(common, least)[:, None, None]
+    tg = model.tg + (measured_sums.tg - model_of_sums.tg)[..., total, None]
+    return MapSpectra(measured_sums.tt, tg, model.ell_nodes, galaxy)

@@ -46,45 +46,47 @@ class RealSpaceEstimator:
 
     def __call__(self, a: int, galaxies: Array) -> Array:
         """The complex coefficients of estimator `a`, from those of its galaxy sample."""
-        spin, grid = self._estimator.coupling.spin, self._grid
-        total = 0 * self._plain_temperature[:0]
-        for j, (on_temperature, on_galaxies) in enumerate(self.filters(a)):
+        spin = self._estimator.coupling.spin
+        (_, first_on_galaxies), *later_terms = self.filters(a)
+        total = self._grid.derivative(filtered(galaxies, first_on_galaxies), spin)
+        total = total * self._plain_temperature
+        for order, (on_temperature, on_galaxies) in enumerate(later_terms, 1):
             # The gradient acts on the map whose filter holds the coupling.
-            product = grid.derivative(filtered(galaxies, on_galaxies), 0 if j % 2 else spin)
-            if j == 0:
-                total = product * self._plain_temperature
-            else:
-                temperature = filtered(self._temperature, on_temperature)
-                total += product * grid.derivative(temperature, spin if j % 2 else 0)
+            galaxy_spin, temperature_spin = (0, spin) if order % 2 else (spin, 0)
+            galaxy_map = self._grid.derivative(filtered(galaxies, on_galaxies), galaxy_spin)
+            temperature = filtered(self._temperature, on_temperature)
+            total += galaxy_map * self._grid.derivative(temperature, temperature_spin)
         if self._footprint is not None:
             total *= self._footprint
-        L = np.arange(self._L_max + 1)
-        gradient = np.sqrt(self._estimator.coupling.gradient_power(L))
-        alm = grid.integrate(total, self._L_max, spin).astype(complex)
+        gradient = np.sqrt(self._estimator.coupling.gradient_power(np.arange(self._L_max + 1)))
+        alm = self._grid.integrate(total, self._L_max, spin).astype(complex)
         return filtered(alm, self.norms[:, a] * gradient)
 
     def filters(self, a: int) -> list[tuple[Array, Array]]:
-        """The weights as a sum of products of a temperature filter and a galaxy filter.
+        """The weights as a sum of products of a temperature filter and a galaxy filter, each (ℓ,).
 
-        Term j is of order F^j, with F = (C^Tg)² / (C^TT C^gg).
+        The optimal weight of a pair of multipoles has 1 - F_ℓ F_ℓ' in its denominator, with
+        F = (C^Tg)² / (C^TT C^gg). That is no product of a function of each, but every term of its
+        geometric series is. Term j is of order F^j.
         """
         estimator = self._estimator
         sample = estimator.sample[a]
+        target = estimator.target[:, a]
         cross = estimator.spectra.cross[:, sample]
         over_galaxies = self._inverse(estimator.spectra.galaxy_auto[:, sample])
-        mixed = cross * self._inverse_power * over_galaxies
-        correlation, target = cross * mixed, estimator.target[:, a]
+        scaled_cross = cross * self._inverse_power * over_galaxies
+        correlation = cross * scaled_cross
         # Estimators that share a galaxy map are nearly alike, so they must stop at the same term.
         shares = (estimator.response_weights * estimator.target)[:, estimator.sample == sample]
         terms: list[tuple[Array, Array]] = []
-        for j in range(_MOST_TERMS):
-            if np.max(correlation**j @ shares) <= self._tolerance:
+        for order in range(_MOST_TERMS):
+            if np.max(correlation**order @ shares) <= self._tolerance:
                 return terms
-            power = correlation ** (j // 2)
-            if j % 2:
-                terms.append((power * (-target * mixed), power * mixed))
+            factor = correlation ** (order // 2)
+            if order % 2:
+                terms.append((-factor * target * scaled_cross, factor * scaled_cross))
             else:
-                terms.append((power * self._inverse_power, power * (target * over_galaxies)))
+                terms.append((factor * self._inverse_power, factor * target * over_galaxies))
         raise InputError(
             f"the temperature and galaxy sample {sample} are almost perfectly correlated, so no "
             "estimator exists; check that they are different maps"
@@ -94,18 +96,20 @@ class RealSpaceEstimator:
     def norms(self) -> Array:
         """(L, estimator) A. The monopole has that of L = 1; it holds only a mean field."""
         multipoles, interpolation = multipole_nodes(self._L_max, 1.0)
-        power = self._estimator.coupling.gradient_power
+        # Times the gradient's power, A is nearly constant, and so is easy to interpolate.
+        gradient_power = self._estimator.coupling.gradient_power
         on_nodes = [
-            map_normalisation(self._estimator, full_sums(self._estimator, L), L) * power(L)
+            map_normalisation(self._estimator, full_sums(self._estimator, L), L) * gradient_power(L)
             for L in multipoles
         ]
-        norms = interpolation @ np.array(on_nodes) / power(np.arange(1, self._L_max + 1))[:, None]
+        norms = interpolation @ np.array(on_nodes)
+        norms /= gradient_power(np.arange(1, self._L_max + 1))[:, None]
         return np.vstack([norms[:1], norms])
 
     def _inverse(self, spectrum: Array) -> Array:
         """Zero below ell_min, which removes those multipoles from both maps."""
         used = self._estimator.ell >= self._estimator.ell_min
-        return used / np.where(used, spectrum, 1)
+        return np.divide(1, spectrum, out=np.zeros(spectrum.size), where=used)
 
     @cached_property
     def _plain_temperature(self) -> Array:

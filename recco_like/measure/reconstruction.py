@@ -5,31 +5,30 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from recco_like import log
-from recco_like.data.region import HOLED_COVERAGE, Footprint
-from recco_like.data.velocity import VelocityMaps
+from recco_like.data.maps import Maps
 from recco_like.errors import InputError, unknown_name
 from recco_like.io.map_files import OneSource
-from recco_like.measure import agreement, inputs, nulls
-from recco_like.measure.catalogue import open_catalogues
-from recco_like.measure.estimates import band_limit_of, estimate, null_test, velocity_maps
-from recco_like.measure.footprint import find_footprint
-from recco_like.measure.galaxies import open_galaxy_maps
+from recco_like.measure import agreement, inputs, nulls, provenance
+from recco_like.measure.catalogue import (
+    Catalogues,
+    check_roles_of_maps,
+    goes_by_galaxy,
+    open_catalogues,
+)
+from recco_like.measure.estimates import estimate, null_test
+from recco_like.measure.footprint import band_limit_of, find_footprint
+from recco_like.measure.galaxies import GalaxyMaps, open_galaxy_maps
 from recco_like.measure.galaxy_list import list_galaxies
 from recco_like.measure.guesses import Guesses
+from recco_like.measure.ivar import NoiseLimits
 from recco_like.measure.per_galaxy import check_gap, estimate_by_galaxy
-from recco_like.measure.sheet import write_sheet
-from recco_like.measure.temperature import Beam, open_temperature, temperature_alms
+from recco_like.measure.result import Reconstruction, velocity_maps
+from recco_like.measure.temperature import open_temperature, temperature_alms
 from recco_like.measure.templates import open_templates
+from recco_like.measure.transfer import Beam
 from recco_like.numerics import serial_blas
-from recco_like.sky.harmonics import healpix_analysis, modes_of, modes_to_maps, to_real
-from recco_like.theory.covariance.prediction import velocity_and_noise
-from recco_like.theory.estimator.principal import principal_components
 from recco_like.theory.model import Model
-
-ESTIMATORS = ("maps", "galaxies")
 
 
 @serial_blas()
@@ -41,8 +40,10 @@ def reconstruct(
     *,
     units: str | None = None,
     beam: Beam | Sequence[Beam] = None,
+    fourier_cut: Sequence[float] | None = None,
+    transfer_function: str | Path | Sequence[str | Path] | None = None,
     ivar: inputs.MapSource | None = None,
-    max_noise: float | str | Sequence[float | str] | None = None,
+    max_noise: NoiseLimits = None,
     catalogue: Any = None,
     randoms: Any = None,
     columns: Mapping[str, str] | None = None,
@@ -67,7 +68,7 @@ def reconstruct(
     null: str | None = None,
     sheet: str | Path | None = None,
     progress: bool = False,
-) -> VelocityMaps:
+) -> Reconstruction:
     """Applies the experiment's estimators to a survey's maps or catalogues.
 
     A map is a HEALPix, CAR, CEA or healsparse file, FILE:COLUMN, a RING array or a pixell map.
@@ -79,6 +80,10 @@ def reconstruct(
         galaxies: Counts or overdensities, a map for each sample. None with a `catalogue`.
         units: "K", "mK", "uK" or "dT/T", unless the temperature's header has them.
         beam: A FWHM in arcmin or a table, for each temperature map.
+        fourier_cut: (LX, LY), if the modes with |ℓ_x| < LX or |ℓ_y| < LY were removed from the
+            temperature's images. The signal that went with them is restored.
+        transfer_function: A table of the share of the amplitude that the maps keep at each ℓ,
+            besides the beam: one, or one for each temperature map.
         ivar: The pixels' inverse variance: one map, or one for each temperature map.
         max_noise: Noisier pixels are cut. In µK arcmin, or like the default, "3x" the median.
         catalogue: Files or tables with the columns RA, DEC, Z and perhaps WEIGHT.
@@ -86,7 +91,8 @@ def reconstruct(
         columns: Other names for "ra", "dec", "z" and "weight", or a "sample" column. The
             estimator "galaxies" also takes "velocity_weight" and "z_error".
         random_columns: Those of the randoms. By default they have the galaxies' names, or none.
-        templates: Maps of dust, stars or depth, to project out of the galaxies.
+        templates: Maps of dust, stars or depth, to project out of the galaxies. Give all those
+            that the catalogue's weights were regressed against.
         galaxy_kind: "counts" or "overdensity". By default, maps that are never negative are counts.
         divide_by_mask: Whether the mask is the counts' completeness. By default it is if they
             follow it.
@@ -113,111 +119,134 @@ def reconstruct(
         progress: Show progress bars.
 
     Returns:
-        Maps with `write(path)`, which the likelihoods read.
+        Maps that the likelihoods read. They print a summary, and have `write`, `plot` for the
+        check sheet, `principal_components` and `plot_against_truth`.
     """
+    arguments = dict(locals())
     _check_options(galaxies, catalogue, randoms, columns, random_columns, galaxy_kind, null)
-    by_galaxy = _by_galaxy(model, estimator, catalogue, columns)
-    if by_galaxy:
-        check_gap(model, band_limit_of(model, nside))
-    if not set(averaged := inputs.listed(pixel_averaged)) <= {"temperature", "galaxies"}:
+    by_galaxy = _checked_estimator(model, estimator, catalogue, columns, nside)
+    averaged = inputs.listed(pixel_averaged)
+    if not set(averaged) <= {"temperature", "galaxies"}:
         raise InputError(f"pixel_averaged lists 'temperature' or 'galaxies', not {averaged}")
-    masks = {"galaxy_mask": galaxy_mask, "mask": mask, "temperature_mask": temperature_mask}
-    built_in = [role for role, x in masks.items() if isinstance(x, str) and x == "so"]
-    sources = {"temperature": temperature, "galaxies": galaxies, "ivar": ivar}
-    sources |= {role: None if role in built_in else x for role, x in masks.items()}
-    files = {r: inputs.open_all(x, r) for r, x in (sources | {"templates": templates}).items()}
-    listed = {"catalogue": catalogue, "randoms": randoms}
-    roles = [r for r in files if files[r]] + [r for r, x in listed.items() if x is not None]
-    frames, rows = inputs.given_frames(frame, roles), None
     guesses = Guesses(galaxy_kind, divide_by_mask, find_fillers)
-    if catalogue is not None:
-        rows = open_catalogues(
-            *(model, catalogue, randoms),
+
+    # Open every input, and bring them to one frame.
+    masks = {"galaxy_mask": galaxy_mask, "mask": mask, "temperature_mask": temperature_mask}
+    sources = {"temperature": temperature, "galaxies": galaxies, "ivar": ivar}
+    files = _open_maps(sources | masks | {"templates": templates}, may_be_built_in=list(masks))
+    roles = [role for role in files if files[role]]
+    roles += [role for role in ("catalogue", "randoms") if arguments[role] is not None]
+    frames = inputs.given_frames(frame, roles)
+    survey: Catalogues | GalaxyMaps
+    if catalogue is None:
+        files, output_frame = inputs.assign_frames(files, frames, None)
+        survey = open_galaxy_maps(model, files["galaxies"], "galaxies" in averaged, guesses)
+        records = []
+    else:
+        survey = open_catalogues(
+            model,
+            catalogue,
+            randoms,
             columns=columns,
             random_columns=random_columns,
             frames=frames,
             guesses=guesses,
             null=null,
-            shared_randoms=by_galaxy,
+            estimator=estimator,
             progress=progress,
         )
-    own = None if rows is None else rows.galaxies.catalogue
-    files, output_frame = inputs.assign_frames(files, frames, None if own is None else own.frame)
+        rows = survey.galaxies.catalogue
+        files, output_frame = inputs.assign_frames(files, frames, rows.frame)
+        records = [(rows.name, record) for record in rows.records]
     cmb = open_temperature(
-        *(model, files["temperature"]),
+        model,
+        files["temperature"],
         units=units,
         beam=beam,
+        transfer_function=transfer_function,
+        fourier_cut=fourier_cut,
         ivar=files["ivar"],
         max_noise=max_noise,
         averaged="temperature" in averaged,
         difference=null == "difference",
     )
-    survey = rows or open_galaxy_maps(model, files["galaxies"], "galaxies" in averaged, guesses)
-    records = [] if own is None else [(own.name, record) for record in own.records]
     agreement.check_records(model.experiment, cmb.maps, files["galaxies"], records)
 
+    # Find the sky that they share.
+    built_in_masks = [source for source in masks.values() if inputs.is_built_in_mask(source)]
     observed = find_footprint(
-        *(cmb, survey),
+        cmb,
+        survey,
         nside=nside,
         frame=output_frame,
         galaxy_masks=files["galaxy_mask"] + files["mask"],
-        other_masks=["so", *files["temperature_mask"]] if built_in else files["temperature_mask"],
+        other_masks=[*built_in_masks, *files["temperature_mask"]],  # type: ignore[list-item]
         mask_threshold=mask_threshold,
-        mask_widen=int(not by_galaxy) if mask_widen is None else mask_widen,
+        mask_widen=mask_widen,
         min_coverage=min_coverage,
         turned=null == "rotated",
     )
-    kept = observed.footprint.kept.mean() / observed.footprint.shares.mean()
-    if by_galaxy and min_coverage is None and kept < 0.9:
-        footprint = Footprint.of(observed.region, HOLED_COVERAGE, mask_widen or 0)
-        observed = replace(observed, footprint=footprint)
-    L_max, measure = band_limit_of(model, nside), measured_weights or null is not None
-    patterns = open_templates(files["templates"], observed, model.experiment.ell_max, L_max)
-    choices = {"measured_weights": measure, "measured_noise": measured_noise, "progress": progress}
-    if rows is not None and by_galaxy:
-        points = list_galaxies(model, rows, observed, L_max)
+    contaminants = open_templates(files["templates"], observed)
+
+    # Apply the estimators.
+    choices = {
+        "measured_weights": measured_weights,
+        "measured_noise": measured_noise,
+        "progress": progress,
+    }
+    if by_galaxy and isinstance(survey, Catalogues):
+        points = list_galaxies(model, survey, observed)
         alms = temperature_alms(cmb, observed, progress)
-        found = estimate_by_galaxy(model, observed, cmb, alms, points, patterns, **choices)
+        result = estimate_by_galaxy(model, observed, cmb, alms, points, contaminants, **choices)
     else:
         fields = survey.overdensities(observed)
         alms = temperature_alms(cmb, observed, progress)
-        found = estimate(model, observed, cmb, alms, fields, patterns, **choices)
-    if null is not None:
-        result = null_test(found, null, has_mean=cmb.difference and cmb.beams[0] != cmb.beams[1])
-        found = replace(found, record=replace(found.record, null=result))
-    maps = velocity_maps(model, found, keep_galaxies)
+        result = estimate(model, observed, cmb, alms, fields, contaminants, **choices)
+
+    # Make the maps, with a record of what made them.
+    arguments["estimator"] = "galaxies" if by_galaxy else "maps"
+    record = replace(
+        result.record,
+        null=None if null is None else null_test(result, null),
+        reconstruction=provenance.plain_options(arguments),
+        inputs=provenance.input_checksums(arguments),
+    )
+    maps = velocity_maps(model, replace(result, record=record), keep_galaxies)
+    maps = maps.with_notes(provenance.input_lines(files, arguments), log.said())
     if sheet is not None:
-        write_sheet(sheet, files, {"beam": beam} | listed, found, maps)
+        from recco_like.plots.style import save  # matplotlib is slow to import
+
+        save(maps.plot(), sheet, overwrite=True)
     return maps
 
 
-def principal_component_maps(model: Model, maps: VelocityMaps) -> VelocityMaps:
-    """The fiducial principal components of reconstructed maps, in units of their noise.
-
-    On a cut sky they are the paper's pseudo components, which are not quite uncorrelated.
-    """
-    L_max, velocities = maps.record.band_limit or 0, maps.maps[: model.experiment.n_estimators]
-    signal, noise = velocity_and_noise(model.engine.prediction(L_max, {}))
-    coefficients = principal_components(signal, noise, model.engine.fiducial.directions)[1]
-    modes = to_real(np.array([healpix_analysis(np.nan_to_num(x), L_max, 5) for x in velocities]))
-    components = np.zeros((coefficients.shape[1], modes.shape[1]))
-    for L, matrix in enumerate(coefficients, 1):
-        components[:, modes_of(L)] = matrix @ modes[:, modes_of(L)]
-    values = np.where(np.isnan(velocities[0]), np.nan, modes_to_maps(components, maps.nside))
-    return replace(maps, maps=values, record=replace(maps.record, content="principal component"))
+def _open_maps(sources: Mapping[str, Any], may_be_built_in: list[str]) -> dict[str, list[Maps]]:
+    """The files or arrays in each role. The built-in mask has none."""
+    files: dict[str, list[Maps]] = {}
+    for role, source in sources.items():
+        if role in may_be_built_in and inputs.is_built_in_mask(source):
+            files[role] = []
+        else:
+            files[role] = inputs.open_all(source, role)
+    return files
 
 
-def _by_galaxy(model: Model, estimator: str | None, catalogue: Any, columns: Any) -> bool:
-    if estimator not in (None, *ESTIMATORS):
-        raise InputError(unknown_name("estimator", str(estimator), ESTIMATORS))
+def _checked_estimator(
+    model: Model,
+    estimator: str | None,
+    catalogue: Any,
+    columns: Mapping[str, str] | None,
+    nside: int,
+) -> bool:
+    """Whether to go galaxy by galaxy. What the choice rules out is refused before any work."""
+    by_galaxy = goes_by_galaxy(model, estimator) and catalogue is not None
     if estimator == "galaxies" and catalogue is None:
         raise InputError("the estimator 'galaxies' needs a catalogue")
-    usual = estimator is None and model.experiment.survey == "spectroscopic"
-    if catalogue is not None and (usual or estimator == "galaxies"):
-        return True
-    if own := {str(role).lower() for role in columns or ()} & {"velocity_weight", "z_error"}:
-        raise InputError(f"the column {min(own)} needs a catalogue and --estimator galaxies")
-    return False
+    if by_galaxy:
+        check_gap(model, band_limit_of(model.experiment.ell_max, nside))
+    elif columns:
+        check_roles_of_maps(frozenset(str(role).lower() for role in columns))
+    return by_galaxy
 
 
 def _check_options(
@@ -229,18 +258,21 @@ def _check_options(
     galaxy_kind: str | None,
     null: str | None,
 ) -> None:
-    maps = galaxies is not None and not (isinstance(galaxies, list | tuple) and not galaxies)
-    if maps == (catalogue is not None):
+    """Refuses options that the kind of galaxies would leave with nothing to do."""
+    is_empty_list = isinstance(galaxies, list | tuple) and not galaxies
+    has_maps = galaxies is not None and not is_empty_list
+    if has_maps == (catalogue is not None):
         raise InputError("give either galaxies, as maps, or a catalogue")
     if null not in (None, *nulls.KINDS):
         raise InputError(unknown_name("null test", str(null), nulls.KINDS))
-    if maps and (randoms is not None or columns):
-        raise InputError(f"{'columns' if randoms is None else 'randoms'} needs a catalogue")
+    if has_maps and randoms is not None:
+        raise InputError("randoms needs a catalogue")
+    if has_maps and columns:
+        raise InputError("columns needs a catalogue")
     if random_columns and randoms is None:
         raise InputError("random_columns needs randoms")
-    if galaxy_kind and not maps:
+    if galaxy_kind and not has_maps:
         raise InputError("galaxy_kind needs galaxy maps")
-    if null == "shuffled" and maps:
-        raise InputError("the null test 'shuffled' needs a catalogue")
-    if null == "randoms" and randoms is None:
-        raise InputError("the null test 'randoms' needs a catalogue and randoms")
+    if null in ("shuffled", "randoms") and has_maps:
+        needs = "a catalogue and randoms" if null == "randoms" else "a catalogue"
+        raise InputError(f"the null test '{null}' needs {needs}")

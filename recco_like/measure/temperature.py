@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
 
@@ -10,45 +10,27 @@ import numpy as np
 from tqdm import tqdm
 
 from recco_like import log
-from recco_like.constants import ARCMIN, MICROKELVIN, T_CMB
+from recco_like.constants import MICROKELVIN
 from recco_like.data.maps import Maps
 from recco_like.data.region import Observed, Region, sampled
 from recco_like.errors import InputError
-from recco_like.io.curves import read_beam
-from recco_like.io.masks import checked_weights
-from recco_like.measure import inputs
+from recco_like.measure import inputs, transfer
+from recco_like.measure.gaps import analysis_across_gaps
 from recco_like.measure.guesses import Guesses, warn_of_zeros, with_data
+from recco_like.measure.ivar import Depth, NoiseLimits, deep_enough, open_depths
+from recco_like.measure.transfer import Beam, FourierCut
+from recco_like.measure.units import UNITS, unit_of
 from recco_like.numerics import Array
-from recco_like.sky.harmonics import Pixels, filtered, rotated, truncated
-from recco_like.sky.pixels import Healpix, resampled
+from recco_like.sky.harmonics import filtered, rotated
+from recco_like.sky.pixels import Cylinder
+from recco_like.theory.estimator.fiducial import Fiducial
+from recco_like.theory.estimator.weights import Estimator
 from recco_like.theory.model import Model
 
-#: One unit of temperature in dT/T.
-UNITS = {"K": 1 / T_CMB, "mK": 1e-3 / T_CMB, "uK": MICROKELVIN, "dT/T": 1.0}
+#: A map's filters must leave the estimator at least this share of its weight.
+_LEAST_WEIGHT_LEFT = 0.05
 
-#: Least-squares iterations of the temperature's analysis, whose spectrum is steep. The galaxies
-#: are nearly white, and for them the plain pixel sum has an error power of 1e-7 up to 2 nside.
-ITERATIONS = 5
-
-#: By default, pixels whose noise is over three times the median are cut.
-MAX_NOISE = "3x"
-
-Beam = float | str | Path | None
-
-_SPELLINGS = {"k": "K", "kelvin": "K", "mk": "mK", "dt/t": "dT/T", "deltat/t": "dT/T"}
-_SPELLINGS |= dict.fromkeys(("uk", "µk", "μk", "muk", "microk", "microkelvin"), "uK")
-_SMALLEST_BEAM = 1e-6
 _FREQUENCY = re.compile(r"(?i)(?:f|_)(\d{2,3})(?:ghz)?(?=[_.])")
-
-
-@dataclass(frozen=True, eq=False)
-class Depth:
-    """A map of the pixels' inverse variance, and the noise above which they are cut."""
-
-    ivar: Maps
-    unit: str  #: of the temperature that it describes
-    limit: float  #: in µK arcmin, or over the median if `relative`
-    relative: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +44,23 @@ class Temperature:
     maps: tuple[Maps, ...]
     units: tuple[str, ...]
     beams: tuple[Beam, ...]
-    filters: Array  #: (field, map, ℓ) F: the weights over the beams
+    filters: Array  #: (field, map, ℓ) F: the weights over the beams and any transfer functions
+    ell_min: int  #: the experiment's, or that from which the transfer functions keep enough
     depths: tuple[Depth, ...] = ()
     averaged: bool = False  #: whether the pixel window is to be removed
     difference: bool = False
+    fourier_cut: FourierCut | None = None  #: which is not in F, as its effect needs the footprint
+    has_transfer: bool = False  #: whether F holds transfer functions
+
+    @property
+    def ell_max(self) -> int:
+        """The highest multipole that is used."""
+        return self.filters.shape[-1] - 1
+
+    @property
+    def is_of_two_frequencies(self) -> bool:
+        """Whether it is a difference of maps with different beams, and so of foregrounds too."""
+        return self.difference and self.beams[0] != self.beams[1]
 
 
 def open_temperature(
@@ -74,47 +69,68 @@ def open_temperature(
     *,
     units: str | None = None,
     beam: Beam | Sequence[Beam] = None,
+    transfer_function: str | Path | Sequence[str | Path] | None = None,
+    fourier_cut: Sequence[float] | None = None,
     ivar: inputs.MapSource | None = None,
-    max_noise: float | str | Sequence[float | str] | None = None,
+    max_noise: NoiseLimits = None,
     averaged: bool = False,
     difference: bool = False,
 ) -> Temperature:
-    """Checks the maps against the experiment; no pixel is read. See `reconstruct` for the rest."""
-    files, beams = inputs.open_all(sources, "temperature"), inputs.listed(beam)
+    """Checks the maps against the experiment; no pixel is read. See `reconstruct` for the rest.
+
+    Args:
+        averaged: Remove the pixel window.
+        difference: Take half the difference of two maps, for that null test.
+    """
+    files = inputs.open_all(sources, "temperature")
     if not files:
         raise InputError("temperature: give at least one map")
-    name, three = ", ".join(maps.name for maps in files), len(files) == 1 and len(files[0]) == 3
-    # Three maps in one file or array are I, Q and U, unless each has a beam.
-    channels = three and len(beams) == 3
-    every = [files[0].only(i) for i in files[0].columns] if channels else inputs.intensities(files)
-    count = len(every)
-    if three and count == 1 and files[0].in_memory and model.experiment.bands.frequency.size == 3:
-        log.warn("temperature: an array of three maps is taken for IQU; give channels as a list")
-    weights = _weights(model, every, name, difference)
-    for maps, own in zip(every, np.abs(weights).max(axis=0), strict=True):
-        needed = int(np.flatnonzero(own > 1e-3).max(initial=2))
+    name = ", ".join(maps.name for maps in files)
+    estimator = model.engine.fiducial.estimator
+    beams = inputs.listed(beam)
+    singles = _single_maps(model, files, len(beams))
+
+    filters = _field_weights(model, singles, name, difference)
+    largest_weights = np.abs(filters).max(axis=0)
+    for maps, weights in zip(singles, largest_weights, strict=True):
+        needed = int(np.flatnonzero(weights > 1e-3).max(initial=2))
         inputs.check_pixels(maps, model.experiment.ell_max, needed)
-    found = tuple(_unit_of(maps, units) for maps in every)
+    map_units = tuple(unit_of(maps, units) for maps in singles)
 
-    beams = beams or [maps.record.beam for maps in every]
-    beams *= count if difference and len(beams) == 1 else 1
-    if len(beams) != count:
-        raise InputError(f"beam: give one for each of the {count} maps, not {len(beams)}")
-    for own, one in zip(weights.swapaxes(0, 1), beams, strict=True):
-        own *= _over_beam(np.abs(own).max(axis=0), one, model.engine.fiducial.estimator.ell_min)
+    if not beams:
+        beams = [maps.record.beam for maps in singles]
+    if difference and len(beams) == 1:
+        beams *= len(singles)
+    if len(beams) != len(singles):
+        raise InputError(f"beam: give one for each of the {len(singles)} maps, not {len(beams)}")
+    for number, weights in enumerate(largest_weights):
+        filters[:, number] *= transfer.inverse_beam(beams[number], weights, estimator.ell_min)
 
-    ivars, limits = inputs.intensities(inputs.open_all(ivar, "ivar")), inputs.listed(max_noise)
-    if limits and not ivars:
-        raise InputError("max_noise needs ivar")
-    if len(ivars) not in (0, 1, count) or len(limits) not in (0, 1, len(ivars)):
+    tables = inputs.listed(transfer_function)
+    if len(tables) not in (0, 1, len(singles)):
         raise InputError(
-            f"ivar and max_noise: give one, or one for each of the {count} temperature maps; "
-            "choose a map in a file with FILE:COLUMN"
+            f"transfer_function: give one, or one for each of the {len(singles)} maps, not "
+            f"{len(tables)}"
         )
-    rows = zip(ivars, found, (limits or [MAX_NOISE]) * len(ivars), strict=False)
-    depths = tuple(Depth(maps, unit, *_limit(limit)) for maps, unit, limit in rows)
+    ell_min = estimator.ell_min
+    for number, table in enumerate(tables):
+        kept = transfer.read_transfer(table, model.experiment.ell_max)
+        ell_min = max(ell_min, _first_usable(estimator, kept, f"the transfer function {table}"))
+        its_maps = number if len(tables) > 1 else slice(None)
+        filters[:, its_maps] *= transfer.inverse_transfer(kept)
+
     return Temperature(
-        name, tuple(every), found, tuple(beams), weights, depths, averaged, difference
+        name=name,
+        maps=tuple(singles),
+        units=map_units,
+        beams=tuple(beams),
+        filters=filters,
+        ell_min=ell_min,
+        depths=open_depths(ivar, max_noise, map_units),
+        averaged=averaged,
+        difference=difference,
+        fourier_cut=None if fourier_cut is None else FourierCut.of(fourier_cut, singles),
+        has_transfer=bool(tables),
     )
 
 
@@ -124,192 +140,162 @@ def with_temperature(
     """The part of a region where the temperature is usable, and `Observed.variances`."""
     variances = []
     for depth in temperature.depths:
-        region, variance = _deep_enough(region, depth)
+        region, variance = deep_enough(region, depth)
         variances.append(variance)
     for maps in temperature.maps:
-        values, inside = maps.single("a temperature"), region.on(maps)
-        if not sampled(values, inside).any():
-            raise InputError(f"{maps.name}: the map is zero or has no data in the footprint")
-        if (zeros := guesses.temperature_filler(maps, values, inside)) is not None:
-            warn_of_zeros(maps.name, zeros, inside)
-        region = with_data(region, maps, values, zeros)
-        del values, zeros
+        region = _where_map_has_data(region, maps, guesses)
     return region, tuple(variances)
 
 
 def temperature_alms(
     temperature: Temperature, observed: Observed, progress: bool = False
 ) -> list[Array]:
-    """The complex coefficients of each field up to ell_max: in dT/T, without beams, and in the
-    output's frame."""
-    region, filters = observed.region, temperature.filters
-    totals: list[dict[str | None, Array]] = [{} for _ in filters]
-    for i, maps in enumerate(tqdm(temperature.maps, "Temperature", disable=not progress)):
-        unit, lmax = temperature.units[i], filters.shape[-1] - 1
-        alm = _analysis(maps, unit, region.on(maps), lmax, temperature.averaged)
-        for total, weights in zip(totals, filters[:, i], strict=True):
+    """The complex coefficients of each field up to ell_max.
+
+    They are in dT/T and in the output's frame, with the beams and the maps' filters divided out.
+    """
+    filters = temperature.filters
+    if temperature.fourier_cut is not None:
+        kept = temperature.fourier_cut.kept_share(temperature.maps[0], observed)
+        filters = filters * transfer.inverse_transfer(kept)
+
+    # Maps in one frame are added before they are rotated, which is slow.
+    sums_by_frame: list[dict[str | None, Array]] = [{} for _ in filters]
+    for number, maps in enumerate(tqdm(temperature.maps, "Temperature", disable=not progress)):
+        alm = _map_alm(temperature, number, observed.region.on(maps))
+        for sums, weights in zip(sums_by_frame, filters[:, number], strict=True):
             if weights.any():
-                total[maps.frame] = filtered(alm, weights) + total.get(maps.frame, 0)
+                sums[maps.frame] = filtered(alm, weights) + sums.get(maps.frame, 0)
         del alm
-    turns = {maps.frame: observed.turn @ region.turn(maps) for maps in temperature.maps}
-    return [reduce(np.add, (rotated(x, turns[f]) for f, x in total.items())) for total in totals]
+    turns = {maps.frame: observed.turn @ observed.region.turn(maps) for maps in temperature.maps}
+    return [
+        reduce(np.add, (rotated(alm, turns[frame]) for frame, alm in sums.items()))
+        for sums in sums_by_frame
+    ]
 
 
-def _weights(model: Model, every: list[Maps], name: str, difference: bool) -> Array:
-    """(field, map, ℓ)"""
-    experiment, count = model.experiment, len(every)
-    ones, channels = np.ones(experiment.ell_max + 1), experiment.bands.frequency
-    listed = ", ".join(f"{x:g}" for x in channels)
+def estimator_for(temperature: Temperature, observed: Observed, fiducial: Fiducial) -> Estimator:
+    """The model's estimator, for what the maps' filters leave of the temperature.
+
+    A Fourier cut keeps a share t of the modes, and the map is divided by t to restore the signal.
+    Its power is then t C / t² = C / t. The weights and N0 take that in place of C.
+    """
+    estimator = fiducial.estimator
+    spectra = estimator.spectra
+    ell_min = max(estimator.ell_min, temperature.ell_min)
+    cut = temperature.fourier_cut
+    if cut is not None:
+        kept = cut.kept_share(temperature.maps[0], observed)
+        ell_min = max(ell_min, _first_usable(estimator, kept, str(cut)))
+        # Weights that come from a data file already describe that file's maps.
+        if fiducial.origin.filters is None:
+            inverse = transfer.inverse_transfer(kept)
+            spectra = replace(spectra, tt=spectra.tt * inverse[:, None, None])
+    if spectra is estimator.spectra and ell_min == estimator.ell_min:
+        return estimator
+    return replace(estimator, spectra=spectra, ell_min=ell_min)
+
+
+def _first_usable(estimator: Estimator, kept: Array, name: str) -> int:
+    """The lowest ℓ that the estimator can use of a map that has `kept` (ℓ,) of the amplitude."""
+    start = transfer.first_multipole(kept)
+    shares = np.mean(estimator.response_weights * estimator.target, axis=1)
+    left = shares[start:] @ kept[start:]
+    if left < _LEAST_WEIGHT_LEFT:
+        raise InputError(
+            f"{name} removes {1 - left:.0%} of the estimator's filter, which runs from ℓ = "
+            f"{estimator.ell_min} to {estimator.ell[-1]}; check its multipoles, or raise ell_max"
+        )
+    log.inform(f"The temperature is corrected for {name}, which keeps {left:.1%} of the signal")
+    if start > estimator.ell_min:
+        log.inform(f"The estimator starts at ℓ = {start}, since {name} keeps too little below")
+    return start
+
+
+def _single_maps(model: Model, files: list[Maps], n_beams: int) -> list[Maps]:
+    """One entry for each map. Three in one file or array are I, Q and U, unless each has a beam."""
+    three_in_one = len(files) == 1 and len(files[0]) == 3
+    if three_in_one and n_beams == 3:
+        return [files[0].only(number) for number in files[0].columns]
+    singles = inputs.intensities(files)
+    taken_for_stokes = three_in_one and len(singles) == 1
+    if taken_for_stokes and files[0].in_memory and model.experiment.bands.frequency.size == 3:
+        log.warn("temperature: an array of three maps is taken for IQU; give channels as a list")
+    return singles
+
+
+def _field_weights(model: Model, singles: list[Maps], name: str, difference: bool) -> Array:
+    """(field, map, ℓ) the weight of each map in each field, if the maps had no beams."""
+    experiment = model.experiment
+    n_maps = len(singles)
+    ones = np.ones(experiment.ell_max + 1)
+    frequencies = experiment.bands.frequency
+    each_frequency = f"each of {', '.join(f'{frequency:g}' for frequency in frequencies)} GHz"
+    kept_apart = experiment.channels is not None
     if difference:
-        if count != 2:
-            raise InputError(f"the null test 'difference' needs two maps, not {count}")
-        if experiment.n_channels > 1:
+        if n_maps != 2:
+            raise InputError(f"the null test 'difference' needs two maps, not {n_maps}")
+        if experiment.index.n_channels > 1:
             raise InputError("the null test 'difference' makes one field, so set channels=null")
         return np.array([[ones, -ones]]) / 2
-    if experiment.channels is not None and count != channels.size:
-        raise InputError(f"{name}: channels needs one map for each of {listed} GHz, not {count}")
-    if count == 1:
+    if kept_apart and n_maps != frequencies.size:
+        raise InputError(f"{name}: channels needs one map for {each_frequency}, not {n_maps}")
+    if n_maps == 1:
         return ones[None, None]
-    if experiment.noise_curve is not None or count != channels.size:
-        each = "" if experiment.noise_curve else f", or one for each of {listed} GHz"
+    if experiment.noise_curve is not None or n_maps != frequencies.size:
+        alternative = "" if experiment.noise_curve else f", or one for {each_frequency}"
         raise InputError(
-            f"{name}: expected one temperature map{each}, but found {count}; choose a map with "
-            "FILE:COLUMN, or list the maps' frequencies in the key `channel`"
+            f"{name}: expected one temperature map{alternative}, but found {n_maps}; choose a map "
+            "with FILE:COLUMN, or list the maps' frequencies in the key `channel`"
         )
-    found = [_FREQUENCY.findall(Path(maps.name).name) for maps in every]
-    if all(found) and (np.argsort([int(x[-1]) for x in found]) != np.argsort(channels)).any():
-        log.warn(f"{name}: by their names, these are not in the order of the channels")
-    pairs = ", ".join(f"{maps.name} as {x:g} GHz" for maps, x in zip(every, channels, strict=True))
-    if experiment.channels is not None:
+
+    _warn_of_order(singles, frequencies, name)
+    pairs = ", ".join(
+        f"{maps.name} as {frequency:g} GHz"
+        for maps, frequency in zip(singles, frequencies, strict=True)
+    )
+    if kept_apart:
         log.inform(f"The channels are {pairs}")
-        return np.eye(count)[..., None] * ones
+        return np.eye(n_maps)[..., None] * ones
     log.inform(f"The ILC combines {pairs}")
     return model.engine.fiducial.sky.ilc.T[None].copy()
 
 
-def _deep_enough(region: Region, depth: Depth) -> tuple[Region, Array]:
-    """The noise in µK arcmin is √(pixel area / ivar)."""
-    ivar, grid = depth.ivar, depth.ivar.grid
-    stated = ivar.units[next(iter(ivar.columns))] if ivar.units else ""
-    unit = _unit(re.sub(r"^1\s*/|[()]|(\^|\*\*)?[{(]?-?2[})]?$", "", stated))
-    if unit and not re.search(r"^1\s*/|-2", stated):
-        if "2" in stated:
-            raise InputError(f"{ivar.name} is in {stated}, so it is a variance; give its inverse")
-        log.warn(f"{ivar.name} is in {stated}, but is read as an inverse variance, not as an rms")
-    variance = checked_weights(ivar, "an inverse variance")
-    scale, keep = (UNITS[unit or depth.unit] / MICROKELVIN / ARCMIN) ** 2, variance > 0
-    with np.errstate(over="ignore"):
-        for part in grid.slabs():
-            np.divide(scale * grid.areas(part), variance[part], variance[part], where=keep[part])
-    inside = region.on(ivar)
-    observed = sampled(variance, keep if inside is None else keep & inside)
-    if not observed.size:
-        raise InputError(f"{ivar.name} is zero all over the mask; check their frames")
-    median = np.sqrt(np.median(observed))
-    limit = depth.limit * (median if depth.relative else 1)
-    lost = np.mean(observed > limit**2)
-    summary = f"{ivar.name}: the median noise is {median:.3g} µK arcmin"
-    if lost > 0.99:
-        raise InputError(f"{summary}, so a max_noise of {limit:.3g} leaves almost nothing")
-    log.inform(f"{summary}; {lost:.1%} of the pixels are above {limit:.3g}, and are cut")
-    keep &= variance <= limit**2
-    variance[~keep] = 0
-    turn = region.turn(ivar)
-    total, share = (resampled(x, grid, region.output.nside, turn) for x in (variance, keep))
-    local = np.where(share > 0, total / np.maximum(share, 1e-9) / median**2, 1)
-    return region if keep.all() else region.within(keep, grid, turn, ivar.name), local
+def _warn_of_order(singles: list[Maps], frequencies: Array, name: str) -> None:
+    numbers = [_FREQUENCY.findall(Path(maps.name).name) for maps in singles]
+    if not all(numbers):
+        return
+    named_frequencies = [int(in_name[-1]) for in_name in numbers]
+    if not np.array_equal(np.argsort(named_frequencies), np.argsort(frequencies)):
+        log.warn(f"{name}: by their names, these are not in the order of the channels")
 
 
-def _analysis(maps: Maps, unit: str, inside: Array | None, lmax: int, averaged: bool) -> Array:
-    values, grid = maps.single("a temperature"), maps.grid
-    inputs.centred(values, maps, inside)
+def _where_map_has_data(region: Region, maps: Maps, guesses: Guesses) -> Region:
+    values = maps.single("a temperature")
+    inside = region.on(maps)
+    if not sampled(values, inside).any():
+        raise InputError(f"{maps.name}: the map is zero or has no data in the footprint")
+    filler = guesses.temperature_filler(maps, values, inside)
+    if filler is not None:
+        warn_of_zeros(maps.name, filler, inside)
+    return with_data(region, maps, values, filler)
+
+
+def _map_alm(temperature: Temperature, number: int, inside: Array | None) -> Array:
+    """The coefficients of one map in dT/T, in its own frame and with its beam."""
+    maps = temperature.maps[number]
+    unit = temperature.units[number]
+    values = maps.single("a temperature")
+    inputs.remove_mean(values, maps, inside)
     rms = np.std(sampled(values, inside), dtype=float) * UNITS[unit] / MICROKELVIN
     if not 0.3 < rms < 2e4:
         raise InputError(
             f"{maps.name}: in {unit}, the map's rms would be {rms:.2g} µK; check the units"
         )
     values *= UNITS[unit]
-    if inside is None:
-        if isinstance(grid, Healpix):
-            return grid.analysis(values, lmax, averaged, ITERATIONS)
-        return grid.analysis(values, lmax, averaged)
-    sums = [grid.analysis(x, lmax) for x in (values, inside.astype(values.dtype))]
-    if isinstance(grid, Healpix):
-        values = np.where(
-            inside, values, _continuation(sums[0], sums[1], Pixels.healpix(grid.nside), lmax)
-        )
-        return grid.analysis(values, lmax, averaged, ITERATIONS)
-    # An image ends, so the continuation beyond it is held as coefficients.
-    sphere = Pixels.gauss_legendre(2 * lmax)
-    smooth = sphere.integrate(_continuation(sums[0], sums[1], sphere, lmax)[None], lmax)
-    del sums
-    values[~inside] = np.nan
-    return grid.analysis(values, lmax, averaged, known=smooth)
+    alm = analysis_across_gaps(values, maps.grid, inside, temperature.ell_max, temperature.averaged)
 
-
-def _continuation(total: Array, weight: Array, pixels: Pixels, ell_max: int) -> Array:
-    """A map that is the mean of the nearest observed pixels, from the coefficients of the masked
-    map and of the mask.
-
-    A step at the edge would scatter the large-scale CMB into the small scales that the estimator
-    weights most, so masked pixels take these values.
-    """
-    fill = np.zeros(pixels.size, total.real.dtype)
-    for lmax in sorted(ell_max // 4**step for step in range(4) if ell_max >= 4 ** (step + 1)):
-        gaussian = np.exp(-8 * (np.arange(lmax + 1) / lmax) ** 2)
-        fill *= 0.02
-        fill += pixels.synthesis(filtered(truncated(total, lmax), gaussian))[0]
-        near = pixels.synthesis(filtered(truncated(weight, lmax), gaussian))[0]
-        np.maximum(near, 0, out=near)
-        near += 0.02
-        fill /= near
-    return fill
-
-
-def _over_beam(weights: Array, beam: Beam, ell_min: int) -> Array:
-    """1 / b_ℓ, for a Gaussian's FWHM in arcmin or a table. It may fade where `weights` do."""
-    ell = np.arange(weights.size)
-    used = ell[np.abs(weights) > _SMALLEST_BEAM].max(initial=2)
-    if isinstance(beam, str | Path):
-        window = read_beam(beam, int(used), ell_min)
-    else:
-        sigma = (beam or 0) * ARCMIN / np.sqrt(8 * np.log(2))
-        window = np.exp(-ell * (ell + 1) * sigma**2 / 2)[: used + 1]
-        if not (sigma >= 0 and np.all(window > _SMALLEST_BEAM * np.abs(weights[: used + 1]))):
-            raise InputError(f"a beam of {beam} arcmin cannot be removed up to ell_max = {ell[-1]}")
-    return np.pad(1 / window, (0, ell[-1] - used))
-
-
-def _limit(text: float | str) -> tuple[float, bool]:
-    """The number in `max_noise`, and whether it multiplies the median."""
-    try:
-        limit = float(str(text).removesuffix("x"))
-    except ValueError:
-        limit = 0
-    if not limit > 0:
-        raise InputError(
-            f"max_noise is in µK arcmin, or like 3x for the median's multiple: '{text}'"
-        )
-    return limit, str(text).endswith("x")
-
-
-def _unit_of(maps: Maps, units: str | None) -> str:
-    """The units must be stated, and are never guessed."""
-    stated = maps.units[next(iter(maps.columns))] if maps.units else ""
-    if units is not None and _unit(units) is None:
-        raise InputError(f"unknown temperature units '{units}'; the choices are {', '.join(UNITS)}")
-    if re.search("rj|antenna|jy", stated.lower()):
-        raise InputError(f"{maps.name} is in {stated}; convert it to CMB temperature")
-    unit = _unit(units or stated)
-    if unit is None:
-        found = f"the units '{stated}' are not understood" if stated else "no units are stated"
-        raise InputError(f"{maps.name}: {found}; give the temperature units: {', '.join(UNITS)}")
-    if _unit(stated) not in (None, unit):
-        raise InputError(
-            f"{maps.name}: the header says {stated}, but the units were given as {units}"
-        )
-    return unit
-
-
-def _unit(text: str) -> str | None:
-    return _SPELLINGS.get(re.sub(r"[\s_{},$\\]|cmb|thermodynamic", "", text.lower()))
+    explained_by_table = temperature.has_transfer and temperature.fourier_cut is None
+    if isinstance(maps.grid, Cylinder) and not explained_by_table:
+        transfer.warn_of_fourier_cut(alm, temperature.fourier_cut, temperature.ell_min, maps.name)
+    return alm

@@ -1,4 +1,9 @@
-"""Maps t that contaminate the galaxies:  δ → δ - Σ ε t, by least squares in the footprint."""
+"""Maps t that contaminate the galaxies:  δ → δ - Σ ε t, by least squares in the footprint.
+
+Each sample has its own ε, and a fit leaves out each template's mode in every sample. So it does
+not matter what was done to those modes before. In particular, weights that a survey has regressed
+against the same maps, in whatever ranges of redshift, leave no trace.
+"""
 
 from dataclasses import dataclass
 
@@ -12,6 +17,9 @@ from recco_like.measure import inputs
 from recco_like.numerics import Array
 from recco_like.sky.harmonics import healpix_map, nside_of, truncated
 from recco_like.sky.pixels import resampled
+
+#: Templates are degenerate if some combination of them is this much smaller than the largest.
+_DEGENERATE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +39,10 @@ class Templates:
 
     def amounts(self, alm: Array, sample: int) -> Array:
         """(template,) ε in a sample's complex coefficients."""
-        low = _low(alm, self.L_max, nside_of(self.maps))
-        amounts = np.linalg.lstsq(self.design, low[self.kept])[0][:-1]
-        found = (f"{x:+.2%} of {name}" for x, name in zip(amounts, self.names, strict=True))
-        log.inform(f"Sample {sample} had, in rms, {', '.join(found)}")
+        overdensity = _large_scales(alm, self.L_max, nside_of(self.maps))
+        amounts = np.linalg.lstsq(self.design, overdensity[self.kept])[0][:-1]
+        parts = (f"{x:+.2%} of {name}" for x, name in zip(amounts, self.names, strict=True))
+        log.inform(f"Sample {sample} had, in rms, {', '.join(parts)}")
         return amounts
 
     def removed(self, alm: Array, sample: int) -> Array:
@@ -45,41 +53,91 @@ class Templates:
 
 
 def open_templates(
-    sources: inputs.MapSource | None, observed: Observed, ell_max: int, L_max: int
+    sources: inputs.MapSource | None,
+    observed: Observed,
+    ell_max: int | None = None,
+    L_max: int | None = None,
 ) -> Templates | None:
-    """Reads the maps, if there are any."""
-    region, names, alms = observed.region, [], []
+    """Reads the maps, if there are any. The band limits are by default those of `reconstruct`."""
+    ell_max = observed.ell_max if ell_max is None else ell_max
+    L_max = observed.L_max if L_max is None else L_max
+    region = observed.region
+    names: list[str] = []
+    alms = []
     for maps in inputs.open_all(sources, "templates"):
         for column, values in zip(maps.columns.values(), maps, strict=True):
-            names.append(f"{maps.name}:{column}" if len(maps) > 1 else maps.name)
-            alms.append(region.grid.analysis(_standard(values, maps, region, names[-1]), ell_max))
+            if maps.in_memory:
+                name = f"template {len(names)}"
+            else:
+                name = f"{maps.name}:{column}" if len(maps) > 1 else maps.name
+            names.append(name)
+            alms.append(region.grid.analysis(_standardised(values, maps, region, name), ell_max))
     if not names:
         return None
-    low = np.array([_low(alm, L_max, region.output.nside) for alm in alms])
-    templates = Templates(names, alms, low, L_max, observed.footprint.kept > 0)
-    if np.linalg.cond(templates.design) > 1e4:
-        raise InputError(f"some of the templates {', '.join(names)} repeat the others")
+    templates = Templates(
+        names=names,
+        alms=alms,
+        maps=np.array([_large_scales(alm, L_max, region.output.nside) for alm in alms]),
+        L_max=L_max,
+        kept=observed.footprint.kept > 0,
+    )
+    _check_independent(templates)
     return templates
 
 
-def _standard(values: Array, maps: Maps, region: Region, name: str) -> Array:
-    """The template on the region's grid. Each pixel is the mean of those in it that have data."""
-    inside, known = region.on(), ~np.isnan(values)
-    # Column densities are near 1e21, whose square overflows in single precision.
-    values = np.nan_to_num(values / (np.max(np.abs(values), where=known, initial=0) or 1))
-    total, share = (
-        resampled(x, maps.grid, region.grid.nside, region.turn(maps)) for x in (values, known)
+def _check_independent(templates: Templates) -> None:
+    """Refuses templates whose amounts cannot be told apart, and names them."""
+    design = templates.design
+    n_modes = (templates.L_max + 1) ** 2 * templates.kept.mean()
+    if len(templates.names) + 1 >= min(n_modes, len(design)):
+        raise InputError(
+            f"the {len(templates.names)} templates are degenerate, since the footprint has only "
+            f"{n_modes:.0f} modes up to L = {templates.L_max}; give fewer, or raise nside"
+        )
+    _, sizes, combinations = np.linalg.svd(design, full_matrices=False)
+    if sizes[-1] >= _DEGENERATE * sizes[0]:
+        return
+    amounts = np.abs(combinations[-1, :-1])
+    involved = [templates.names[row] for row in np.flatnonzero(amounts > 0.01 * amounts.max())]
+    if len(involved) == 1:
+        raise InputError(
+            f"{involved[0]} is degenerate with a constant: this template does not vary over the "
+            f"kept pixels up to L = {templates.L_max}; leave it out, or raise nside"
+        )
+    raise InputError(
+        f"the templates {', '.join(involved)} are degenerate: in the footprint, any one of them "
+        f"can only repeat the others and a constant; leave out {involved[-1]}, which loses nothing"
     )
-    seen = (share > 0) & (True if inside is None else inside)
-    if np.count_nonzero(seen) < 0.99 * (seen.size if inside is None else np.count_nonzero(inside)):
+
+
+def _standardised(values: Array, maps: Maps, region: Region, name: str) -> Array:
+    """The template on the region's grid, with no mean and unit variance there, and zero outside.
+
+    Each pixel is the mean of those in it that have data.
+    """
+    has_data = ~np.isnan(values)
+    # Column densities are near 1e21, whose square overflows in single precision.
+    largest = np.max(np.abs(values), where=has_data, initial=0)
+    values = np.nan_to_num(values / (largest or 1))
+    means = resampled(values, maps.grid, region.grid.nside, region.turn(maps))
+    share = resampled(has_data, maps.grid, region.grid.nside, region.turn(maps))
+
+    inside = region.on()
+    if inside is None:
+        inside = np.ones(region.grid.size, bool)
+    usable = inside & (share > 0)
+    if np.count_nonzero(usable) < 0.99 * np.count_nonzero(inside):
         raise InputError(f"{name} has no data in part of the footprint; mask that")
-    np.divide(total, share, out=total, where=seen)
-    spread = sampled(total, seen).astype(float)
-    if not spread.std() > 1e-6 * np.abs(spread).max():
-        raise InputError(f"{name}: a template is constant in the footprint")
-    standard = (total - float(spread.mean())) / float(spread.std())
-    return np.where(seen, standard, 0).astype(np.float32)
+    np.divide(means, share, out=means, where=usable)
+    sample = sampled(means, usable).astype(float)
+    if not sample.std() > 1e-6 * np.abs(sample).max():
+        raise InputError(
+            f"{name}: a template is constant in the footprint, and so is degenerate with the mean "
+            "density; leave it out"
+        )
+    standardised = (means - float(sample.mean())) / float(sample.std())
+    return np.where(usable, standardised, 0).astype(np.float32)
 
 
-def _low(alm: Array, L_max: int, nside: int) -> Array:
+def _large_scales(alm: Array, L_max: int, nside: int) -> Array:
     return healpix_map(truncated(alm, L_max).astype(complex), nside)

@@ -1,15 +1,23 @@
-"""What a mask does to harmonic modes, with the lowest multipoles and templates projected out."""
+"""What a mask does to harmonic modes, with the lowest multipoles and templates projected out.
+
+A map x on a sky with the weights w has the pseudo-modes
+
+    x̃_LM = ∫ w Y_LM [x - Σ_t t ∫ w t x]
+
+where the templates t are orthonormal under w. That is linear in x, so the covariance of the
+pseudo-modes follows from the sky's spectrum through fixed windows, which `CutSky` computes.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import eigh
-from scipy.special import eval_jacobi
 
 from recco_like.numerics import Array
+from recco_like.sky.coupling import MapProduct, coupling_matrix, pixel_sums
 from recco_like.sky.harmonics import (
     Pixels,
     draw_modes,
@@ -25,28 +33,8 @@ from recco_like.sky.harmonics import (
     to_real,
 )
 
-if TYPE_CHECKING:
-    from recco_like.data.velocity import VelocityMaps
-
 #: Iterations that take the analysis of a low-resolution map to rounding error.
 ANALYSIS_ITERATIONS = 50
-
-
-class _Multiplier:
-    """Multiplication by a HEALPix map, from real modes up to one L to those up to another.
-
-    Sums over pixels are reproduced exactly, aliasing included, whatever the nside: they depend on
-    the map only through its own pixel sums against harmonics up to the sum of the two limits.
-    """
-
-    def __init__(self, weights: Array, L_in: int, L_out: int, spin: int) -> None:
-        self._grid = Pixels.gauss_legendre(2 * (L_in + L_out))
-        self._weights = self._grid.synthesis(healpix_analysis(weights, L_in + L_out, 0))
-        self._L_out, self._spin = L_out, spin
-
-    def __call__(self, modes: Array) -> Array:
-        field = self._grid.synthesis(to_complex(modes), self._spin)
-        return to_real(self._grid.integrate(field * self._weights, self._L_out, self._spin))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,70 +77,71 @@ class CutSky:
     def pseudo_modes(self, maps: Array, L_max: int) -> Array:
         """(map, real mode) up to L_max. Pixels outside the footprint may hold anything."""
         if self.spin:
-            modes = np.array([full_sky_modes(one, self.band_limit, L_max) for one in maps])
+            modes = np.array([full_sky_modes(values, self.band_limit, L_max) for values in maps])
             return modes * gradient_scale(L_max)
         inside = self.weights > 0
         # Removing the mean first keeps a large offset from costing any precision.
-        centred = np.where(inside, maps - maps[:, inside].mean(axis=1, dtype=float)[:, None], 0)
-        centred -= self._products(centred, self.weights) @ self._projected
-        return _pixel_sums(self.weights * centred, L_max)
+        means = maps[:, inside].mean(axis=1, dtype=float)
+        centred = np.where(inside, maps - means[:, None], 0)
+        centred -= self._template_integrals(centred, self.weights) @ self._orthonormal_templates
+        return pixel_sums(self.weights * centred, L_max)
 
     def draw(self, root: Array, rng: np.random.Generator) -> Array:
         """Maps (map, pixel) for `pseudo_modes`, from roots (L = 1..L_top, map, map) of C_L."""
-        L = np.arange(1, (self.band_limit or 3 * self.nside - 1) + 1)
+        L = np.arange(1, self._highest_L + 1)
         root = root[np.minimum(L, self.L_top) - 1]
         if self.red_noise:
             falling = np.minimum(self.L_top * (self.L_top + 1) / (L * (L + 1.0)), 1)
             root = root * np.sqrt(falling)[:, None, None]
         modes = draw_modes(root, rng)
         if self.level is not None:
+            # Times an uneven level, the monopole is no constant, and so it is not projected out.
             modes[:, 0] = root[0] @ rng.standard_normal(root.shape[-1])
         if not self.spin:
             return self.maps(modes)
         # The noise is a white vector field: the gradient above, and a curl of the same power.
-        white = np.tile(root[-1] * np.sqrt(L[-1] * (L[-1] + 1)), (L.size, 1, 1))
-        return self.masked_potential(modes, draw_modes(white, rng))
+        white_root = np.tile(root[-1] * np.sqrt(L[-1] * (L[-1] + 1)), (L.size, 1, 1))
+        return self.masked_potential(modes, draw_modes(white_root, rng))
 
     def maps(self, modes: Array) -> Array:
         """(map, pixel) of real modes (map, mode), with their variance multiplied by `level`."""
-        return modes_to_maps(modes, self.nside) * np.sqrt(1 if self.level is None else self.level)
+        maps = modes_to_maps(modes, self.nside)
+        if self.level is None:
+            return maps
+        return maps * np.sqrt(self.level)
 
     def masked_potential(self, modes: Array, curls: Array) -> Array:
         """Maps of the potential of w (∇x + a curl field), from the real modes of x and the curl."""
         lmax = mode_limit(modes)
-        pairs = zip(modes * gradient_scale(lmax), curls, strict=True)
-        return modes_to_maps(np.array([self.potential(*pair, lmax) for pair in pairs]), self.nside)
+        gradients = modes * gradient_scale(lmax)
+        potentials = [
+            self.potential(gradient, curl, lmax)
+            for gradient, curl in zip(gradients, curls, strict=True)
+        ]
+        return modes_to_maps(np.array(potentials), self.nside)
 
     def potential(self, gradient: Array, curl: Array, L_max: int) -> Array:
         """Real modes of the potential of one masked vector field, from those of its two parts."""
         pixels = Pixels.healpix(self.nside)
         field = pixels.synthesis(to_complex(gradient), 1)
         if curl.any():
+            # A curl field is a gradient field that is turned by 90° at every point.
             field += pixels.synthesis(to_complex(curl), 1)[::-1] * [[-1], [1]]
         masked = to_real(pixels.integrate(field * self._amplitude, L_max, 1))
         return masked / np.maximum(gradient_scale(L_max), 1)
 
+    def coupling_matrix(self, L: Array, other: "CutSky", reach: int) -> Array:
+        """(L, L' = 0..reach) the matrix of Hivon et al. 2002, as if nothing were projected out."""
+        masks = np.array([self._amplitude, other._amplitude])
+        return coupling_matrix(masks, (self.spin, other.spin), L, reach)
+
     def multipole_windows(self, L: Array, other: "CutSky | None" = None) -> Array:
         """(L, L' = 1..L_top) the expected pseudo-C_L for unit power at L'."""
         other = other or self
-        L_max, reach, skies = int(L.max()), min(self._reach, other._reach), (self, other)
+        reach = min(self._reach, other._reach)
         coupling = self.coupling_matrix(L, other, reach)
-        norms = np.full(L.size, self.moment(2))
-        low = [sky._images(sky.weights, L_max) for sky in skies]
-        high = [sky._images(sky._amplitude, reach) for sky in skies]
-        spreads = [_Multiplier(sky._amplitude, L_max, reach, sky.spin) for sky in skies]
-        overlaps = np.array([sum_over_m(one * high[1]) for one in high[0]])
-        squared, gram = self._template_gram(L_max)
-        for row, one in enumerate(L):
-            own = [x * (mode_degrees(L_max) == one) for x in low]
-            change = np.tensordot(own[0] @ own[1].T, overlaps) if overlaps.size else 0
-            for i, times in [(0, 2)] if other is self else [(0, 1), (1, 1)]:
-                for o, h in zip(own[i], high[i], strict=True):
-                    change = change - times * sum_over_m(spreads[1 - i](o) * h)
-            coupling[row] += change / (2 * one + 1)
-            lost = 2 * np.sum(own[0] * squared) - np.sum(own[0] @ own[0].T * gram)
-            norms[row] -= lost / (2 * one + 1)
-        return self._folded(coupling, norms, other)
+        coupling += self._coupling_of_templates(L, other, reach)
+        return self._folded(coupling, self._white_pseudo_spectrum(L), other)
 
     def modes(self, L_min: int, L_max: int, count: int | None) -> Array:
         """(mode, real mode) combinations of the pseudo-modes from L_min to L_max, smoothest first.
@@ -160,46 +149,52 @@ class CutSky:
         They are uncorrelated both for white noise and for a red spectrum. Only the `count` best
         concentrated in the footprint are used, or else all that are not numerically null.
         """
+        coupling, noise = self._mode_matrices(L_max)
         L = mode_degrees(L_max)
-        coupling = self._gram(self.weights, L_max)
-        binary = np.array_equal(self.weights, self._amplitude**2)
-        noise = coupling.copy() if binary else self._gram(self._amplitude**2, L_max)
-        images, (squared, gram) = self._images(self.weights, L_max), self._template_gram(L_max)
-        coupling -= images.T @ images
-        mixed = images.T @ (squared - gram @ images / 2)
-        noise -= mixed + mixed.T
         used = L_min <= L
-        values, vectors = eigh(noise[np.ix_(used, used)], driver="evd")
-        keep = np.flatnonzero(values > 1e-9 * values[-1])[-(count or values.size) :]
-        white = (vectors[:, keep] / np.sqrt(values[keep])).T
-        response = white @ coupling[used] / np.maximum(L, 1)
-        rotation = eigh(response @ response.T, driver="evd")[1][:, ::-1]
-        return np.pad(rotation.T @ white, ((0, 0), (L_min**2, 0)))
+        variances, vectors = eigh(noise[np.ix_(used, used)], driver="evd")
+        kept = np.flatnonzero(variances > 1e-9 * variances[-1])
+        if count:
+            kept = kept[-count:]
+        whitening = (vectors[:, kept] / np.sqrt(variances[kept])).T
+        # Any rotation of these keeps the noise white. Take the one that makes 1 / L² diagonal too.
+        red_response = whitening @ coupling[used] / np.maximum(L, 1)
+        rotation = eigh(red_response @ red_response.T, driver="evd")[1][:, ::-1]
+        return np.pad(rotation.T @ whitening, ((0, 0), (L_min**2, 0)))
 
     def mode_windows(self, modes: Array, other: "CutSky | None" = None) -> Array:
         """(mode, L = 1..L_top) the variance of each of `modes` for unit power at L."""
         other = other or self
         reach = min(self._reach, other._reach)
-        rows = self._responses(modes, reach)
+        responses = self._responses(modes, reach)
         if other is self:
-            power = np.array([sum_over_m(row**2) for row in rows])
+            power = np.array([sum_over_m(response**2) for response in responses])
         else:
-            pairs = zip(rows, other._responses(modes, reach), strict=True)
-            power = np.array([sum_over_m(ours * theirs) for ours, theirs in pairs])
-        norms = np.sum(modes * self._white(modes) if self._white_beyond else power, axis=1)
-        return self._folded(power, norms, other)
+            pairs = zip(responses, other._responses(modes, reach), strict=True)
+            power = np.array([sum_over_m(first * second) for first, second in pairs])
+        if self._white_beyond:
+            white_variances = np.sum(modes * self._white_covariance(modes), axis=1)
+        else:
+            white_variances = power.sum(axis=1)
+        return self._folded(power, white_variances, other)
 
     def mode_covariances(self, modes: Array, basis: Array) -> Array:
         """(term, mode, mode) the covariance of `modes` for each spectrum in `basis` (L, term)."""
         responses = np.array(list(self._responses(modes, self._reach)))
+        # Each term is a sum of unit power at each L up to the reach, and then of white noise.
         unit = np.eye(self._reach + 2)
-        spectra = self._folded(unit[:, :-1], unit[:, -1], self) @ basis
+        amounts = self._folded(unit[:, :-1], unit[:, -1], self) @ basis
         covariances = np.zeros((basis.shape[1], len(modes), len(modes)))
-        for L, spectrum in enumerate(spectra[: self._reach + 1 + self._white_beyond]):
-            rows = responses[:, modes_of(L)]
-            overlap = rows @ rows.T if self._reach >= L else modes @ self._white(modes).T
-            for term in np.flatnonzero(spectrum):
-                covariances[term] += spectrum[term] * overlap
+
+        def add(covariance: Array, amount_in_terms: Array) -> None:
+            for term in np.flatnonzero(amount_in_terms):
+                covariances[term] += amount_in_terms[term] * covariance
+
+        for L in range(self._reach + 1):
+            at_L = responses[:, modes_of(L)]
+            add(at_L @ at_L.T, amounts[L])
+        if self._white_beyond:
+            add(modes @ self._white_covariance(modes).T, amounts[-1])
         return covariances
 
     @property
@@ -208,101 +203,174 @@ class CutSky:
         return bool(self.spin) or (self.band_limit is None and not self.red_noise)
 
     @property
+    def _highest_L(self) -> int:
+        """The highest multipole that the maps hold."""
+        if self.band_limit is None:
+            return 3 * self.nside - 1
+        return self.band_limit
+
+    @property
     def _reach(self) -> int:
         """The highest multipole that is coupled explicitly."""
         if self._white_beyond:
             return self.L_top
-        return 3 * self.nside - 1 if self.band_limit is None else self.band_limit
+        return self._highest_L
 
     @cached_property
     def _amplitude(self) -> Array:
-        """What multiplies a uniform field."""
-        return self.weights if self.level is None else self.weights * np.sqrt(self.level)
+        """(pixel,) what multiplies a uniform field: w √level."""
+        if self.level is None:
+            return self.weights
+        return self.weights * np.sqrt(self.level)
 
     @cached_property
-    def _projected(self) -> Array:
+    def _orthonormal_templates(self) -> Array:
         """(template, pixel) all that is removed, made orthonormal under w."""
         if self.spin:
             return np.zeros((0, self.weights.size))
         maps = modes_to_maps(np.eye((self.removed + 1) ** 2), self.nside)
-        maps = maps if self.templates is None else np.vstack([maps, self.templates])
-        values, vectors = eigh(maps * self.weights @ maps.T * 4 * np.pi / self.weights.size)
-        keep = values > 1e-12 * values[-1]
-        return (vectors[:, keep] / np.sqrt(values[keep])).T @ maps
+        if self.templates is not None:
+            maps = np.vstack([maps, self.templates])
+        norms, vectors = eigh(maps * self.weights @ maps.T * 4 * np.pi / self.weights.size)
+        kept = norms > 1e-12 * norms[-1]
+        return (vectors[:, kept] / np.sqrt(norms[kept])).T @ maps
 
-    def _products(self, maps: Array, weights: Array) -> Array:
-        """(map, template) integrals against what is removed."""
-        return maps * weights @ self._projected.T * 4 * np.pi / weights.size
+    def _template_integrals(self, maps: Array, weights: Array) -> Array:
+        """(map, template) the integrals of weights × map × template."""
+        return maps * weights @ self._orthonormal_templates.T * 4 * np.pi / weights.size
 
-    def _images(self, weights: Array, L_max: int) -> Array:
-        """(template, real mode) the pseudo-modes of what is removed."""
-        return _pixel_sums(weights * self._projected, L_max)
+    def _template_modes(self, weights: Array, L_max: int) -> Array:
+        """(template, real mode) the modes of weights × template."""
+        return pixel_sums(weights * self._orthonormal_templates, L_max)
 
-    def _template_gram(self, L_max: int) -> tuple[Array, Array]:
-        """The templates' pseudo-modes, and their products with each other, under w² level."""
-        squared = self._amplitude**2
-        return self._images(squared, L_max), self._products(self._projected, squared)
+    def _template_noise(self, L_max: int) -> tuple[Array, Array]:
+        """For unit white noise, the covariance of the templates' fitted amounts with the plain
+        pseudo-modes (template, real mode), and with each other (template, template)."""
+        variance = self._amplitude**2
+        with_modes = self._template_modes(variance, L_max)
+        return with_modes, self._template_integrals(self._orthonormal_templates, variance)
 
-    def _folded(self, power: Array, norms: Array, other: "CutSky") -> Array:
-        """Windows over L = 1..L_top, from those over 0..reach and the response to white noise."""
-        L = np.arange(power.shape[1])
-        top, slope = min(self.L_top, L[-1]), (self.red_noise + other.red_noise) / 2
+    def _coupling_of_templates(self, L: Array, other: "CutSky", reach: int) -> Array:
+        """(L, L' = 0..reach) what removing the templates adds to `coupling_matrix`.
+
+        A pseudo-mode is the plain one less a fitted part. The product of two has the product of
+        their fitted parts, less each one's fitted part times the other's plain part.
+        """
+        L_max = int(L.max())
+        pair = (self, other)
+        # The pseudo-modes of a template, and the sky's modes that its fitted amount responds to.
+        removed = [sky._template_modes(sky.weights, L_max) for sky in pair]
+        fitted = [sky._template_modes(sky._amplitude, reach) for sky in pair]
+        masked = [MapProduct(sky._amplitude, L_max, reach, sky.spin) for sky in pair]
+        fitted_power = np.array([sum_over_m(template * fitted[1]) for template in fitted[0]])
+
+        def fitted_times_plain(side: int, removed_at_L: Array) -> Array:
+            total = np.zeros(reach + 1)
+            for removed_modes, fitted_modes in zip(removed_at_L, fitted[side], strict=True):
+                total += sum_over_m(masked[1 - side](removed_modes) * fitted_modes)
+            return total
+
+        change = np.zeros((L.size, reach + 1))
+        for row, multipole in enumerate(L):
+            first, second = (np.where(mode_degrees(L_max) == multipole, x, 0) for x in removed)
+            if fitted_power.size:
+                change[row] = np.tensordot(first @ second.T, fitted_power)
+            if other is self:
+                change[row] -= 2 * fitted_times_plain(0, first)
+            else:
+                change[row] -= fitted_times_plain(0, first) + fitted_times_plain(1, second)
+        return change / (2 * L + 1)[:, None]
+
+    def _white_pseudo_spectrum(self, L: Array) -> Array:
+        """(L,) the pseudo-C_L of unit white noise: ⟨w² level⟩, less what the templates take."""
+        L_max = int(L.max())
+        removed = self._template_modes(self.weights, L_max)
+        with_modes, with_each_other = self._template_noise(L_max)
+        lost = np.sum(removed * (2 * with_modes - with_each_other @ removed), axis=0)
+        return self.moment(2) - sum_over_m(lost)[L] / (2 * L + 1)
+
+    def _mode_matrices(self, L_max: int) -> tuple[Array, Array]:
+        """(real mode, real mode) the pseudo-modes' response to the sky's modes, and their
+        covariance for unit white noise."""
+        coupling = self._product_matrix(self.weights, L_max)
+        if np.array_equal(self.weights, self._amplitude**2):
+            noise = coupling.copy()
+        else:
+            noise = self._product_matrix(self._amplitude**2, L_max)
+        removed = self._template_modes(self.weights, L_max)
+        with_modes, with_each_other = self._template_noise(L_max)
+        coupling -= removed.T @ removed
+        half_lost = removed.T @ (with_modes - with_each_other @ removed / 2)
+        noise -= half_lost + half_lost.T
+        return coupling, noise
+
+    def _folded(self, power: Array, white: Array, other: "CutSky") -> Array:
+        """Windows (row, L = 1..L_top) on the theory's spectrum.
+
+        Args:
+            power: (row, L = 0..reach) the response to unit power at each L.
+            white: (row,) the response to white noise at all L.
+            other: The second sky of a cross spectrum.
+        """
+        reach = power.shape[1] - 1
+        top = min(self.L_top, reach)
         windows = np.zeros((len(power), self.L_top))
         windows[:, :top] = power[:, 1 : top + 1]
         if self.level is not None:
             # Uneven noise has a monopole like its other modes, which no longer is a constant.
             windows[:, 0] += power[:, 0]
-        falling = (top * (top + 1) / (L[top + 1 :] * (L[top + 1 :] + 1.0))) ** slope
+
+        # Above the theory's last multipole, the spectrum goes on from there with the shape of N0.
+        beyond = np.arange(top + 1, reach + 1)
+        slope = np.mean([self.red_noise, other.red_noise])
+        falling = (top * (top + 1) / (beyond * (beyond + 1.0))) ** slope
         windows[:, top - 1] += power[:, top + 1 :] @ falling
         if self._white_beyond and other is self:
-            windows[:, -1] += norms - power.sum(axis=1)
+            windows[:, -1] += white - power.sum(axis=1)
+
+        # The theory gives a potential's spectrum, and it was the gradient that was masked.
         L = np.arange(1, self.L_top + 1)
         return windows * (L * (L + 1)) ** ((self.spin + other.spin) / 2)
 
     def _responses(self, modes: Array, reach: int) -> Iterator[Array]:
         """Each combination of pseudo-modes as a combination of the sky's own real modes."""
         L_max = mode_limit(modes)
-        spread = _Multiplier(self._amplitude, L_max, reach, self.spin)
-        low, high = self._images(self.weights, L_max), self._images(self._amplitude, reach)
-        return (spread(row) - (low @ row) @ high for row in modes)
+        masked = MapProduct(self._amplitude, L_max, reach, self.spin)
+        removed = self._template_modes(self.weights, L_max)
+        fitted = self._template_modes(self._amplitude, reach)
+        return (masked(row) - (removed @ row) @ fitted for row in modes)
 
-    def _white(self, modes: Array) -> Array:
-        """The covariance of each of `modes` with every pseudo-mode, for unit white noise."""
+    def _white_covariance(self, modes: Array) -> Array:
+        """(mode, real mode) the covariance of `modes` with every pseudo-mode, for white noise."""
         L_max = mode_limit(modes)
-        multiply = _Multiplier(self._amplitude**2, L_max, L_max, self.spin)
-        images, (squared, gram) = self._images(self.weights, L_max), self._template_gram(L_max)
-        along = modes @ images.T
-        plain = np.array([multiply(row) for row in modes])
-        return plain - along @ squared - (modes @ squared.T - along @ gram) @ images
+        times_variance = MapProduct(self._amplitude**2, L_max, L_max, self.spin)
+        plain = np.array([times_variance(row) for row in modes])
+        removed = self._template_modes(self.weights, L_max)
+        with_modes, with_each_other = self._template_noise(L_max)
+        along_templates = modes @ removed.T
+        with_amounts = modes @ with_modes.T - along_templates @ with_each_other
+        return plain - along_templates @ with_modes - with_amounts @ removed
 
-    def _gram(self, weights: Array, L_max: int) -> Array:
-        multiply = _Multiplier(weights, L_max, L_max, self.spin)
-        return np.array([multiply(row) for row in np.eye((L_max + 1) ** 2)])
+    def _product_matrix(self, weights: Array, L_max: int) -> Array:
+        """(real mode, real mode) ∫ weights Y Y'."""
+        product = MapProduct(weights, L_max, L_max, self.spin)
+        return np.array([product(row) for row in np.eye((L_max + 1) ** 2)])
 
-    def coupling_matrix(self, L: Array, other: "CutSky", reach: int) -> Array:
-        """(L, L' = 0..reach) of Hivon et al. 2002, as an integral over the mask's correlation."""
-        degree = int(L.max()) + reach
-        masks = _pixel_sums(np.array([self._amplitude, other._amplitude]), degree)
-        mu, weights = np.polynomial.legendre.leggauss(degree + 1)
-        weights *= np.polynomial.legendre.legval(mu, sum_over_m(masks.prod(axis=0))) / (4 * np.pi)
-        every, spin = np.arange(reach + 1), max(self.spin, other.spin)
-        order = np.maximum(every - spin, 0)[:, None]
-        coupling = 0.0
-        # Wigner's d^L_{s,s'} and d^L_{s,-s'}; if a spin is 0 they are one and the same.
-        for x in (mu, -mu):
-            if self.spin == other.spin:
-                d = ((1 + x) / 2) ** spin * eval_jacobi(order, 0, 2 * spin, x)
-            else:
-                scale = np.sqrt((order + 2) / (order + 1) * (1 - x**2) / 4)
-                d = scale * eval_jacobi(order, 1, 1, x)
-            d[:spin] = 0
-            parity = np.where(x is mu, 1, (-1.0) ** every)[:, None]
-            coupling = coupling + (d[L] * parity[L] * weights) @ (d * parity).T / 2
-        return coupling * (every + 0.5)
+
+class _Reconstructed(Protocol):
+    """Velocity maps, as far as their sky depends on them."""
+
+    @property
+    def footprint(self) -> Array | None:
+        """(pixel,) where they are valid, if they were reconstructed on a mask."""
+
+    @property
+    def templates(self) -> Array | None:
+        """(template, pixel) that were fitted out of the galaxies."""
 
 
 def skies(
-    maps: "VelocityMaps | None",
+    maps: _Reconstructed | None,
     weights: Array,
     band_limit: int | None,
     L_top: int,
@@ -311,15 +379,11 @@ def skies(
 ) -> tuple[CutSky, CutSky]:
     """The sky of the estimators and that of the galaxies. For the radial field they are one."""
     templates = None if maps is None else maps.templates
-    plain = CutSky(weights, band_limit, L_top, removed, templates=templates)
-    premasked = maps is not None and maps.footprint is not None
-    return replace(plain, red_noise=True, spin=int(premasked)) if transverse else plain, plain
-
-
-def _pixel_sums(maps: Array, L_max: int) -> Array:
-    """(map, real mode); there may be no maps."""
-    rows = [to_real(healpix_analysis(x, L_max, 0)) for x in maps]
-    return np.reshape(rows, (len(maps), (L_max + 1) ** 2))
+    galaxy_sky = CutSky(weights, band_limit, L_top, removed, templates=templates)
+    if not transverse:
+        return galaxy_sky, galaxy_sky
+    gradient_was_masked = maps is not None and maps.footprint is not None
+    return replace(galaxy_sky, red_noise=True, spin=int(gradient_was_masked)), galaxy_sky
 
 
 def full_sky_modes(values: Array, band_limit: int | None, L_max: int) -> Array:

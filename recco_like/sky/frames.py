@@ -19,7 +19,7 @@ _PRECESS = "convert the coordinates to ICRS"
 
 
 def frame_named(name: object, source: object) -> str | None:
-    """ "C", "G" or "E" from any usual spelling; None for an unknown frame."""
+    """The code C, G or E from any usual spelling; None for an unknown frame."""
     text = str(name).strip().upper()
     if text in ("", "UNKNOWN", "NONE", "UNDEF"):
         return None
@@ -46,14 +46,24 @@ def check_equinox(header: Mapping[str, Any], source: object) -> None:
     """
     system = str(header.get("RADESYS", header.get("RADECSYS", ""))).strip().upper()
     named = f"{system} {header.get('COORDSYS')} {header.get('FRAME')}".upper()
-    if other := re.search(r"FK4|GAPPT|[BJ]19\d\d", named):
+    other = re.search(r"FK4|GAPPT|[BJ]19\d\d", named)
+    if other:
         raise InputError(f"{source}: the coordinates are {other[0]}; {_PRECESS}")
-    key = "EQUINOX" if "EQUINOX" in header else "EPOCH"
-    found = re.fullmatch(r"[JB]?(\d{4}(\.\d*)?)", str(header.get(key)).strip())
-    # A later EPOCH is the date of the positions.
-    year = float(found[1]) if found and (key == "EQUINOX" or found[1] < "1984") else 2000
+    year = _equinox(header)
     if system != "ICRS" and abs(year - 2000) > 0.01:
         raise InputError(f"{source}: the equinox is {year:g}, and not J2000; {_PRECESS}")
+
+
+def _equinox(header: Mapping[str, Any]) -> float:
+    """The year that a header states, or else 2000."""
+    key = "EQUINOX" if "EQUINOX" in header else "EPOCH"
+    match = re.fullmatch(r"[JB]?(\d{4}(\.\d*)?)", str(header.get(key)).strip())
+    if match is None:
+        return 2000
+    year = float(match[1])
+    if key == "EPOCH" and year >= 1984:
+        return 2000  # a later EPOCH is the date of the positions
+    return year
 
 
 def rotation(source: str | None, target: str | None) -> Array:

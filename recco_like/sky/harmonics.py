@@ -41,8 +41,10 @@ class Pixels:
     @classmethod
     def gauss_legendre(cls, degree: int) -> "Pixels":
         """The smallest fast grid that integrates every harmonic up to this degree exactly."""
-        count, around = degree // 2 + 1, ducc0.fft.good_size(degree + 1, True)
-        return cls.rows(ducc0.misc.GL_thetas(count), ducc0.misc.GL_weights(count, around), around)
+        n_rings = degree // 2 + 1
+        around = ducc0.fft.good_size(degree + 1, True)
+        weights = ducc0.misc.GL_weights(n_rings, around)
+        return cls.rows(ducc0.misc.GL_thetas(n_rings), weights, around)
 
     @classmethod
     def rows(cls, theta: Array, weights: Array, around: int, phi0: float = 0.0) -> "Pixels":
@@ -62,8 +64,10 @@ class Pixels:
 
     def derivative(self, alm: Array, spin: int) -> Array:
         """The map (1, point) for spin 0, and its gradient (2, point) for spin 1."""
-        ell = np.arange(band_limit(alm) + 1)
-        return self.synthesis(filtered(alm, np.sqrt(ell * (ell + 1))) if spin else alm, spin)
+        if spin:
+            ell = np.arange(band_limit(alm) + 1)
+            alm = filtered(alm, np.sqrt(ell * (ell + 1)))
+        return self.synthesis(alm, spin)
 
     def synthesis(self, alm: Array, spin: int = 0) -> Array:
         """The map (1, point); for spin 1, the gradient (2, point) of alm / sqrt(ℓ(ℓ+1))."""
@@ -78,11 +82,11 @@ class Pixels:
         """(point,) the value of the pixel of a RING map that each point falls in."""
         base = ducc0.healpix.Healpix_Base(nside_of(values), "RING")
         rings = []
-        for theta, count, start in zip(
-            *(self.rings[k] for k in ("theta", "nphi", "phi0")), strict=True
-        ):
+        layout = zip(self.rings["theta"], self.rings["nphi"], self.rings["phi0"], strict=True)
+        for theta, count, start in layout:
             phi = start + 2 * np.pi * np.arange(count) / count
-            rings.append(values[base.ang2pix(np.column_stack([np.full(phi.size, theta), phi]))])
+            angles = np.column_stack([np.full(phi.size, theta), phi])
+            rings.append(values[base.ang2pix(angles)])
         return np.concatenate(rings)
 
     def _options(self, lmax: int, spin: int) -> dict[str, Any]:
@@ -168,7 +172,11 @@ def without_monopole(alm: Array) -> Array:
 
 
 def to_real(alm: Array) -> Array:
-    """Real modes from complex coefficients, along the last axis."""
+    """Real modes from complex coefficients, along the last axis.
+
+    A coefficient with m > 0 also stands for the one with -m, so its real and imaginary parts are
+    each multiplied by √2. The sum of the squares is then the integral of the map's square.
+    """
     lmax = band_limit(alm)
     scaled = np.ascontiguousarray(alm * 2**0.5)
     scaled[..., : lmax + 1] = alm[..., : lmax + 1]
@@ -196,13 +204,18 @@ def truncated(alm: Array, lmax: int) -> Array:
 
 
 def pixel_window(nside: int, ell: Array) -> Array:
-    """The factor by which averaging over HEALPix pixels lowers the coefficients."""
-    # Pixel shapes hardly depend on nside: take the distances between 8 x 8 points in large ones.
-    points = (
-        ducc0.healpix.Healpix_Base(64, "NEST").pix2vec(np.arange(12 * 64**2)).reshape(-1, 64, 3)
-    )
-    chords = np.sqrt(np.maximum(2 - 2 * points @ points.swapaxes(1, 2), 0)) * np.sqrt(64 / 63)
-    counts, sums = (np.histogram(chords, 100, weights=w)[0] for w in (None, chords))
+    """(ℓ,) the factor by which averaging over HEALPix pixels lowers the coefficients.
+
+    The variance of a pixel's mean is the correlation function, averaged over pairs of points in
+    the pixel. So the window's square is the mean of J0(ℓθ) over the pairs' separations θ.
+    """
+    # Pixel shapes hardly depend on nside: take 8 x 8 points in each of those of nside 8.
+    centres = ducc0.healpix.Healpix_Base(64, "NEST").pix2vec(np.arange(12 * 64**2))
+    points = centres.reshape(-1, 64, 3)
+    chords = np.sqrt(np.maximum(2 - 2 * points @ points.swapaxes(1, 2), 0))
+    chords *= np.sqrt(64 / 63)  # restores the variance that a grid of points lacks
+    counts = np.histogram(chords, 100)[0]
+    sums = np.histogram(chords, 100, weights=chords)[0]
     angles = sums / np.maximum(counts, 1) * 8 / nside
     return np.sqrt(j0(np.sqrt(ell * (ell + 1.0))[:, None] * angles) @ counts / counts.sum())
 
@@ -245,7 +258,8 @@ def sum_over_m(values: Array) -> Array:
 def _real_layout(lmax: int) -> Array:
     """Where each real mode is among the interleaved real and imaginary parts."""
     m = np.arange(lmax + 1, dtype=np.int32)
-    starts = np.stack([m * (2 * lmax + 1 - m), m * (2 * lmax + 1 - m) + 1], axis=1).ravel()
+    real_starts = m * (2 * lmax + 1 - m)
+    starts = np.stack([real_starts, real_starts + 1], axis=1).ravel()
     starts = np.delete(starts, 1)  # m = 0 has no imaginary part
     return np.concatenate([starts[: 2 * L + 1] + 2 * L for L in range(lmax + 1)])
 

@@ -2,6 +2,7 @@
 
 import healpy as hp
 import numpy as np
+from scipy import sparse
 
 from recco_like.errors import InputError
 from recco_like.numerics import Array
@@ -20,29 +21,46 @@ def widened(weights: Array, pixels: int) -> Array:
     if pixels < 0:
         raise InputError(f"the mask cannot be widened by a negative number of pixels, {pixels}")
     weights = weights.copy()
-    # No two pixels are more steps apart than this.
-    for _ in range(min(pixels, 8 * hp.npix2nside(weights.size))):
+    nside = hp.npix2nside(weights.size)
+    # No two pixels are more than 8 nside steps apart.
+    for _ in range(min(pixels, 8 * nside)):
         masked = np.flatnonzero(weights == 0)
         for start in range(0, masked.size, SLAB):
-            near = hp.get_all_neighbours(hp.npix2nside(weights.size), masked[start : start + SLAB])
+            near = hp.get_all_neighbours(nside, masked[start : start + SLAB])
             weights[near[near >= 0]] = 0
     return weights
 
 
+def patch_numbers(inside: Array) -> Array:
+    """(pixel,) a number that neighbouring pixels share if both are inside a RING mask."""
+    members = np.flatnonzero(inside)
+    neighbours = hp.get_all_neighbours(hp.npix2nside(inside.size), members).ravel()
+    joined = (neighbours >= 0) & inside[neighbours]
+    pairs = (np.tile(members, 8)[joined], neighbours[joined])
+    links = sparse.coo_array((np.ones(joined.sum()), pairs), (inside.size, inside.size))
+    return sparse.csgraph.connected_components(links, directed=False)[1]
+
+
 def so_footprint(grid: Pixelisation, turn: Array) -> Array:
-    """Declination -70 to +20 degrees, less the Galactic plane."""
+    """(pixel,) one at declinations from -70° to +20°, away from the Galactic plane.
+
+    `turn` takes equatorial vectors to the frame of the pixels.
+    """
     poles = turn @ np.array([[0, 0, 1], rotation("C", "G")[2]]).T
     weights = np.empty(grid.size, np.float32)
     for part in grid.slabs():
-        dec, b = np.degrees(np.arcsin(np.clip(grid.vectors(part) @ poles, -1, 1))).T
-        weights[part] = (dec > -70) & (dec < 20) & (np.abs(b) > _GALACTIC_CUT)
+        latitudes = np.degrees(np.arcsin(np.clip(grid.vectors(part) @ poles, -1, 1)))
+        declination = latitudes[:, 0]
+        off_the_plane = np.abs(latitudes[:, 1]) > _GALACTIC_CUT
+        weights[part] = (declination > -70) & (declination < 20) & off_the_plane
     return weights
 
 
 def coarse_sky(weights: Array, frame: str | None) -> Array:
     """Where a RING map is above zero, in equatorial pixels of 2°, to tell if two skies overlap."""
-    own = Healpix(hp.npix2nside(weights.size))
-    return 1.0 * (resampled(1.0 * (weights > 0), own, 32, rotation(frame, "C")) > 0.5)
+    grid = Healpix(hp.npix2nside(weights.size))
+    shares = resampled((weights > 0).astype(float), grid, 32, rotation(frame, "C"))
+    return (shares > 0.5).astype(float)
 
 
 def shared_share(first: Array | None, second: Array | None) -> float:

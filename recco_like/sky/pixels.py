@@ -70,6 +70,11 @@ class Healpix:
         """(other's pixel,) the pixel that holds the centre of each."""
         return looked_up(np.arange(self.size), self, other)
 
+    def coarser(self) -> list["Healpix"]:
+        """These pixels, and then those of every lower nside that is a power of two."""
+        powers = [2**order for order in range(int(self.nside).bit_length())]
+        return [self, *(Healpix(nside) for nside in reversed(powers) if nside < self.nside)]
+
     def synthesis(self, alm: Array) -> Array:
         """The map of complex coefficients."""
         return healpix_map(alm, self.nside)
@@ -77,7 +82,9 @@ class Healpix:
     def analysis(self, values: Array, lmax: int, averaged: bool = False, steps: int = 0) -> Array:
         """Complex coefficients, after least-squares `steps`; `averaged` removes the window."""
         alm = healpix_analysis(values, lmax, steps)
-        return filtered(alm, 1 / pixel_window(self.nside, np.arange(lmax + 1))) if averaged else alm
+        if averaged:
+            return filtered(alm, 1 / pixel_window(self.nside, np.arange(lmax + 1)))
+        return alm
 
     @property
     def _base(self) -> ducc0.healpix.Healpix_Base:
@@ -139,14 +146,15 @@ class Cylinder:
         """(pixel, 3) the centres of the pixels of a slab."""
         theta = self._theta[self._rows(part), None]
         phi = np.radians(self.first[1] + self.step[1] * np.arange(self.shape[1]))
-        parts = np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)
-        return np.stack(np.broadcast_arrays(*parts), axis=-1).reshape(-1, 3)
+        x = np.sin(theta) * np.cos(phi)
+        y = np.sin(theta) * np.sin(phi)
+        return np.stack(np.broadcast_arrays(x, y, np.cos(theta)), axis=-1).reshape(-1, 3)
 
     def locate(self, vectors: Array) -> Array:
         """The pixel of each unit vector (point, 3), or -1 outside the image."""
         z = np.clip(vectors[:, 2], -1, 1)
-        y = np.degrees(np.arcsin(z) if self.equal_area is None else z / self.equal_area)
-        row = np.floor((y - self.first[0]) / self.step[0] + 0.5)
+        y = np.arcsin(z) if self.equal_area is None else z / self.equal_area
+        row = np.floor((np.degrees(y) - self.first[0]) / self.step[0] + 0.5)
         offset = np.degrees(np.arctan2(vectors[:, 1], vectors[:, 0])) - self.first[1]
         # The remainder of a tiny negative number rounds to a whole turn.
         column = np.floor((offset / self.step[1] + 0.5) % self._around) % self._around
@@ -167,7 +175,9 @@ class Cylinder:
         gaps /= np.radians(abs(self.step[0]))
         if np.allclose(gaps, 0, atol=1e-3):
             return "CC"
-        return "F1" if np.allclose(gaps, 0.5, atol=1e-3) else None
+        if np.allclose(gaps, 0.5, atol=1e-3):
+            return "F1"
+        return None
 
     def synthesis(self, alm: Array) -> Array:
         """The map of complex coefficients."""
@@ -187,48 +197,63 @@ class Cylinder:
         """
         image = values.reshape(self.shape)
         if known is not None or averaged:
-            smooth = np.zeros_like(values) if known is None else self.synthesis(known)
-            # The cosine transform reflects the image at its ends, and so adds no step there.
-            window = np.sinc(np.arange(self.shape[0]) / (2 * self.shape[0]))[:, None]
-            for start in range(0, self.shape[1], 256):
-                strip, base = (
-                    x.reshape(self.shape)[:, start : start + 256] for x in (values, smooth)
-                )
-                whole = np.where(np.isnan(strip), base, strip)
-                if averaged:
-                    whole = fft.idct(fft.dct(whole, axis=0) / window.astype(whole.dtype), axis=0)
-                strip[:] = whole - base
-            del smooth, base
-        if self._cut:
-            image = image[:, : int(self._around)]
-            image = np.pad(image, ((0, 0), (0, int(self._around) - image.shape[1])))
-        rings = self._rings
-        if self.full_sky and lmax <= self.shape[0] - 2:
-            alm = ducc0.sht.analysis_2d(
-                map=image[None, :: -1 if self.step[0] > 0 else 1],
-                spin=0,
-                lmax=lmax,
-                geometry=self.full_sky,
-                phi0=rings.rings["phi0"][0],
-                nthreads=0,
-            )[0]
-        else:
-            alm = rings.integrate(image.reshape(1, -1), lmax)
-        alm = self._mirrored(alm) + (0 if known is None else known)
+            self._prepare_columns(image, known, averaged)
+        alm = self._mirrored(self._ring_analysis(image, lmax))
+        if known is not None:
+            alm = alm + known
         if averaged:
+            # Along a row, the order m is the wavenumber.
             m = np.arange(band_limit(alm) + 1)
             window = np.sinc(np.minimum(m / self._around, 0.5)).astype(alm.real.dtype)
             alm /= np.repeat(window, m[::-1] + 1)
         return alm
 
+    def _prepare_columns(self, image: Array, known: Array | None, averaged: bool) -> None:
+        """In place: takes the map of `known` from the image, and the window along its columns."""
+        if known is None:
+            background = np.zeros_like(image)
+        else:
+            background = self.synthesis(known).reshape(self.shape)
+        window = np.sinc(np.arange(self.shape[0]) / (2 * self.shape[0]))[:, None]
+        for start in range(0, self.shape[1], 256):
+            columns = np.s_[:, start : start + 256]
+            strip = np.where(np.isnan(image[columns]), background[columns], image[columns])
+            if averaged:
+                # The cosine transform reflects the image at its ends, and so adds no step there.
+                strip = fft.idct(fft.dct(strip, axis=0) / window.astype(strip.dtype), axis=0)
+            image[columns] = strip - background[columns]
+
+    def _ring_analysis(self, image: Array, lmax: int) -> Array:
+        """The coefficients of an image whose rows are taken to run east."""
+        rings = self._rings
+        if self._cut:
+            image = image[:, : int(self._around)]
+            image = np.pad(image, ((0, 0), (0, int(self._around) - image.shape[1])))
+        if not self.full_sky or lmax > self.shape[0] - 2:
+            return rings.integrate(image.reshape(1, -1), lmax)
+        # A complete grid has an exact transform, which wants the northern row first.
+        if self.step[0] > 0:
+            image = image[::-1]
+        return ducc0.sht.analysis_2d(
+            map=image[None],
+            spin=0,
+            lmax=lmax,
+            geometry=self.full_sky,
+            phi0=rings.rings["phi0"][0],
+            nthreads=0,
+        )[0]
+
     @cached_property
     def _around(self) -> float:
         """Columns in a whole turn."""
         count = 360 / abs(self.step[1])
-        return round(count) if abs(count - round(count)) < 0.01 else count
+        if abs(count - round(count)) < 0.01:
+            return round(count)
+        return count
 
     @property
     def _cut(self) -> bool:
+        """Whether the rows are not exactly one turn long."""
         return self.shape[1] != self._around
 
     @cached_property
@@ -264,38 +289,54 @@ Pixelisation = Healpix | Cylinder
 
 
 def looked_up(
-    values: Array, own: Pixelisation, new: Pixelisation, turn: Array | None = None
+    values: Array, source: Pixelisation, target: Pixelisation, turn: Array | None = None
 ) -> Array:
-    """A map at the centres of other pixels, and zero beyond its edge. `turn` is from own to new."""
-    if own == new and not is_turn(turn):
+    """A map at the centres of other pixels, and zero beyond its edge.
+
+    `turn` takes vectors from the frame of the `source` pixels to that of the `target`.
+    """
+    turned = is_turn(turn)
+    if source == target and not turned:
         return values
-    result = np.zeros(new.size, values.dtype)
-    for part in new.slabs():
-        if isinstance(own, Cylinder) and isinstance(new, Healpix) and not is_turn(turn):
-            north, south = (new.vectors(slice(i, i + 1))[0, 2] for i in (part.start, part.stop - 1))
-            if north < own.heights.min() or south > own.heights.max():
-                continue
-        vectors = new.vectors(part)
-        pixels = own.locate(vectors @ turn if is_turn(turn) else vectors)
+    result = np.zeros(target.size, values.dtype)
+    for part in target.slabs():
+        if not turned and _beyond_image(source, target, part):
+            continue
+        vectors = target.vectors(part)
+        if turned:
+            vectors = vectors @ turn
+        pixels = source.locate(vectors)
         result[part] = np.where(pixels >= 0, values[pixels], 0)
     return result
 
 
-def resampled(values: Array, own: Pixelisation, nside: int, turn: Array | None = None) -> Array:
+def resampled(values: Array, source: Pixelisation, nside: int, turn: Array | None = None) -> Array:
     """The mean of a map in each RING pixel of this nside. `turn` is from its frame to the new."""
-    new = Healpix(nside)
+    target = Healpix(nside)
     # Look up a grid at least as fine as the input, then average it into the new pixels. The largest
     # images are only sampled, at 64 points to a pixel or at nside 1024.
-    finest = own.nside if isinstance(own, Healpix) else min(2 * own.nside, 8 * nside, 1024)
-    fine = Healpix(nside * 2 ** max(0, int(np.ceil(np.log2(max(finest, 1) / nside)))))
-    values = looked_up(values, own, fine, turn)
-    if fine == new:
+    finest = source.nside
+    if isinstance(source, Cylinder):
+        finest = min(2 * source.nside, 8 * nside, 1024)
+    doublings = max(0, int(np.ceil(np.log2(max(finest, 1) / nside))))
+    fine = Healpix(nside * 2**doublings)
+    values = looked_up(values, source, fine, turn)
+    if fine == target:
         return values
-    total = np.zeros(new.size)
+    total = np.zeros(target.size)
     for part in fine.slabs():
         if not values[part].any():
             continue
-        target = new.locate(fine.vectors(part))
-        low, high = target.min(), target.max() + 1
-        total[low:high] += np.bincount(target - low, values[part])
-    return total * (new.size / fine.size)
+        pixels = target.locate(fine.vectors(part))
+        first = pixels.min()
+        total[first : pixels.max() + 1] += np.bincount(pixels - first, values[part])
+    return total * (target.size / fine.size)
+
+
+def _beyond_image(source: Pixelisation, target: Pixelisation, part: slice) -> bool:
+    """Whether a slab of HEALPix rings lies wholly to the north or the south of an image."""
+    if not (isinstance(source, Cylinder) and isinstance(target, Healpix)):
+        return False
+    north = target.vectors(slice(part.start, part.start + 1))[0, 2]
+    south = target.vectors(slice(part.stop - 1, part.stop))[0, 2]
+    return north < source.heights.min() or south > source.heights.max()

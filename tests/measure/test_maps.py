@@ -9,6 +9,7 @@ from helpers import cobaya_model
 from recco_like import Experiment, InputError, Model, reconstruct, simulate
 from recco_like.constants import ARCMIN, MICROKELVIN
 from recco_like.data.filters import MapSpectra
+from recco_like.data.index import MapIndex
 from recco_like.likelihood.wishart import multipole_power
 from recco_like.measure.quadratic import RealSpaceEstimator
 from recco_like.numerics import diagonals
@@ -52,7 +53,7 @@ def test_real_space_estimators_equal_the_3j_sums(field):
     ell = np.arange(top + 1)
     tt, gg, tg, f = 2 + np.sin(ell), 1 + 5 / (ell + 1), 0.6 * np.cos(ell / 4), 1 / (ell + 2)
     spectra = MapSpectra(tt, tg[:, None], ell[1:], gg[1:, None, None])
-    estimator = Estimator(COUPLINGS[field], np.array([0]), f[:, None], spectra, 2)
+    estimator = Estimator(COUPLINGS[field], MapIndex.regular(1), f[:, None], spectra, 2)
     temperature, galaxies = to_complex(rng.normal(size=(2, (top + 1) ** 2)))
     apply = RealSpaceEstimator(estimator, temperature, L_max, tolerance=1e-14)
 

@@ -211,7 +211,7 @@ def test_uneven_noise_is_stored_and_fitted(sky, tmp_path, field, caplog):
     ratio = found.noise_level[kept] / expected[kept]
     assert ratio.std() < 0.05 * ratio.mean()
     found.write("v.fits")
-    assert fits.getval("v.fits", "RECCOFMT", 1) == 3
+    assert fits.getval("v.fits", "RECCOFMT", 1) == 4
     np.testing.assert_array_equal(VelocityMaps.read("v.fits").noise_level, found.noise_level)
     ln_like = load_likelihood(model, "v.fits", L_max=20, galaxies=True)
     assert ln_like() > max(ln_like(noise_scale=x) for x in (0.7, 1.4))
