@@ -17,6 +17,7 @@ from recco_like.likelihood.full_sky_fit import FullSkyFit
 from recco_like.likelihood.map_data import MapOptions
 from recco_like.likelihood.masked_fit import MaskedFit
 from recco_like.likelihood.masked_maps import MaskedMaps, MaskOptions
+from recco_like.likelihood.power_fit import PowerOptions, PowerSpectrumFit
 from recco_like.likelihood.source import DataSource, open_data
 from recco_like.likelihood.spectra_fit import SpectraFit
 from recco_like.likelihood.stack_fit import StackFit
@@ -26,6 +27,7 @@ FULL_SKY = "PCLikelihood"
 MASKED = "MaskedLikelihood"
 BAND_POWERS = "BandpowerLikelihood"
 STACKS = "StackedKSZLikelihood"
+POWER_SPECTRA = "PowerSpectrumLikelihood"
 
 
 def _names(options_class: type) -> tuple[str, ...]:
@@ -38,6 +40,7 @@ OPTIONS = {
     MASKED: (*_names(MapOptions), *_names(MaskOptions)),
     BAND_POWERS: _names(BandOptions),
     STACKS: ("beam",),
+    POWER_SPECTRA: _names(PowerOptions),
 }
 
 
@@ -46,11 +49,14 @@ def likelihood_class(data: Any, options: Mapping[str, Any] | None = None) -> str
 
     Args:
         data: Anything that `open_data` takes, or a list with the stack of each sample.
-        options: Any of the likelihood's options. A `mask` among them asks for a cut sky.
+        options: Any of the likelihood's options. A `mask` among them asks for a cut sky, and a
+            redshift `z` or `columns` say that the data are another pipeline's table of P(k).
     """
     options = options or {}
     if isinstance(data, list | tuple):
         return STACKS
+    if _is_table(options):
+        return POWER_SPECTRA
     content = open_data(data).content
     if isinstance(content, BandPowers) and content.covariance is not None:
         return BAND_POWERS
@@ -73,6 +79,8 @@ def make_fit(data: Any, options: Mapping[str, Any] | None = None, kind: str | No
     if kind == STACKS or isinstance(data, list | tuple):
         _check_names("stacks", options, OPTIONS[STACKS])
         return StackFit(data, **options)
+    if kind == POWER_SPECTRA or (kind is None and _is_table(options)):
+        return PowerSpectrumFit(data, **options)
     source = open_data(data)
     if kind is None:
         kind = likelihood_class(source, options)
@@ -85,6 +93,10 @@ def make_fit(data: Any, options: Mapping[str, Any] | None = None, kind: str | No
     if kind == MASKED:
         return _masked_fit(map_options, MaskOptions(**_only(options, _names(MaskOptions))))
     return _full_sky_fit(source, map_options, options.get("f_sky", 1.0))
+
+
+def _is_table(options: Mapping[str, Any]) -> bool:
+    return "z" in options or "columns" in options
 
 
 def _is_partial(maps: VelocityMaps) -> bool:

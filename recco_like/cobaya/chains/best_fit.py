@@ -35,7 +35,7 @@ class BestFit:
         self._row = stored.best_fit()[0]
         try:
             with _silenced():
-                self._model = get_model(_model_input(stored) | {"debug": logging.CRITICAL})
+                self._model = get_model(_model_input(stored))
                 point = {name: self._row[name] for name in stored.sampled}
                 log_likelihoods = self._model.loglikes(point, as_dict=True, return_derived=False)
         except (LoggedError, InputError, ImportError) as error:
@@ -123,9 +123,12 @@ def _silenced() -> Iterator[None]:
     root = logging.getLogger()
     level = root.level
     handlers = list(root.handlers)
+    disabled_up_to = root.manager.disable
+    logging.disable(logging.CRITICAL)
     try:
         with log.call(quiet=True):
             yield
     finally:
+        logging.disable(disabled_up_to)
         root.setLevel(level)
         root.handlers[:] = handlers

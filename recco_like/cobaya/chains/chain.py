@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from getdist import MCSamples
@@ -79,7 +79,7 @@ class Chain:
             self._check_has_data()
 
     @property
-    def info(self) -> dict:
+    def info(self) -> dict[str, Any]:
         """Cobaya's updated input."""
         return self.stored.info
 
@@ -138,7 +138,7 @@ class Chain:
 
     def splines(self) -> dict[str, SplineSamples]:
         """Each spline with a sampled knot, by its name with any prefix."""
-        splines = {}
+        splines: dict[str, SplineSamples] = {}
         for theory in self._theories:
             splines |= spline_samples(self.stored, theory, self.marginals.declared)
         return splines

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from getdist import MCSamples
+from getdist import MCSamples, ParamInfo
 from getdist.plots import get_subplot_plotter
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -35,7 +35,7 @@ def triangle(
     plotter = get_subplot_plotter(width_inch=min(2.5 + 1.2 * len(names), 13))
     colours = [_CHAIN_COLOURS[number % len(_CHAIN_COLOURS)] for number in range(len(chains))]
     markers = {name: truth[name] for name in names if name in truth}
-    parameters = {}
+    parameters: dict[str, ParamInfo] = {}
     for samples in reversed(list(chains.values())):
         parameters |= {parameter.name: parameter for parameter in samples.paramNames.names}
     with quiet_getdist():
