@@ -1,15 +1,12 @@
 """The likelihoods of maps and their spectra; docs/options-likelihoods.md has their options."""
 
-import inspect
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cobaya.likelihood import Likelihood
-from cobaya.output import Output, get_info_path
 from cobaya.theory import Provider
-from cobaya.yaml import yaml_load_file
 
 from recco_like import log
 from recco_like.cobaya.base import (
@@ -19,7 +16,7 @@ from recco_like.cobaya.base import (
     check_unchanged,
     stopping,
 )
-from recco_like.cobaya.declarations import full_names
+from recco_like.cobaya.internals import continued_chain
 from recco_like.errors import InputError
 from recco_like.io.fits_maps import split_column
 from recco_like.io.in_memory import is_in_memory
@@ -90,10 +87,8 @@ class FitLikelihood(DataLikelihood):
     def _has_free_bias(self, provider: Provider) -> bool:
         parameters = provider.model.parameterization
         free = parameters.input_params().keys() - parameters.constant_params().keys()
-        fiducial = self._theory.pipeline.fiducial
-        names = full_names(fiducial.experiment, self.prefix, self._theory.shared)
-        biases = with_role(fiducial.nuisances, Role.VELOCITY_BIAS)
-        return any(names[bias] in free for bias in biases)
+        biases = with_role(self._theory.nuisances, Role.VELOCITY_BIAS)
+        return any(self._theory.names[bias] in free for bias in biases)
 
     def _warn_of_overlap(self, provider: Provider) -> None:
         """Cobaya multiplies likelihoods, which is right only if they share no modes."""
@@ -164,7 +159,7 @@ class MapLikelihood(FitLikelihood):
             before = defaults | given | {"components_from": FROM_THEORY}
             with log.call(quiet=True):
                 checksum_before = cls._digest(before)
-            blocks = [given, *(_continued_chain().get("likelihood") or {}).values()]
+            blocks = [given, *(continued_chain().get("likelihood") or {}).values()]
             for block in blocks:
                 is_old = isinstance(block, Mapping) and "components_from" not in block
                 if is_old and block.get("checksum") == checksum_before:
@@ -223,15 +218,3 @@ class BandpowerLikelihood(FitLikelihood):
         if any(cuts):
             return f"{super()._digest(options)} {cuts}"
         return super()._digest(options)
-
-
-def _continued_chain() -> dict[str, Any]:  # TRANSITIONAL: belongs with the other stack walks
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        if frame.f_code.co_name == "post" and "info_in" in frame.f_locals:
-            return frame.f_locals["info_in"]
-        output = frame.f_locals.get("out") if frame.f_code.co_name == "run" else None
-        if isinstance(output, Output) and output:
-            path = get_info_path(output.folder, output.prefix)
-            return yaml_load_file(path) if Path(path).is_file() else {}
-    return {}

@@ -108,8 +108,8 @@ def load_likelihood(model: Model, data: str | Path | Any, **options: Any) -> Lik
     Args:
         model: The model of the data's experiment.
         data: A file of velocity maps or of spectra; what `reconstruct`, `make_mock` or
-            `measure_band_powers` returns; "asimov"; a list with the stack of each sample; or a table
-            of P(k).
+            `measure_band_powers` returns; "asimov"; a list with the stack of each sample; or a
+            table of P(k).
         **options: Those of the Cobaya class that suits the data: `BandpowerLikelihood` for band
             powers, `MaskedLikelihood` if there is a mask or the maps cover part of the sky, or else
             `PCLikelihood`. Stacks take `beam`. A table takes those of `PowerSpectrumLikelihood`,
