@@ -4,7 +4,8 @@ Real data. The HOD is fitted to the C_ℓ of Zhou et al. 2023 (arXiv:2309.06443)
 and then the gas to the stacked kSZ signal of arXiv:2407.07152 (36 points) and arXiv:2503.19870
 (9 points), with a 1.6' Gaussian beam. Neither measurement has our cluster cut. A best χ² must have
 a probability above 1%. The responses are for weights that assume no ejection, over ℓ = 2000 to
-9000, which is the b_v of the literature. `--quick` only evaluates the preset.
+9000. The stacks are fitted again with `gas_diffuse`, which gives the gas of
+`act_desi_dr2_realistic`. `--quick` only evaluates the presets.
 """
 
 import json
@@ -56,16 +57,17 @@ def fit_hod():
     yield from map(Figure, (f"`{name}`" for name in HOD), best.x)
 
 
-def fit_gas(title, files, points, quick=False, **keys):
+def fit_gas(title, files, points, quick=False, gas_of=PRESET, **keys):
     model = Model(Experiment.load(PRESET, **PLAIN, **PUBLISHED_WEIGHTS, **keys))
     fit = StackFit(files, 1.6)
-    fit.prepare(model.fiducial)
+    fit.use_model(model)
 
     def chi_squared(x):
-        fields = model.fields({"gas_log_Mc": x[0], "gas_theta": x[1]})
+        fields = model.engine.fields({"gas_log_Mc": x[0], "gas_theta": x[1]})
         return fit.chi_squared(fit.profiles(fields)).sum()
 
-    preset, highest = Experiment.load(PRESET), chi2.isf(0.01, points - 2)
+    preset = Experiment.load(gas_of)
+    highest = chi2.isf(0.01, points - 2)
     at_preset = chi_squared([preset.gas_log_Mc, preset.gas_theta])
     yield Figure(
         f"{title}: χ² of the preset's gas", at_preset, high=highest if points > 9 else None
@@ -75,11 +77,14 @@ def fit_gas(title, files, points, quick=False, **keys):
         return
     starts = ([15.5, 1.5], [14.5, 5])
     bounds = [(8, 18), (0.5, 10)]
-    best = min((minimize(chi_squared, x, bounds=bounds) for x in starts), key=lambda one: one.fun)
+    fits = [minimize(chi_squared, start, bounds=bounds) for start in starts]
+    best = min(fits, key=lambda result: result.fun)
     point = {"gas_log_Mc": best.x[0], "gas_theta": best.x[1]}
     yield Figure(f"{title}: best χ²", best.fun, high=highest)
     yield from (Figure(f"{title}: best `{name}`", value) for name, value in point.items())
-    for i, response in enumerate(model.fiducial.kernel(model.fields(point)).sum(axis=1)):
+    for i, response in enumerate(
+        model.engine.fiducial.kernel(model.engine.fields(point)).sum(axis=1)
+    ):
         yield Figure(f"{title}: response of sample {i}", response)
 
 
@@ -88,6 +93,8 @@ def measure(quick):
     yield Figure("Largest relative error of the preset's C_gg", np.abs(ratios - 1).max(), high=0.07)
     photometric = [outside(f"desi_act/photometric_profile_bin{i}.npz") for i in (1, 2, 3, 4)]
     yield from fit_gas("Photometric", photometric, 36, quick)
+    diffuse = {"gas_of": "act_desi_dr2_realistic", "gas_diffuse": True}
+    yield from fit_gas("Photometric, diffuse gas", photometric, 36, quick, **diffuse)
     if quick:
         return
     yield from fit_hod()

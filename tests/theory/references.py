@@ -11,7 +11,7 @@ SLOPES = np.array([0.1, 0.9, 0.1])
 
 def camb_counts(model, evolve):
     """(L = 2..30, sample) with every term, in linear theory and without Limber."""
-    cosmology, fiducial = model.experiment.cosmology, model.fiducial
+    cosmology, fiducial = model.experiment.cosmology, model.engine.fiducial
     settings = camb.set_params(**cosmology, lmax=80, Want_CMB=False, Want_CMB_lensing=False)
     settings.NonLinear, settings.Accuracy.lSampleBoost = camb.model.NonLinear_none, 50
     settings.DoLensing, settings.max_l, settings.max_eta_k = False, 40, 2500
@@ -34,9 +34,9 @@ class BruteCounts(BruteForce):
     def __init__(self, model):
         self.experiment, self.prediction = model.experiment, model.predict(1)
         super().__init__(self.experiment.cosmology, self.prediction.chi, k_max=0.3)
-        fields = model.fiducial.sky.fields
+        fields = model.engine.fiducial.sky.fields
         self.windows = fields.samples.windows
-        self.bias = fields.limber.linear_bias(model.fiducial.sky.galaxies.tracer).T
+        self.bias = fields.limber.linear_bias(model.engine.fiducial.sky.galaxies.source).T
 
     def transfers(self, L):
         """(map, k) of the estimators, of the usual counts, and of their relativistic terms."""

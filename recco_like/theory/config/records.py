@@ -13,7 +13,6 @@ from recco_like.theory.config.keys import Need, Part, Weights
 from recco_like.theory.config.schema import KEYS, ExperimentKeys, keys_of
 
 ANALYSIS_KEYS = keys_of(Part.ESTIMATOR)  # TRANSITIONAL
-CLEANING_KEYS = tuple(name for name, key in KEYS.items() if key.cleaning)  # TRANSITIONAL
 
 _DEFAULTS = ExperimentKeys().model_dump(mode="json")
 

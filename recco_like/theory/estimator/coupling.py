@@ -6,7 +6,7 @@ import numpy as np
 
 from recco_like.numerics import Array
 from recco_like.theory.projection.exact import LightCone, LinearField
-from recco_like.theory.projection.limber import ProjectedTracer
+from recco_like.theory.projection.limber import ProjectedField
 from recco_like.theory.spectra.fields import SkyFields
 
 
@@ -32,7 +32,7 @@ class Coupling:
             return cone.transverse_velocity
         return cone.radial_velocity
 
-    def small_scale(self, fields: SkyFields, windows: Array) -> ProjectedTracer:
+    def small_scale(self, fields: SkyFields, windows: Array) -> ProjectedField:
         """B: the optical depth or the moving-lens potential."""
         if self.spin == 1:
             return fields.moving_lens(windows)

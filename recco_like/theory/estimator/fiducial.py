@@ -22,7 +22,7 @@ from recco_like.theory.estimator.one_loop import curvature, velocity_factors
 from recco_like.theory.estimator.principal import independent_directions
 from recco_like.theory.estimator.weights import Estimator, line_of_sight_kernel
 from recco_like.theory.halos.gas import BattagliaGas
-from recco_like.theory.projection.exact import Factors
+from recco_like.theory.projection.loops import Loops
 from recco_like.theory.spectra.fields import SkyFields
 from recco_like.theory.spectra.halo_model import HaloModel
 from recco_like.theory.spectra.sky import Sky
@@ -159,23 +159,22 @@ class Fiducial:
         """
         return self.estimator.noise(self.with_shot_noise(self.shot_noise, spectra)) / self.coverage
 
-    def full_noise(self, multipoles: Sequence[int], n0: Array) -> Array:
-        """N0 (L, estimator, estimator) in sr, from the full 3j sums.
+    def noise_corrections(self, multipoles: Sequence[int]) -> Array:
+        """(L, estimator, estimator) in sr: N0 from the full 3j sums, less its squeezed limit.
 
-        Args:
-            multipoles: The values of L.
-            n0: From `noise`, at any point. What the full sums add to it is kept from the fiducial
-                point, since they are slow.
+        The sums are slow, so they are made once, for the spectra that the weights assume.
         """
         spectra = self.with_shot_noise(self.shot_noise, self.estimator.spectra)
-        noise = np.empty((len(multipoles), *n0.shape))
-        for row, L in enumerate(multipoles):
-            gradient = self.coupling.gradient_power(np.array(L))
-            if L not in self._noise_corrections:
-                exact = wigner.full_noise(self.estimator, spectra, L) / self.coverage
-                self._noise_corrections[L] = exact - self.n0 / gradient
-            noise[row] = n0 / gradient + self._noise_corrections[L]
-        return noise
+        for L in set(multipoles) - self._noise_corrections.keys():
+            exact = wigner.full_noise(self.estimator, spectra, L) / self.coverage
+            squeezed = self.n0 / self.coupling.gradient_power(np.array(L))
+            self._noise_corrections[L] = exact - squeezed
+        return np.array([self._noise_corrections[L] for L in multipoles])
+
+    def full_noise(self, multipoles: Sequence[int], n0: Array) -> Array:  # TRANSITIONAL
+        """The squeezed limit with `noise_corrections`."""
+        gradient = self.coupling.gradient_power(np.array(multipoles))[:, None, None]
+        return n0 / gradient + self.noise_corrections(multipoles)
 
     def contamination(self, multipoles: Sequence[int]) -> list[Contamination]:
         """At each L, from the full 3j sums (arXiv:2111.11526, section II E, case 4)."""
@@ -184,7 +183,7 @@ class Fiducial:
         return [self._contamination[L] for L in multipoles]
 
     @cached_property
-    def _one_loop(self) -> Factors | None:
+    def _one_loop(self) -> Loops | None:
         if not self.experiment.has_loop:
             return None
         weights = self._weights / np.abs(self._weights).sum(axis=1, keepdims=True)

@@ -11,7 +11,7 @@ from recco_like.data.index import MapIndex
 from recco_like.errors import InputError
 from recco_like.numerics import Array, ell_interpolation, transposed
 from recco_like.theory.estimator.coupling import COUPLINGS, Coupling
-from recco_like.theory.projection.limber import Limber, ProjectedTracer
+from recco_like.theory.projection.limber import Limber, ProjectedField
 from recco_like.theory.spectra.sky import Sky
 
 
@@ -166,8 +166,8 @@ def _check_targets(sky: Sky) -> None:
 def line_of_sight_kernel(
     limber: Limber,
     weights: Array,
-    field: ProjectedTracer,
-    galaxies: ProjectedTracer,
+    field: ProjectedField,
+    galaxies: ProjectedField,
     samples: Array | None = None,
 ) -> Array:
     """K dχ (estimator, cell): how much of the large-scale field in each cell an estimator sees.
@@ -187,7 +187,7 @@ def line_of_sight_kernel(
     """
     if samples is None:
         samples = np.arange(len(weights))
-    power = limber.power(field.tracer, galaxies.tracer)[0]
+    power = limber.power(field.source, galaxies.source)[0]
     trend_at_nodes, trend_at_cells = limber.trend(power)
     # (component, estimator, z node), where the maps have one component, or one each
     filtered = (weights * limber.ell_weight(field, galaxies)) @ transposed(power) / trend_at_nodes

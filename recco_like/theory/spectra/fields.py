@@ -10,7 +10,7 @@ from recco_like.numerics import Array
 from recco_like.parameters import Memo, Values
 from recco_like.theory.halos.halo_fields import HaloField, linear_density
 from recco_like.theory.halos.radio import poisson_power
-from recco_like.theory.projection.limber import ProjectedTracer
+from recco_like.theory.projection.limber import ProjectedField
 from recco_like.theory.spectra.halo_model import HaloModel
 
 _Result = TypeVar("_Result")
@@ -46,74 +46,74 @@ class SkyFields:
         reads = (*model.survey.reads, *model.hod_reads, *reads)
         return memo.get(name, self.values, reads, lambda known: compute(SkyFields(model, known)))
 
-    def galaxies(self, windows: Array) -> ProjectedTracer:
+    def galaxies(self, windows: Array) -> ProjectedField:
         """The galaxy overdensity, ∫ W δ_g dχ.
 
         With one window for each sample, each has that sample's HOD. Any other windows are filled
         with the galaxies of all the samples together.
         """
         if len(windows) == len(self.samples.windows):
-            return ProjectedTracer(windows, self._galaxies)
-        return ProjectedTracer(windows, self.halo_model.galaxies(self.values))
+            return ProjectedField(windows, self._galaxies)
+        return ProjectedField(windows, self.halo_model.galaxies(self.values))
 
-    def optical_depth(self, windows: Array) -> ProjectedTracer:
+    def optical_depth(self, windows: Array) -> ProjectedField:
         """τ̇ = -σ_T a n_e δ_e, in 1/Mpc: the kSZ effect is ∫ τ̇ v_r dχ."""
         rate = self.halo_model.scattering_rate
-        return ProjectedTracer(-windows * rate, self.halo_model.electrons(self.values))
+        return ProjectedField(-windows * rate, self.halo_model.electrons(self.values))
 
-    def moving_lens(self, windows: Array) -> ProjectedTracer:
+    def moving_lens(self, windows: Array) -> ProjectedField:
         """ψ = -2Ψ/χ, in 1/Mpc: the moving-lens effect is ∫ ∇ψ · ∇Υ dχ."""
         weight = 2 * self.cone.potential_weight / self.cone.chi
-        return ProjectedTracer(windows * weight, self.halo_model.matter, potential=True)
+        return ProjectedField(windows * weight, self.halo_model.matter, potential=True)
 
-    def transverse_velocity(self, windows: Array) -> ProjectedTracer:
+    def transverse_velocity(self, windows: Array) -> ProjectedField:
         """The linear Υ = f a H δ / (k² χ), whose angular gradient is the transverse velocity."""
         cone = self.cone
         return self._linear(windows * cone.growth_rate * cone.conformal_hubble / cone.chi)
 
-    def isw(self) -> ProjectedTracer:
+    def isw(self) -> ProjectedField:
         """The linear late-time integrated Sachs-Wolfe effect, dT/T = -2 ∫ a H (1 - f) Ψ dχ."""
         cone = self.cone
         decay = 2 * cone.potential_weight * cone.conformal_hubble * (1 - cone.growth_rate)
         return self._linear((decay * cone.dchi)[None])
 
-    def lensing(self, chi_star: float) -> ProjectedTracer:
+    def lensing(self, chi_star: float) -> ProjectedField:
         """The CMB lensing potential, -2 ∫ (1/χ - 1/χ*) Ψ dχ to Z_TOP, with χ* in Mpc."""
         cone = self.cone
         weight = 2 * cone.potential_weight * (1 / cone.chi - 1 / chi_star)
-        return ProjectedTracer((weight * cone.dchi)[None], self.halo_model.matter, potential=True)
+        return ProjectedField((weight * cone.dchi)[None], self.halo_model.matter, potential=True)
 
-    def tsz(self) -> ProjectedTracer:
+    def tsz(self) -> ProjectedField:
         """dT/T = pressure_scale g(ν) y in each channel, with g the `tsz_spectrum`."""
         spectrum = self.values["pressure_scale"] * tsz_spectrum(self.experiment.bands.frequency)
         compton = self.halo_model.pressure(self.values)
-        return ProjectedTracer(spectrum[:, None] * self.cone.dchi, compton)
+        return ProjectedField(spectrum[:, None] * self.cone.dchi, compton)
 
-    def cib(self) -> ProjectedTracer:
+    def cib(self) -> ProjectedField:
         """dT/T = cib_scale ∫ j_ν dχ in each channel, with j the CIB's emissivity."""
         amplitude = np.full(self.experiment.bands.frequency.size, self.values["cib_scale"])
-        return ProjectedTracer(amplitude[:, None] * self.cone.dchi, self.halo_model.infrared)
+        return ProjectedField(amplitude[:, None] * self.cone.dchi, self.halo_model.infrared)
 
-    def radio(self) -> ProjectedTracer:
+    def radio(self) -> ProjectedField:
         """dT/T = radio_scale ∫ j_ν dχ in each channel, with j the radio galaxies' emissivity."""
         amplitude = np.full(self.experiment.bands.frequency.size, self._radio_scale())
-        return ProjectedTracer(amplitude[:, None] * self.cone.dchi, self.halo_model.radio)
+        return ProjectedField(amplitude[:, None] * self.cone.dchi, self.halo_model.radio)
 
-    def spectrum(self, a: ProjectedTracer, b: ProjectedTracer) -> Array:
+    def spectrum(self, a: ProjectedField, b: ProjectedField) -> Array:
         """Limber's C_ℓ (ℓ node, map, map), with the shot noise of any galaxies that shine."""
-        power = self.limber.power(a.tracer, b.tracer)
-        shot_noise = self._shot_noise(a.tracer, b.tracer)
+        power = self.limber.power(a.source, b.source)
+        shot_noise = self._shot_noise(a.source, b.source)
         if shot_noise is not None:
             power = power + shot_noise[..., None]
         spectrum = self.limber.spectrum(a, b, power)
-        if a.tracer.emission == b.tracer.emission == "radio":
+        if a.source.emission == b.source.emission == "radio":
             frequency = self.experiment.bands.frequency
             white = poisson_power(frequency, self.experiment.radio_flux_cut)
             spectrum = spectrum + self._radio_scale() ** 2 * white
         return spectrum
 
-    def _linear(self, windows: Array) -> ProjectedTracer:
-        return ProjectedTracer(windows, linear_density(self.halo_model.matter), potential=True)
+    def _linear(self, windows: Array) -> ProjectedField:
+        return ProjectedField(windows, linear_density(self.halo_model.matter), potential=True)
 
     def _radio_scale(self) -> float:
         """It is a parameter only if the experiment's foregrounds have radio sources."""

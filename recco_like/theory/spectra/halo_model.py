@@ -21,9 +21,10 @@ from recco_like.theory.halos.hod import HOD_MODELS, HODModel
 from recco_like.theory.halos.mass_function import Halos
 from recco_like.theory.halos.profiles import PRESSURE_MODELS, PressureModel
 from recco_like.theory.halos.radio import RadioGalaxies
-from recco_like.theory.projection.exact import Factors, LightCone
+from recco_like.theory.projection.exact import LightCone
 from recco_like.theory.projection.grid import Grid
 from recco_like.theory.projection.limber import Limber
+from recco_like.theory.projection.loops import Loops
 from recco_like.theory.surveys.base import GalaxySurvey
 
 # Free electrons for each proton mass of baryons, with helium doubly and singly ionised.
@@ -238,7 +239,7 @@ class HaloModel(HaloContents):
         survey: GalaxySurvey,
         cosmology: Cosmology,
         grid: Grid | None = None,
-        one_loop: Factors | None = None,
+        one_loop: Loops | None = None,
     ) -> None:
         if grid is None:
             grid = survey.grid

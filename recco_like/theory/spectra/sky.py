@@ -12,7 +12,7 @@ from recco_like.errors import InputError, UnphysicalError, unknown_name
 from recco_like.numerics import Array, diagonals, sandwich, transposed
 from recco_like.theory.cosmology.camb_solver import PrimaryCMB
 from recco_like.theory.halos.cib import CIB_MODELS, cib_spectrum
-from recco_like.theory.projection.limber import ProjectedTracer
+from recco_like.theory.projection.limber import ProjectedField
 from recco_like.theory.spectra.fields import SkyFields, tsz_spectrum
 
 #: The late-time kSZ and moving-lens effects are integrated to this redshift.
@@ -74,11 +74,11 @@ class Sky:
         sky._corrections = self._corrections
         return sky
 
-    def field(self, name: str) -> ProjectedTracer:
+    def field(self, name: str) -> ProjectedField:
         """One of the light-cone fields by name; τ̇ and ψ are averaged in the top-hat bins."""
         fields = self.fields
         bins = fields.cone.top_hats
-        builders: dict[str, Callable[[], ProjectedTracer]] = {
+        builders: dict[str, Callable[[], ProjectedField]] = {
             "galaxies": lambda: self.galaxies,
             "optical_depth": lambda: fields.optical_depth(bins),
             "moving_lens": lambda: fields.moving_lens(bins),

@@ -264,7 +264,7 @@ def test_angular_check_values(tmp_path, name, clustered, shot):
         field = replace(field, windows=field.windows * (sky.fields.cone.grid.z < 6))
         return np.diag(d_ell(sky.every_ell(sky.fields.spectrum(field, field))))[1:]
 
-    without, with_shot = (infrared(model.fiducial.sky) for model in (plain, full))
+    without, with_shot = (infrared(model.engine.fiducial.sky) for model in (plain, full))
     np.testing.assert_allclose(without, clustered, rtol=0.03)
     np.testing.assert_allclose(with_shot - without, shot, rtol=0.03)
     assert d_ell(plain.spectrum("tsz", "tsz"))[0, 0] == pytest.approx(12.6, rel=0.03)

@@ -37,11 +37,11 @@ def in_aperture(distance, width):
 
 def real_space_stack(model, z, log_Mc, theta):
     """µK arcmin² around the galaxies at one redshift, by placing galaxies and electrons."""
-    cosmology, at = model.fiducial.cosmology, np.array([z])
+    cosmology, at = model.engine.fiducial.cosmology, np.array([z])
     halos = halo_population(cosmology, at, np.geomspace(1e8, 1e16, 49))
     mass, number, bias, chi = halos.mass, halos.number[0], halos.bias[0], cosmology.chi(at)[0]
     stellar = hod.log_stellar_mass(mass, at)
-    density = model.fiducial.survey.density(at) * cosmology.hubble(at) / chi**2
+    density = model.engine.fiducial.survey.density(at) * cosmology.hubble(at) / chi**2
     threshold = hod.matched_threshold(halos, stellar, density)
     centrals, satellites = (x[0] for x in hod.occupation(threshold, stellar, mass, at))
     share = number * centrals / np.sum(number * centrals * (1 + satellites))
@@ -125,7 +125,7 @@ def test_the_stack_ignores_ell_max_and_takes_a_beam_table(two, tmp_path):
     )
     found = two.stacked_ksz(RADII, tmp_path / "b.txt")
     np.testing.assert_allclose(found, two.stacked_ksz(RADII, 2.1), rtol=1e-3)
-    for radii, beam in (([0.0], 1.6), ([np.nan], 1.6), ("wide", 1.6), ([1], -1)):
+    for radii, beam in (([0.0], 1.6), ([np.nan], 1.6), ("wide", 1.6), ([1], -1), ([1], 4.7e-4)):
         with pytest.raises(InputError, match=r"radii|beam"):
             two.stacked_ksz(radii, beam)
 
@@ -135,7 +135,7 @@ def test_completeness_is_a_denser_survey_thinned(small):
     dense = Model(Experiment.load(SMALL, galaxy_density=80))
     same = [one.spectrum("galaxies", "galaxies")[2:] for one in (thinned, dense)]
     np.testing.assert_allclose(*same, rtol=1e-6)
-    noise = [one.fiducial.sky.samples.shot_noise for one in (thinned, small)]
+    noise = [one.engine.fiducial.sky.samples.shot_noise for one in (thinned, small)]
     np.testing.assert_allclose(*noise)
 
 
@@ -232,7 +232,7 @@ def test_the_realistic_preset_fits_act_and_desi(outside, tmp_path, monkeypatch):
     for i, density in enumerate(model.experiment.galaxy_density):
         found = power[:, i, i] + ARCMIN**2 / density
         np.testing.assert_allclose(found, measured["cls_fid"][f"s0{i + 1}"][1:], rtol=0.07)
-    info = yaml_load_file(str(Path(__file__).parents[2] / "yaml" / "act_desi_gas.yaml"))
+    info = yaml_load_file(str(Path(__file__).parents[3] / "yaml" / "act_desi_gas.yaml"))
     monkeypatch.chdir(tmp_path)
     Path("data").symlink_to(outside)
     cobaya = get_model({key: info[key] for key in ("theory", "likelihood", "params")})

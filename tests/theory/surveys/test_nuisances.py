@@ -41,7 +41,7 @@ def test_the_bias_spline_multiplies_the_kernel(splined, small):
     values, plain = [0.3, 1.2, 0.6, 0.9], small.predict(5)
     np.testing.assert_allclose(splined.predict(5).total, plain.total)
     found = splined.predict(5, **at_knots("b_v", values)).kernel
-    np.testing.assert_allclose(found, plain.kernel * spline(values, small.fiducial.grid.z))
+    np.testing.assert_allclose(found, plain.kernel * spline(values, small.engine.fiducial.grid.z))
 
 
 def test_photoz_splines_and_outliers_against_a_direct_integral(splined):

@@ -7,6 +7,7 @@ from scipy.interpolate import CubicSpline
 
 from recco_like import Experiment, Model
 from recco_like.data.filters import MapSpectra
+from recco_like.data.index import MapIndex
 from recco_like.numerics import diagonals, sandwich
 from recco_like.theory.estimator.coupling import COUPLINGS
 from recco_like.theory.estimator.principal import independent_directions, principal_components
@@ -32,7 +33,7 @@ def test_fed_with_the_references_spectra(recco, field, key, small_scale):
         temperature, dense(recco["C_Tc_g"], 1.0), nodes, dense(recco["C_g_g"])[nodes]
     )
     coupling = np.diff(recco["chi_edges"])[0] * dense(recco[small_scale], 1.0 + 2 * (key == "vt"))
-    estimator = Estimator(COUPLINGS[field], np.arange(32), diagonals(coupling), spectra, 2)
+    estimator = Estimator(COUPLINGS[field], MapIndex.regular(32), diagonals(coupling), spectra, 2)
     response = np.einsum("la,lba->ab", estimator.response_weights, coupling)
     for row, L in enumerate(recco["L"][:5]):
         noise = estimator.noise(spectra) / estimator.coupling.gradient_power(L)
@@ -73,7 +74,7 @@ def test_foregrounds_against_the_reference(recco, paper, key):
 
 @pytest.mark.parametrize("L", [1, 10, 100])
 def test_the_squeezed_limit_matches_the_full_sums(paper, L):
-    estimator = paper.fiducial.estimator
+    estimator = paper.engine.fiducial.estimator
     sums = full_sums(estimator, L, every_ell=True)
     np.testing.assert_allclose(sums.information * estimator.norm, 1, rtol=0.01)
     coupling = paper.spectrum("optical_depth", "galaxies")[sums.ell]
@@ -85,13 +86,13 @@ def test_the_squeezed_limit_matches_the_full_sums(paper, L):
 
 @pytest.mark.parametrize("field", COUPLINGS)
 def test_full_sums_against_a_double_loop(small, field):
-    L, top, base = 5, 60, small.fiducial.estimator
+    L, top, base = 5, 60, small.engine.fiducial.estimator
     spectra = replace(
         base.spectra,
         temperature=base.spectra.temperature[: top + 1],
         cross=base.spectra.cross[: top + 1],
     )
-    estimator = Estimator(COUPLINGS[field], base.sample, base.target[: top + 1], spectra, 2)
+    estimator = Estimator(COUPLINGS[field], base.index, base.target[: top + 1], spectra, 2)
     tt, gg, tg, f = (
         spectra.temperature,
         spectra.galaxy_auto[:, 1],
@@ -126,7 +127,7 @@ def test_full_sums_against_a_double_loop(small, field):
 
 @pytest.mark.parametrize("L", [2, 40])
 def test_sampling_the_outer_sum_keeps_the_leaks(L):
-    fiducial = Model(Experiment.load("so_lsst", n_bins=3, field="transverse")).fiducial
+    fiducial = Model(Experiment.load("so_lsst", n_bins=3, field="transverse")).engine.fiducial
     estimator, lensing = fiducial.estimator, fiducial.sky.lensing_cross
     sampled, every = (full_sums(estimator, L, every_ell) for every_ell in (False, True))
     np.testing.assert_allclose(sampled.information, every.information, rtol=3e-4)
@@ -138,7 +139,7 @@ def test_sampling_the_outer_sum_keeps_the_leaks(L):
 
 
 def test_the_ilc_beats_every_channel(paper):
-    sky = paper.fiducial.sky
+    sky = paper.engine.fiducial.sky
     contamination = (sky.foregrounds + sky.noise)[500:]
     np.testing.assert_allclose(sky.ilc.sum(axis=1), 1)
     assert (

@@ -72,7 +72,7 @@ def gaussian(spectrum, rng):
 
 
 def test_n0_between_channels_is_that_of_maps_with_a_common_cmb(small):
-    rng, sky = np.random.default_rng(0), small.fiducial.sky
+    rng, sky = np.random.default_rng(0), small.engine.fiducial.sky
     cmb, delta = (
         gaussian(sum(sky.blackbody.values()), rng),
         gaussian(sky.spectra.galaxy_auto[:, 0], rng),
@@ -80,7 +80,7 @@ def test_n0_between_channels_is_that_of_maps_with_a_common_cmb(small):
     maps = [cmb + gaussian(sky.noise[:, c, c], rng) for c in range(2)]
     for measured in (False, True):
         found = reconstruct(small, maps, delta, units="dT/T", nside=32, measured_weights=measured)
-        n0 = small.for_data(found.origin("")).fiducial.n0
+        n0 = small.for_data(found.origin("")).engine.fiducial.n0
         # 4225 modes measure a variance to 2.2%.
         np.testing.assert_allclose(np.cov(found.maps) * 4 * np.pi / 65**2, n0, rtol=0.07)
     assert 0.3 < n0[0, 1] / np.sqrt(diagonals(n0).prod()) < 0.95
@@ -93,7 +93,7 @@ def test_measured_noise_follows_a_depth_that_no_file_states(small):
     found = reconstruct(
         small, maps, rng.normal(0, 0.1, grid.size), units="dT/T", nside=32, measured_noise=True
     )
-    n0 = small.for_data(found.origin("")).fiducial.n0[0, 0] * 65**2 / (4 * np.pi)
+    n0 = small.for_data(found.origin("")).engine.fiducial.n0[0, 0] * 65**2 / (4 * np.pi)
     for half in (slice(5000), slice(-5000, None)):
         assert np.var(found.maps[0, half]) == pytest.approx(
             n0 * found.noise_level[half].mean(), rel=0.1

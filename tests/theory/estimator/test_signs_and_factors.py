@@ -18,7 +18,7 @@ def test_the_tsz_is_a_decrement_below_217_ghz(small):
 
 def test_the_moving_lens_follows_from_poissons_equation(small):
     """dT/T = -2 ∫ v · ∇Ψ dχ, and -k² Ψ = (3/2) Ω H0² (1 + z) δ."""
-    ell, fields, p = 1500, small.fiducial.sky.fields, small.experiment
+    ell, fields, p = 1500, small.engine.fiducial.sky.fields, small.experiment
     cone, edges = fields.cone, small.predict(1).z_edges
     z = np.linspace(edges[0], edges[1], 40)
     chi = cone.cosmology.chi(z)
@@ -33,7 +33,7 @@ def test_the_moving_lens_follows_from_poissons_equation(small):
 
 @pytest.mark.parametrize("field", COUPLINGS)
 def test_n0_is_that_of_the_full_sums_for_maps_that_are_half_correlated(small, field):
-    base, coupling, L = small.fiducial.estimator, COUPLINGS[field], 4
+    base, coupling, L = small.engine.fiducial.estimator, COUPLINGS[field], 4
     cross = 0.5 * np.sqrt(base.spectra.temperature[:, None] * base.spectra.galaxy_auto)
     spectra = replace(base.spectra, cross=cross)
     estimator = replace(base, coupling=coupling, spectra=spectra, ell_min=300)

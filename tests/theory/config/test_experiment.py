@@ -105,7 +105,7 @@ def test_the_unwise_fit_follows_the_real_distribution(outside):
 
 @pytest.mark.parametrize(("sigma", "bias"), [(0.05, 0.0), (0.01, 0.02), (0.0, 0.0), (0.0, -0.01)])
 def test_photoz_windows_match_a_direct_integral(small, sigma, bias):
-    fiducial = small.fiducial
+    fiducial = small.engine.fiducial
     samples = fiducial.survey.samples(
         fiducial.values | {"photoz_sigma0": sigma, "photoz_bias": bias}
     )
@@ -119,7 +119,7 @@ def test_photoz_windows_match_a_direct_integral(small, sigma, bias):
 
 
 def test_shift_and_stretch_move_a_sample():
-    fiducial = Model(Experiment.load("act_desi_lrg", ell_max=SMALL["ell_max"])).fiducial
+    fiducial = Model(Experiment.load("act_desi_lrg", ell_max=SMALL["ell_max"])).engine.fiducial
     windows = fiducial.survey.samples(
         fiducial.values | {"nz_shift_1": 0.03, "nz_stretch_1": 1.2}
     ).windows
@@ -164,5 +164,12 @@ def test_thin_bins_in_fact_and_by_choice(small):
     assert narrow.bins_are_thin and not narrow.has_thin_bins
     assert Experiment.load(narrow, thin_bins=True).has_thin_bins
     assert not Experiment.load("so_lsst").bins_are_thin
-    edges = small.fiducial.cosmology.chi(small.fiducial.grid.bin_edges)
+    edges = small.engine.fiducial.cosmology.chi(small.engine.fiducial.grid.bin_edges)
     assert small.experiment.bin_depth == pytest.approx(edges[1] - edges[0], rel=0.01)
+
+
+def test_data_in_memory_are_an_experiment(small, mock):
+    experiment = Experiment.load(mock, gas_model="ejected")
+    assert experiment == Experiment.load(small.experiment, gas_model="ejected")
+    with pytest.raises(InputError, match="another experiment: ell_max"):
+        Experiment.load({"base": mock, "ell_max": 900})
