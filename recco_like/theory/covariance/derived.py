@@ -44,19 +44,21 @@ class DerivedParameters:
         """The `wanted` parameters at a point."""
         response = responses(self._pipeline, prepared, values)
         results = {f"response_{number}": value for number, value in enumerate(response.tolist())}
+        # A quoted bias describes the sky, so an error of the beam is taken out of it.
+        of_sky = response / self._fiducial.beam_gain(values)
         if "fsigma8_eff" in wanted:
             results["fsigma8_eff"] = self._fsigma8(prepared.response.fields.cone.cosmology)
         if "snr_total" in wanted:
             results["snr_total"] = signal_to_noise(self._pipeline, prepared, values, self._L)
         if any(name.startswith("b_v_battaglia") for name in wanted):
-            results["b_v_battaglia"], ratios = self._battaglia(response)
+            results["b_v_battaglia"], ratios = self._battaglia(of_sky)
             for number, ratio in enumerate(ratios.tolist()):
                 results[f"b_v_battaglia_{number}"] = ratio
         if "b_v_reference" in wanted:
             if isinstance(self._reference, LocalVelocityBias):
                 results["b_v_reference"] = self._reference(prepared.response.fields, values)
             else:
-                results["b_v_reference"] = self._reference(response)[0]
+                results["b_v_reference"] = self._reference(of_sky)[0]
         return {name: results[name] for name in wanted}
 
     def check(self) -> None:
