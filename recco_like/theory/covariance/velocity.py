@@ -41,6 +41,10 @@ class Velocity:
     power: Array  #: (L node, estimator, estimator) the signal, with `fine` and `cross` if chosen
     projector: Projector
 
+    def summed(self, weights: Array) -> Array:
+        """(estimator, estimator) the power, summed over the L nodes with these weights."""
+        return np.tensordot(weights, self.power, 1)
+
 
 class VelocityPower(ProductTerm):
     """Estimator a measures b_a ∫ K_a v dχ, so its covariance is
