@@ -1,6 +1,7 @@
 """Planck 2018 as a Gaussian prior: base ΛCDM, TT,TE,EE + lowE + lensing (arXiv:1807.06209)."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,32 @@ _CORRELATION = np.array(
     ]
 )
 COVARIANCE = _CORRELATION * outer_products(_ERRORS)
+
+
+def extensions_among(values: Mapping[str, float]) -> list[str]:
+    """The names of the values that are not those of the base model."""
+    return [name for name in FIXED if abs(values.get(name, FIXED[name]) - FIXED[name]) > 0.01]
+
+
+def misuse(likelihoods: Mapping[str, Any], sampled: Collection[str]) -> str | None:
+    """A warning if a Cobaya input has this prior, and yet samples what the base model fixes.
+
+    Args:
+        likelihoods: The input's block `likelihood`. The prior is known by its covariance.
+        sampled: The names of the sampled parameters.
+    """
+    freed = [name for name in FIXED if name in sampled]
+    for name, options in likelihoods.items():
+        covariance = options.get("cov") if isinstance(options, Mapping) else None
+        if not freed or covariance is None or np.shape(covariance) != COVARIANCE.shape:
+            continue
+        if np.allclose(covariance, COVARIANCE, rtol=1e-3, atol=0):
+            return (
+                f"The likelihood '{name}' is Planck's prior for ΛCDM, but {' and '.join(freed)} "
+                "is sampled. Planck's errors would then be larger, on H0 above all, so the "
+                "posterior will be too narrow; replace it with a prior for that model"
+            )
+    return None
 
 
 def precision(names: Sequence[str]) -> Array:

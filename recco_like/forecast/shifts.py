@@ -15,8 +15,8 @@ from recco_like.theory.config import records
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.config.keys import Part
 from recco_like.theory.config.schema import KEYS
-from recco_like.theory.covariance.non_gaussian import SCALES
 from recco_like.theory.model import Model, with_sky
+from recco_like.theory.spectra.foregrounds import SCALES
 
 #: Flat priors that are wide, but keep a fit among sensible universes.
 WIDE_PRIORS = {

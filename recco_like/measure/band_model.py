@@ -81,6 +81,8 @@ class MaskedMaps:
     def origin(self) -> Origin:
         """All that lets a file of their band powers stand alone."""
         record = self.maps.record
+        if self.maps.templates is not None:
+            record = record.with_options({"templates": len(self.maps.templates)})
         origin = self.model.engine.origin(replace(record, content="spectra"))
         tables = self.maps.tables | origin.tables
         tables["sky"] = coarse_sky(self.galaxy_sky.weights, self.maps.frame)

@@ -55,7 +55,9 @@ def gaussian_covariance(
     strengths = np.linalg.norm(matrices, axis=(1, 2))
     sizes = np.einsum("tuab,t,u->atb", np.abs(traces), strengths, strengths)
     variances = np.einsum("ata->a", sizes)
-    matters = sizes > _NEGLIGIBLE * outer_products(np.sqrt(variances))[:, None]
+    is_large = sizes > _NEGLIGIBLE * outer_products(np.sqrt(variances))[:, None]
+    # (B, t, B') whether this B' or any later one is large.
+    matters = np.logical_or.accumulate(is_large[..., ::-1], axis=-1)[..., ::-1]
 
     # Each B with the B' from itself on, and then the transpose, make up the whole sum.
     half: Array = np.zeros((*norms.shape, *norms.shape))

@@ -10,6 +10,7 @@ from helpers import SMALL, cobaya_info
 
 from recco_like.cli import main
 from recco_like.io.healpix import open_maps
+from recco_like.io.velocity_maps import VelocityMaps
 
 TINY = ["so_lsst", "--set", "n_bins=2", "z_max=0.8", "ell_max=128"]
 BIN = Path(sys.executable).parent
@@ -64,6 +65,7 @@ def test_mocks_are_seeded_and_never_overwritten(experiment, capsys):
             "t.fits: no such file",
         ),
         ("bandpowers v.fits --realisations 3 --output b{}.sacc", "name of an input too"),
+        ("input v.fits --output run.txt", "ends in .yaml"),
         ("plot chains/none", "no such file"),
     ],
 )
@@ -135,3 +137,14 @@ def test_simulate_and_reconstruct(experiment, capsys, monkeypatch):
     assert hp.anafast(open_maps("pc.fits").read()[1], lmax=30)[5:].mean() == pytest.approx(
         1, abs=0.25
     )
+
+
+def test_an_ensemble_is_shared_among_ranks(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    command = ["mock", *TINY, "--nside", "4", "--realisations", "3", "--output"]
+    assert main([*command, "v.fits"]) == 1 and "needs {}" in capsys.readouterr().err
+    monkeypatch.setenv("PMI_SIZE", "2")
+    for rank, count in enumerate((2, 3)):
+        monkeypatch.setenv("PMI_RANK", str(rank))
+        assert main([*command, "v{}.fits"]) == 0 and len(list(Path().glob("v000?.fits"))) == count
+    assert len({VelocityMaps.read(path).maps[0, 0] for path in Path().glob("*.fits")}) == 3

@@ -1,4 +1,4 @@
-"""`recco-like input`, patches that share parameters, and b_v_battaglia."""
+"""`recco-like input`: that Cobaya runs what it writes, and with the right ln L."""
 
 import logging
 from dataclasses import replace
@@ -13,7 +13,7 @@ from cobaya.yaml import yaml_load_file
 
 from recco_like import Experiment, Model, load_likelihood
 from recco_like.cli import main
-from recco_like.data.velocity import VelocityMaps
+from recco_like.io.velocity_maps import VelocityMaps
 
 SMALL = "so_lsst --set n_bins=2 z_max=0.8 ell_max=3000 gas_model=ejected"
 
@@ -114,7 +114,8 @@ def test_real_data_get_all_the_physics_and_planck(folder):
     info = written("real.fits", "--cosmology")
     experiment = Experiment.load(info["theory"]["recco_like.VelocityTheory"]["experiment"])
     assert experiment.relativistic and experiment.non_gaussian and experiment.galaxy_knots
-    assert experiment.one_loop
+    assert experiment.one_loop and experiment.own_loops and experiment.cal_variance == 0
+    assert "radio" in experiment.foregrounds and experiment.beam_error > 0
     assert info["likelihood"]["planck"]["mean"][2] == info["params"]["H0"]["ref"] == 67.36
 
 
@@ -130,14 +131,3 @@ def test_a_fixed_fnl_of_zero_changes_only_the_cost(folder):
     ln_L = [one.loglike(fiducial(one, b_g_knot_0=1.1))[0] for one in (fixed, free)]
     assert ln_L[0] == pytest.approx(ln_L[1], abs=1e-6)
     assert not fixed.provider.get_result("velocity_response").response.fnl
-
-
-def test_an_ensemble_is_shared_among_ranks(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    command = f"mock {SMALL} --nside 4 --realisations 3 --output".split()
-    assert main([*command, "v.fits"]) == 1 and "needs {}" in capsys.readouterr().err
-    monkeypatch.setenv("PMI_SIZE", "2")
-    for rank, count in enumerate((2, 3)):
-        monkeypatch.setenv("PMI_RANK", str(rank))
-        assert main([*command, "v{}.fits"]) == 0 and len(list(Path().glob("v000?.fits"))) == count
-    assert len({VelocityMaps.read(path).maps[0, 0] for path in Path().glob("*.fits")}) == 3

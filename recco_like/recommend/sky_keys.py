@@ -1,0 +1,169 @@
+"""The keys that turn a file's own experiment into the sky that should be fitted.
+
+A file's experiment is what its filters assumed. That needs only to be roughly right, whereas a fit
+needs every effect that the data have. Real data have them all, and a simulation records its own.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from recco_like import log
+from recco_like.data.record import SkyRecord
+from recco_like.recommend.choices import Choices, as_yaml
+from recco_like.recommend.patches import Patch
+from recco_like.theory.config import records
+from recco_like.theory.config.experiment import Experiment
+from recco_like.theory.config.keys import Part, Weights
+from recco_like.theory.config.schema import KEYS
+
+# The prior's width on the beam's FWHM, as a share of it.
+_BEAM_ERROR = 0.01
+
+_SIMULATED = "the simulated sky has that"
+
+
+class _Advice(NamedTuple):
+    value: Any
+    reason: str  #: a clause that can follow "since"
+
+
+def recommended_keys(
+    patch: Patch, experiment: Experiment, given: Mapping[str, Any], choices: Choices
+) -> dict[str, Any]:
+    """The keys to change, apart from the knots and from those that the user has `given`.
+
+    Args:
+        patch: The data.
+        experiment: Theirs, with the given keys.
+        given: The keys of `--set`.
+        choices: Receives each change, and each that a stated key prevents.
+    """
+    sky = patch.record.sky
+    if sky is not None:
+        advice = _of_simulation(patch, sky, experiment, given, choices)
+    elif patch.is_simulated:
+        advice = {}
+        choices.add(
+            "The data are simulated, but too old to record their sky. They are fitted with the "
+            "physics of their own experiment; change that with --set if the sky had other keys.",
+            patch.name,
+        )
+    else:
+        advice = _of_real_data(patch, experiment)
+        choices.add("The data record no simulation, so they are taken to be real.", patch.name)
+    # A mock is drawn from the model itself, with whatever approximations its keys make.
+    is_mock = patch.is_simulated and (sky is None or sky.kind == "mock")
+    if not is_mock:
+        advice |= _of_estimator(experiment)
+
+    current = experiment.model_dump(mode="json")
+    keys = {}
+    for key, (value, reason) in advice.items():
+        if key in given or value == current[key]:
+            continue
+        if _is_stated(patch, key, current[key]):
+            kept = f"{key}: {as_yaml(current[key])} is kept, as your experiment states it."
+            remedy = f"'{key}={as_yaml(value)}'"
+            choices.doubt(f"{kept} But {reason}, so consider --set {remedy}.", patch.name)
+        else:
+            keys[key] = value
+
+    idle = records.idle_keys(current | keys)
+    keys = {key: value for key, value in keys.items() if key not in idle}
+    for key, value in keys.items():
+        choices.add(f"{key}: {as_yaml(value)}, since {advice[key].reason}.", patch.name)
+    return keys
+
+
+def load_quietly(patch: Patch, keys: Mapping[str, Any]) -> Experiment:
+    """The patch's experiment with some keys, whose warnings have been given already."""
+    with log.call(quiet=True):
+        return Experiment.load(patch.source, **keys)
+
+
+def _is_stated(patch: Patch, key: str, value: Any) -> bool:
+    """Whether the user chose this value for the analysis.
+
+    One file of keys often serves both to simulate and to reconstruct. If the simulator could not
+    give the sky what that file asked for, the key describes no choice about the fit.
+    """
+    if key not in (patch.record.stated or ()):
+        return False
+    sky = patch.record.sky
+    return sky is None or records.completed(sky.keys).get(key) != value
+
+
+def _of_real_data(patch: Patch, experiment: Experiment) -> dict[str, _Advice]:
+    advice = {
+        "non_gaussian": _Advice(True, "the galaxies' own haloes add foregrounds and kSZ noise"),
+        "gas_diffuse": _Advice(True, "the gas outside haloes follows the matter too"),
+        "cal_variance": _Advice(
+            0.0, "a calibration pattern that corrected galaxies lack would lower fNL"
+        ),
+        "beam_error": _Advice(_BEAM_ERROR, "an error in the beam's width changes b_v"),
+    }
+    if experiment.field == "radial" and experiment.redshift_space:
+        advice["one_loop"] = _Advice(True, "haloes move in redshift with the velocity they measure")
+        advice["own_loops"] = _Advice(True, "g x g and v x v each have a loop of their own")
+    if patch.has_galaxies:
+        advice["relativistic"] = _Advice(True, "light-cone effects in the counts can mimic fNL")
+    if experiment.foregrounds and experiment.cmb_noise_file is None:
+        foregrounds = list(dict.fromkeys([*experiment.foregrounds, "radio"]))
+        advice["foregrounds"] = _Advice(foregrounds, "galaxies host radio sources too")
+    if experiment.foregrounds and experiment.channels is not None:
+        advice["channel_foregrounds"] = _Advice(
+            True, "one factor on a channel's foregrounds frees nothing where they cancel"
+        )
+    return advice
+
+
+def _of_simulation(
+    patch: Patch, sky: SkyRecord, experiment: Experiment, given: Mapping[str, Any], choices: Choices
+) -> dict[str, _Advice]:
+    """Every key in which the sky differs from the experiment of its reconstruction."""
+    choices.add("The data are simulated, so they are fitted with their sky's physics.", patch.name)
+    physics = dict(sky.physics)
+    if sky.kind == "haloes":
+        # Their motion gives every spectrum its loop.
+        physics["own_loops"] = physics["one_loop"]
+    differences = records.differing_keys(physics, experiment.record(), Part.SKY, Part.TRACER)
+    classes = records.users_classes(physics)
+    advice = {}
+    for key, (value, fitted) in differences.items():
+        if key in given:
+            continue
+        if key in classes or (key == "covariance_terms" and value):
+            choices.doubt(
+                f"the simulated sky has {key}: {as_yaml(value)}, but a data file never causes an "
+                "import; name it with --set to fit with it.",
+                patch.name,
+            )
+        elif KEYS[key].weights is Weights.DEFINES:
+            choices.doubt(
+                f"the simulated sky has {key}: {as_yaml(value)}, but the filters fix it at "
+                f"{as_yaml(fitted)}; reconstruct with the sky's experiment to fit with that.",
+                patch.name,
+            )
+        elif key not in ("knots", "galaxy_knots") or _needs_knots(physics):
+            advice[key] = _Advice(value, _SIMULATED)
+    return advice
+
+
+def _needs_knots(keys: Mapping[str, Any]) -> bool:
+    """Knots only give a fit freedom, unless the HOD has a value at each."""
+    lists = [isinstance(keys.get(key), list) for key in ("hod_completeness", "hod_satellites")]
+    return keys.get("knots") is not None and any(lists)
+
+
+def _of_estimator(experiment: Experiment) -> dict[str, _Advice]:
+    """The keys that remove approximations, where this estimator needs that."""
+    advice = {}
+    if experiment.survey_kind.one_galaxy_map and experiment.n_bins > 1:
+        advice["exact_noise"] = _Advice(
+            True, "the N0 of estimators that share one galaxy map depends on L"
+        )
+    if experiment.bins_are_thin and not experiment.has_thin_bins:
+        advice["thin_bins"] = _Advice(
+            True, f"bins of {experiment.bin_depth:.0f} Mpc resolve the velocity in depth"
+        )
+    return advice
