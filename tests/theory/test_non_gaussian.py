@@ -16,7 +16,7 @@ from recco_like.data.filters import Origin
 from recco_like.numerics import diagonals
 from recco_like.theory.covariance.momentum import momentum_power
 from recco_like.theory.covariance.prediction import joint_covariance, velocity_and_noise
-from recco_like.theory.estimator import spikes
+from recco_like.theory.estimator import spike_filters
 from recco_like.theory.halos import hod, profiles
 from recco_like.theory.halos.mass_function import halo_population, nfw_mass
 from recco_like.theory.spectra.fields import tsz_spectrum
@@ -148,7 +148,7 @@ def test_the_moving_lens_scalar_against_the_full_sums():
     """A modulation of the galaxies is a spike whose profile is C^Tg."""
     keys = {"field": "transverse", "n_bins": 3, "z_min": 1.5, "z_max": 3, "ell_max": 4000}
     fiducial = Model(Experiment.load("so_lsst", **keys)).fiducial
-    weights = spikes.foreground_filter(
+    weights = spike_filters.foreground_filter(
         fiducial.estimator, fiducial.grid, fiducial.estimator.spectra.tg
     )
     found = np.diag(weights.centre.sum(axis=-1))

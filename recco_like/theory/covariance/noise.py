@@ -44,11 +44,12 @@ class GaussianNoise(CovarianceTerm):
             )
         return table
 
-    def basis(self, L: Array) -> Array | None:
-        """With `exact_noise` it has no fixed shape, but is smooth in L."""
-        if self.fiducial.experiment.exact_noise:
-            return None
-        return 1 / self.fiducial.coupling.gradient_power(L)[:, None]
+    def basis(self, L: Array) -> Array:
+        """The squeezed limit's shape first. With `exact_noise`, the L nodes of the rest follow."""
+        squeezed = 1 / self.fiducial.coupling.gradient_power(L)[:, None]
+        if not self.fiducial.experiment.exact_noise:
+            return squeezed
+        return np.hstack([squeezed, self.layout.interpolation])
 
     def matrices(self, prepared: EstimatorState, values: Values) -> Array:
         """See `CovarianceTerm`."""
@@ -60,7 +61,7 @@ class GaussianNoise(CovarianceTerm):
         channels = experiment.index.channels
         n0 = prepared.n0[None]
         if experiment.exact_noise:
-            n0 = self.fiducial.full_noise(self.layout.nodes.tolist(), prepared.n0)
+            n0 = np.concatenate([n0, self.fiducial.noise_corrections(self.layout.nodes.tolist())])
         return values["noise_scale"] * n0 * scales[channels][:, channels]
 
 
