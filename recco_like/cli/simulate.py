@@ -5,11 +5,10 @@ from dataclasses import fields
 from pathlib import Path
 
 from recco_like.cli import options
-from recco_like.io.files import check_free, check_outputs
+from recco_like.io.files import check_free
 from recco_like.simulation.gaussian import SLICE_WIDTH
 from recco_like.simulation.observing import Observing, check_sizes
-from recco_like.simulation.products import is_finished, outputs
-from recco_like.simulation.run import simulator
+from recco_like.simulation.run import simulator, write_ensemble
 from recco_like.theory.model import Model
 
 
@@ -50,27 +49,36 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    experiment, truth = options.experiment(arguments), options.assignments(arguments.param)
-    chosen = {one.name: getattr(arguments, one.name) for one in fields(Observing)}
-    catalogue = arguments.catalogue or arguments.haloes
-    check_sizes(experiment, arguments.nside, Observing(**chosen | {"catalogue": catalogue}))
+    experiment = options.experiment(arguments)
+    parameters = options.assignments(arguments.param)
+    survey = {field.name: getattr(arguments, field.name) for field in fields(Observing)}
+    survey["catalogue"] = arguments.catalogue or arguments.haloes
     share = options.own_share(arguments.realisations or 1)
-    folders = {
-        index: arguments.output / f"{index:04d}" if arguments.realisations else arguments.output
-        for index in share
-    }
+    if arguments.realisations:
+        folders = {number: arguments.output / f"{number:04d}" for number in share}
+    else:
+        folders = dict.fromkeys(share, arguments.output)
+
+    # The model takes a while to make, so what can be refused without it is refused first.
+    check_sizes(experiment, arguments.nside, Observing(**survey))
     for folder in folders.values():
         check_free(folder / "velocity.fits", overwrite=True)
-    chosen |= {name: getattr(arguments, name) for name in ("haloes", "slice_width", "both_effects")}
-    skies = simulator(Model(experiment), arguments.nside, truth, **chosen)
-    inputs = [arguments.experiment, arguments.mask, arguments.depth]
-    for index, folder in list(folders.items()):
-        record = skies.record(arguments.seed, index)
-        if not arguments.overwrite and is_finished(folder, record):
-            print(f"{folders.pop(index)} is already finished")
-        else:
-            stale = outputs(folder, record, True, inputs)[1]
-            check_outputs(stale, (), arguments.overwrite)
-    for index, folder in folders.items():
-        skies.run(arguments.seed, index, progress=share.start == 0).write(folder, overwrite=True)
-        print(f"Wrote {folder}")
+    skies = simulator(
+        Model(experiment),
+        arguments.nside,
+        parameters,
+        haloes=arguments.haloes,
+        slice_width=arguments.slice_width,
+        both_effects=arguments.both_effects,
+        **survey,
+    )
+    reports = write_ensemble(
+        skies,
+        arguments.seed,
+        folders,
+        overwrite=arguments.overwrite,
+        inputs=[arguments.experiment, arguments.mask, arguments.depth],
+        progress=share.start == 0,
+    )
+    for report in reports:
+        print(report)

@@ -94,6 +94,12 @@ class SkyRecord:
         return cls(kind, dict(keys), terms, _LOWEST_L_OF_HALOES)
 
     @property
+    def description(self) -> str:
+        """Its kind, for a summary."""
+        names = {"mock": "a mock", "gaussian": "a Gaussian sky", "haloes": "a sky of haloes"}
+        return names[self.kind]
+
+    @property
     def physics(self) -> dict[str, Any]:
         """The keys of the experiment that describes this sky best."""
         return self.keys | self.terms

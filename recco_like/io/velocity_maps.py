@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -14,7 +14,11 @@ from recco_like.errors import InputError
 from recco_like.io.healpix import MapFile, open_maps, write_maps
 from recco_like.io.velocity_files import PATTERN_EXTENSIONS, SPECTRA_EXTENSIONS, origin_of_maps
 from recco_like.numerics import Array
+from recco_like.sky.frames import FRAME_NAMES
 from recco_like.sky.harmonics import nside_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _WRONG_UNITS = {"km/s", "m/s", "kms-1", "k", "uk", "k_cmb", "uk_cmb"}
 
@@ -128,6 +132,64 @@ class VelocityMaps:
         write_maps(
             path, columns, record, frame=self.frame, extensions=extensions, overwrite=overwrite
         )
+
+    def __str__(self) -> str:
+        index = self.index
+        record = self.record
+        contents = f"{index.n_velocities} velocity maps"
+        if index.n_channels > 1:
+            contents += f" in {index.n_channels} channels"
+        if index.n_galaxies:
+            contents += f" and {index.n_galaxies} galaxy maps"
+        contents += f" at nside {self.nside}"
+        if record.band_limit is not None:
+            contents += f", up to L = {record.band_limit}"
+
+        seen = self._seen()
+        frame = FRAME_NAMES[self.frame] if self.frame else "not stated"
+        rms = self.maps[index.velocity_rows, seen].std(axis=1)
+        lines = [
+            contents,
+            f"  sky: {seen.mean():.1%} covered; frame {frame}",
+            f"  rms of a velocity map: {rms.min():.3g} to {rms.max():.3g}, with c = 1",
+        ]
+        for name, level in (("N0", self.noise_level), ("shot noise", self.shot_level)):
+            if level is not None:
+                lines.append(
+                    f"  {name}: {level[seen].min():.3g} to {level[seen].max():.3g} times that of "
+                    "the filters"
+                )
+        if self.templates is not None:
+            lines.append(f"  templates fitted out of the galaxies: {len(self.templates)}")
+        if record.sky is not None:
+            lines.append(f"  simulated: {record.sky.description}, with seed {record.seed}")
+        return "\n".join(lines)
+
+    def plot(self) -> "Figure":
+        """The first, a middle and the last velocity map, and likewise of any galaxy maps."""
+        from recco_like.io.map_figures import MapPanel, draw_maps, spread_over
+
+        index = self.index
+        seen = self._seen()
+        panels = []
+        for number in spread_over(range(index.n_velocities)):
+            label = index.velocities[number]
+            title = f"velocity, bin {label.bin}"
+            if index.n_channels > 1:
+                title += f", channel {label.channel}"
+            panels.append(MapPanel(title, np.where(seen, self.maps[number], np.nan), "with c = 1"))
+        for number in spread_over(range(index.n_galaxies)):
+            sample = index.galaxies[number]
+            values = np.where(seen, self.maps[index.row(sample)], np.nan)
+            panels.append(MapPanel(f"galaxies, bin {sample.bin}", values, "overdensity"))
+        return draw_maps(panels)
+
+    def _seen(self) -> Array:
+        """(pixel,) where every map is valid."""
+        seen = np.isfinite(self.maps.sum(axis=0))
+        if self.footprint is not None:
+            seen &= self.footprint > 0
+        return seen
 
     def _column_names(self) -> list[str]:
         index = self.index

@@ -14,157 +14,197 @@ from tqdm import tqdm
 from recco_like.constants import MICROKELVIN, Z_TOP
 from recco_like.errors import InputError
 from recco_like.numerics import Array
+from recco_like.parameters import Role
 from recco_like.simulation.box import Box
-from recco_like.simulation.layer import Layer, Sources, Sums
+from recco_like.simulation.layer import DiffuseFields, Layer, ProfileCentres
 from recco_like.simulation.observing import Observing
-from recco_like.simulation.points import Galaxies, correlated_alms, painted
+from recco_like.simulation.points import GalaxyPoints, correlated_alms, painted
 from recco_like.simulation.population import Population
 from recco_like.simulation.selection import selection_of
-from recco_like.simulation.simulator import Harmonics, SkySimulator
+from recco_like.simulation.simulator import SkyHarmonics, SkySimulator
 from recco_like.sky.harmonics import resized
 from recco_like.sky.points import point_alm
 from recco_like.theory.model import Model
+
+# The light cone starts at this redshift.
+_Z_NEAREST = 0.01
 
 # The box leaves out this share of a sample's galaxies at most, at either end in redshift.
 _LEFT_OUT = 0.004
 
 # A layer is at most this many Mpc thick, and at most this share of its distance.
-_THICKNESS, _RELATIVE_THICKNESS = 130.0, 0.3
+_THICKNESS = 130.0
+_RELATIVE_THICKNESS = 0.3
 
-# The values of keys that a sky of haloes needs, and the parameters that it does not have.
+# The values of keys that a sky of haloes needs.
 _NEEDED = {"field": "radial", "linear_bias": None, "weighted_windows": True, "cib_shot_noise": True}
-_ABSENT = (
-    "fNL",
-    "b_g",
-    "b_phi_p",
-    "magnification_slope",
-    "bulk_flow",
-    "evolution_bias",
-    "own_speed",
-)
+
+# The parameters that it does not have.
+_ABSENT = (Role.FNL, Role.GALAXY_BIAS, Role.NUMBER_COUNTS, Role.BULK_FLOW)
 
 
 class HaloSimulator(SkySimulator):
     """Its temperature has the components "ksz", "tsz" and "cib" of the box, and the "rest"."""
 
+    kind = "haloes"
+
     def __init__(
         self, model: Model, nside: int, parameters: Mapping[str, float], **options: Any
     ) -> None:
-        for key, needed in _NEEDED.items():
-            if (found := getattr(model.experiment, key)) != needed:
-                raise InputError(f"haloes: the experiment has {key}: {found}, but needs {needed}")
-        for name in parameters:
-            if name.startswith(_ABSENT):
-                raise InputError(f"haloes: a sky of haloes has no {name}; use a Gaussian one")
-        if getattr(model.engine.fiducial.cosmology, "signals", ()):
-            raise InputError("haloes: a sky of haloes has no LinearSignal; use a Gaussian one")
-        options["catalogue"] = True
-        super().__init__(model, nside, parameters, Observing(**options), {"haloes": True})
+        _check_is_possible(model, parameters)
+        observing = Observing(**options | {"catalogue": True})
+        super().__init__(model, nside, parameters, observing, settings={"haloes": True})
         fields = self.sky.fields
-        cosmology, selection = fields.cone.cosmology, selection_of(fields)
-        near, far = cosmology.chi(np.maximum(selection.extent(_LEFT_OUT), 0.01))
+        cosmology = fields.cone.cosmology
+        selection = selection_of(fields)
+        near, far = cosmology.chi(np.maximum(selection.extent(_LEFT_OUT), _Z_NEAREST))
         self._box = Box(cosmology, far)
+
         # The diffuse gas moves with its layer's mean velocity, which thin bins would notice.
-        thickness = 0 if model.experiment.survey == "spectroscopic" else _THICKNESS
-        ends = cosmology.chi(np.array([0.01, Z_TOP]))
-        edges = _layer_edges(near, far, ends, self._box.cell, thickness)
-        self._edges = edges[(edges >= near) & (edges <= far)]
-        mixing, k_max = self.telescope.mixing, self._box.k_max
+        thickness = 0 if model.experiment.has_thin_bins else _THICKNESS
+        start, end = cosmology.chi(np.array([_Z_NEAREST, Z_TOP]))
+        cell = self._box.cell
+        parts = [
+            [start],
+            _upper_edges(start, near, _THICKNESS, cell),
+            _upper_edges(near, far, thickness, cell),
+            _upper_edges(far, end, _THICKNESS, cell),
+        ]
+        edges = np.unique(np.concatenate(parts))
+        self._box_edges = edges[(edges >= near) & (edges <= far)]
         self.population = Population(
-            fields, edges, (near, far), selection, mixing, self.share, k_max
+            fields,
+            edges=edges,
+            ends=(near, far),
+            selection=selection,
+            mixing=self.telescope.mixing,
+            share=self.share,
+            k_max=self._box.k_max,
         )
 
-    def draw(self, rng: np.random.Generator, progress: bool = False) -> Harmonics:
+    def draw(self, rng: np.random.Generator, progress: bool = False) -> SkyHarmonics:
         """See `SkySimulator`."""
-        population, cone = self.population, self.sky.fields.cone
-        windows = np.vstack([cone.top_hats, self.kernel]) / cone.dchi
-        sums = Sums(
-            population, min(self.ell_max, self._box.band_limit(self._edges[-1])), len(windows)
-        )
-        found = []
-        with tqdm(total=population.drawn.size + 1, desc="Box, layers", disable=not progress) as bar:
-            cells = self._box.draw(self._edges, rng)
-            for i in population.drawn.tolist():
-                bar.update()
-                layer = Layer(population, i, cells.pop(0), sums, rng)
-                layer.add_diffuse()
-                layer.add_velocity(cone.chi_edges, windows)
-                found.append(layer.sources())
-            bar.update()
-        sources = Sources.joined([one for one, _ in found])
-        points = Galaxies.joined([one for _, one in found])
-        del found, layer
-
-        samples = range(len(sums.galaxies))
-        with tqdm(
-            total=len(samples) + len(sums.light), desc="Profiles", disable=not progress
-        ) as bar:
-            galaxies = correlated_alms(population.remaining_shot_noise(), rng)
-            for a in samples:
-                galaxies[a] += sums.galaxies[a] + resized(sums.wide_galaxies[a], self.ell_max)
-                galaxies[a] += self._counts(a, sources, points, rng)
-                galaxies[a] *= np.sqrt(4 * np.pi) / _monopole(galaxies[a], a)
-                galaxies[a][0] = 0
+        diffuse, centres, points = self._draw_layers(rng, progress)
+        n_steps = len(diffuse.galaxies) + len(diffuse.components)
+        with tqdm(total=n_steps, desc="Profiles", disable=not progress) as bar:
+            galaxies = correlated_alms(self.population.remaining_shot_noise(), rng)
+            for sample, counts in enumerate(galaxies):
+                wide = resized(diffuse.wide_galaxies[sample], self.ell_max)
+                counts += diffuse.galaxies[sample] + wide
+                counts += self._discrete_counts(sample, centres, points, rng)
+                _make_overdensity(counts, sample)
                 bar.update()
             temperature = {}
-            for name in sums.light:
-                temperature[name] = sums.diffuse(name) + self._light(name, sources)
+            for name in diffuse.components:
+                temperature[name] = diffuse.temperature(name) + self._painted(name, centres)
                 temperature[name][:, 0] = 0
                 bar.update()
         temperature["rest"] = correlated_alms(self._rest_power(), rng)
-        velocity, expected = np.split(resized(sums.velocity, self.L_max), 2)
-        listed = points.where(np.asarray(points.listed)) if self.share else None
-        return Harmonics(temperature, list(galaxies), velocity, expected, listed)
 
-    def _counts(
-        self, a: int, sources: Sources, points: Galaxies, rng: np.random.Generator
+        velocity, expected = np.split(resized(diffuse.velocity, self.L_max), 2)
+        return SkyHarmonics(
+            temperature=temperature,
+            galaxies=list(galaxies),
+            velocity=velocity,
+            expected=expected,
+            points=points.where(np.asarray(points.listed)) if self.share else None,
+        )
+
+    def _draw_layers(
+        self, rng: np.random.Generator, progress: bool
+    ) -> tuple[DiffuseFields, ProfileCentres, GalaxyPoints]:
+        """All that is in the box. Its velocities are the bins' averages and then ∫ K v dχ."""
+        population = self.population
+        cone = self.sky.fields.cone
+        windows = np.vstack([cone.top_hats, self.kernel]) / cone.dchi
+        L_wide = min(self.ell_max, self._box.band_limit(self._box_edges[-1]))
+        diffuse = DiffuseFields(population, L_wide, len(windows))
+        centres = []
+        galaxies = []
+        with tqdm(total=population.drawn.size + 1, desc="Box, layers", disable=not progress) as bar:
+            cells = self._box.draw(self._box_edges, rng)
+            bar.update()
+            for number in population.drawn.tolist():
+                layer = Layer(population, number, cells.pop(0), diffuse, rng)
+                layer.add_diffuse()
+                layer.add_velocity(cone.chi_edges, windows)
+                layer_centres, layer_galaxies = layer.draw_points()
+                centres.append(layer_centres)
+                galaxies.append(layer_galaxies)
+                bar.update()
+        return diffuse, ProfileCentres.joined(centres), GalaxyPoints.joined(galaxies)
+
+    def _discrete_counts(
+        self, sample: int, centres: ProfileCentres, points: GalaxyPoints, rng: np.random.Generator
     ) -> Array:
-        """The a_ℓm of the galaxies of one sample: points, and the haloes' other satellites."""
-        population, own = self.population, points.angles[points.sample == a]
-        alm = point_alm(own, np.ones(len(own)), self.ell_max)
+        """The a_ℓm of one sample's galaxies that are points, and of the haloes' other satellites."""
+        population = self.population
+        angles = points.angles[points.sample == sample]
+        alm = point_alm(angles, np.ones(len(angles)), self.ell_max)
         if self.share < 1:
-            hosts = np.flatnonzero(sources.satellites)
-            mean = sources.satellites[hosts] * population.selection.chance(sources.z[hosts], a)
-            count = rng.poisson((1 - self.share) * mean)
-            hosts, count = hosts[count > 0], count[count > 0]
-            shapes = population.satellite_profiles, population.to_ell
-            alm += painted(*shapes, sources.angles[hosts], sources.kind[hosts], count)
+            haloes = np.flatnonzero(centres.satellites)
+            chance = population.selection.chance(centres.z[haloes], sample)
+            count = rng.poisson((1 - self.share) * (centres.satellites[haloes] * chance))
+            haloes = haloes[count > 0]
+            alm += painted(
+                population.satellite_profiles,
+                population.to_ell,
+                angles=centres.angles[haloes],
+                kinds=centres.kind[haloes],
+                amplitudes=count[count > 0],
+            )
         return alm
 
-    def _light(self, name: str, sources: Sources) -> Array:
+    def _painted(self, name: str, centres: ProfileCentres) -> Array:
         """(map, mode) the a_ℓm of one component's profiles."""
-        amplitude = sources.velocity if name == "ksz" else np.ones(sources.kind.size, np.float32)
-        tables, to_ell = self.population.carried(name), self.population.to_ell
-        return np.array(
-            [painted(x, to_ell, sources.angles, sources.kind, amplitude) for x in tables]
-        )
+        amplitudes = centres.velocity if name == "ksz" else np.ones(centres.kind.size, np.float32)
+        alms = [
+            painted(profiles, self.population.to_ell, centres.angles, centres.kind, amplitudes)
+            for profiles in self.population.carried(name)
+        ]
+        return np.array(alms)
 
     def _rest_power(self) -> Array:
         """(ℓ, map, map) the primary CMB, and all the emission that the box does not draw."""
         ell = np.maximum(np.arange(self.ell_max + 1), 1)
-        early = self.sky.fields.experiment.reionisation_ksz * MICROKELVIN**2 * 2 * np.pi
+        D_ell = self.sky.fields.experiment.reionisation_ksz * MICROKELVIN**2
+        reionisation = D_ell * 2 * np.pi / (ell * (ell + 1.0))
         power = self.population.remaining_power()
-        power += (self.sky.primary.lensed + early / (ell * (ell + 1.0)))[:, None, None]
+        power += (self.sky.primary.lensed + reionisation)[:, None, None]
         power[:2] = 0
         return power
 
 
-def _monopole(counts: Array, sample: int) -> float:
-    if not counts[0].real > 0:
+def _check_is_possible(model: Model, parameters: Mapping[str, float]) -> None:
+    """Refuses whatever a sky of haloes would silently lack."""
+    for key, needed in _NEEDED.items():
+        value = getattr(model.experiment, key)
+        if value != needed:
+            raise InputError(f"haloes: the experiment has {key}: {value}, but needs {needed}")
+    nuisances = model.engine.fiducial.nuisances
+    for name in parameters:
+        if name in nuisances and nuisances[name].role in _ABSENT:
+            raise InputError(f"haloes: a sky of haloes has no {name}; use a Gaussian one")
+    if getattr(model.engine.fiducial.cosmology, "signals", ()):
+        raise InputError("haloes: a sky of haloes has no LinearSignal; use a Gaussian one")
+
+
+def _make_overdensity(counts: Array, sample: int) -> None:
+    """Turns the a_ℓm of counts into those of n / ⟨n⟩ - 1, in place."""
+    monopole = float(counts[0].real)
+    if not monopole > 0:
         raise InputError(f"haloes: sample {sample} has no galaxies; raise galaxy_density")
-    return float(counts[0].real)
+    counts *= np.sqrt(4 * np.pi) / monopole
+    counts[0] = 0
 
 
-def _layer_edges(near: float, far: float, ends: Array, cell: float, inner: float) -> Array:
-    """Distances in Mpc between the `ends` of the light cone. They include `near` and `far`,
-    between which the layers are `inner` Mpc thick, but no less than two cells."""
-    edges = [ends[:1]]
-    parts = (ends[0], near, _THICKNESS), (near, far, inner), (far, ends[1], _THICKNESS)
-    for low, high, most in parts:
-        chi = np.linspace(low, high, 1000)
-        thickness = np.maximum(np.minimum(most, _RELATIVE_THICKNESS * chi), 2 * cell)
-        count = np.append(0, np.cumsum(np.diff(chi) / thickness[1:]))
-        edges.append(
-            np.interp(np.linspace(0, count[-1], round(count[-1] + 0.5) + 1)[1:], count, chi)
-        )
-    return np.unique(np.concatenate(edges))
+def _upper_edges(near: float, far: float, thickness: float, cell: float) -> Array:
+    """The far edges, in Mpc, of layers that fill the space between two distances.
+
+    They have about this `thickness`, but are thinner near the observer, and never under two cells.
+    """
+    chi = np.linspace(near, far, 1000)
+    local = np.maximum(np.minimum(thickness, _RELATIVE_THICKNESS * chi), 2 * cell)
+    layers_below = np.append(0, np.cumsum(np.diff(chi) / local[1:]))
+    n_layers = round(layers_below[-1] + 0.5)
+    return np.interp(np.linspace(0, layers_below[-1], n_layers + 1)[1:], layers_below, chi)

@@ -9,8 +9,8 @@ from recco_like.numerics import Array, fade
 from recco_like.simulation.biasing import AngularField, LayerBiasing
 from recco_like.simulation.box import Cells
 from recco_like.simulation.points import (
-    Galaxies,
-    Rows,
+    GalaxyPoints,
+    PointSet,
     angles_of,
     directions,
     gaussian_alm,
@@ -23,192 +23,285 @@ from recco_like.sky.harmonics import filtered, resized
 from recco_like.sky.pixels import Healpix
 from recco_like.theory.halos.mass_function import nfw_mass
 
-_RADII = np.geomspace(1e-3, 1, 100)  # over R200m
+# Where a satellite may be, over R200m.
+_RADII = np.geomspace(1e-3, 1, 100)
 
 # Haloes of which a layer expects fewer are not drawn.
 _NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Sources(Rows):
-    """Resolved haloes, and the field galaxies of the catalogue: all that carries a profile."""
+class ProfileCentres(PointSet):
+    """Resolved haloes, and the field galaxies that are points: all that carries a profile."""
 
-    angles: Array  #: (source, 2) colatitude and longitude
+    angles: Array  #: (centre, 2) colatitude and longitude
     kind: Array  #: the row of `Population.carried`
-    velocity: Array  #: v_r
+    velocity: Array  #: v_r, with c = 1
     z: Array  #: with the Doppler shift
     satellites: Array  #: their mean number, in any sample or none
 
 
-class Sums:
-    """The fields that the layers add up, as a_ℓm. The wide ones hold only the box's scales."""
+class DiffuseFields:
+    """The smooth fields that the layers add up, as a_ℓm.
+
+    The "wide" ones hold only the box's scales, up to the multipole `L_wide`.
+    """
 
     def __init__(self, population: Population, L_wide: int, n_windows: int) -> None:
-        self.lmax, self.L_wide = len(population.to_ell) - 1, L_wide
+        self.lmax = len(population.to_ell) - 1
+        self.L_wide = L_wide
         self.grid = working_grid(self.lmax)
         self.wide_grid = Healpix(max(min(2 * L_wide, 256), L_wide))
 
-        def zeros(count: int, lmax: int) -> Array:
-            return np.zeros((count, Alm.getsize(lmax)), np.complex64)
-
-        samples, maps = len(population.chance), {n: len(x) for n, x in population.profiles.items()}
-        self.galaxies, self.wide_galaxies = zeros(samples, self.lmax), zeros(samples, L_wide)
-        self.light = {name: zeros(count, self.lmax) for name, count in maps.items()}
+        n_samples = len(population.chance)
+        self.galaxies = _zero_alms(n_samples, self.lmax)  #: counts per sr
+        self.wide_galaxies = _zero_alms(n_samples, L_wide)
+        self.velocity = _zero_alms(n_windows, L_wide)
+        #: (map, mode) each component of the temperature, in dT/T
+        self.components = {
+            name: _zero_alms(len(profiles), self.lmax)
+            for name, profiles in population.profiles.items()
+        }
         self.ksz = np.zeros(self.grid.size, np.float32)  #: a map, since it is a sum of products
-        self.velocity = zeros(n_windows, L_wide)
 
-    def diffuse(self, name: str) -> Array:
-        """(map, mode) one component of the temperature."""
-        return self.grid.analysis(self.ksz, self.lmax)[None] if name == "ksz" else self.light[name]
+    def temperature(self, name: str) -> Array:
+        """(map, mode) one component, once every layer has been added."""
+        if name == "ksz":
+            return self.grid.analysis(self.ksz, self.lmax)[None]
+        return self.components[name]
+
+
+def _zero_alms(count: int, lmax: int) -> Array:
+    return np.zeros((count, Alm.getsize(lmax)), np.complex64)
 
 
 class Layer:
-    """The draws of layer `i` of a population."""
+    """The draws of one layer of a population. Its smooth parts are added to `totals`."""
 
     def __init__(
-        self, population: Population, i: int, cells: Cells, sums: Sums, rng: np.random.Generator
+        self,
+        population: Population,
+        number: int,
+        cells: Cells,
+        totals: DiffuseFields,
+        rng: np.random.Generator,
     ) -> None:
-        self._population, self._i, self._cells = population, i, cells
-        self._sums, self._rng = sums, rng
+        self._population = population
+        self._number = number
+        self._cells = cells
+        self._totals = totals
+        self._rng = rng
         self._distance = np.linalg.norm(cells.position, axis=1)
-        self._pixels = sums.wide_grid.locate(cells.position)
-        self._small = gaussian_alm(population.small_scale_power(i), rng)
-        self._angular = AngularField(self._small, filling=0.5)
-        self._biasing = LayerBiasing(cells, population.chi[i])
+        self._pixels = totals.wide_grid.locate(cells.position)
+        # The a_ℓm of the layer's mean δ, on the scales that the box leaves out.
+        self._small_scales = gaussian_alm(population.small_scale_power(number), rng)
+        self._small_scale_biasing = AngularField(self._small_scales, filling=0.5)
+        self._biasing = LayerBiasing(cells, population.chi[number])
 
     def add_diffuse(self) -> None:
         """Adds the haloes that are not resolved. They follow the density δ, and their own noise η:
 
             galaxies = (1 - share) n P(sample) b δ + P(sample) η,    T = (Σ n b T_ℓ) δ + r η
 
-        The variance of η follows the large-scale density, as the number of those haloes does.
+        The first terms give the two-halo power. The galaxies and the temperature share η, which
+        gives their one-halo cross power with no halo being drawn.
         """
-        population, i, cells, sums = self._population, self._i, self._cells, self._sums
-        grid, volume, bias = sums.grid, population.volume[i], population.light_bias[i]
-        density = self._wide(cells.density / volume)
-        whole = self._small + resized(density, sums.lmax)
-        noise = np.zeros_like(whole)
+        population = self._population
+        totals = self._totals
+        volume = population.volume[self._number]
+        wide_density = self._projected(self._cells.density / volume)
+        density = self._small_scales + resized(wide_density, totals.lmax)
         if population.share < 1:
-            white = self._rng.standard_normal(grid.size, np.float32)
-            white *= np.sqrt(np.maximum(1 + np.float32(bias) * working_map(density, grid), 0))
-            power = population.to_ell @ population.noise[i] * volume * grid.size / (4 * np.pi)
-            noise = filtered(grid.analysis(white, sums.lmax), np.sqrt(np.maximum(power, 0)))
+            noise = self._field_noise(wide_density)
             self._add_field_galaxies(noise)
-        for name, total in sums.light.items():
-            for row, diffuse, own in zip(total, *population.unresolved(name, i), strict=True):
-                alm = filtered(whole, volume * diffuse) + filtered(noise, own)
+        else:
+            noise = np.zeros_like(density)
+
+        for name, total in totals.components.items():
+            diffuse, regression = population.unresolved(name, self._number)
+            for row in range(len(total)):
+                alm = filtered(density, volume * diffuse[row]) + filtered(noise, regression[row])
                 if name == "ksz":
-                    flow = self._flow(density, bias)
-                    sums.ksz += working_map(alm, grid) * working_map(flow, grid)
+                    flow = self._flow(wide_density)
+                    totals.ksz += working_map(alm, totals.grid) * working_map(flow, totals.grid)
                 else:
-                    row += alm
+                    total[row] += alm
 
     def add_velocity(self, edges: Array, windows: Array) -> None:
         """Adds ∫ W v_r dχ, for windows (map, step) in 1/Mpc between the distances `edges`."""
         step = np.searchsorted(edges, self._distance) - 1
-        for total, window in zip(self._sums.velocity, windows, strict=True):
+        for total, window in zip(self._totals.velocity, windows, strict=True):
             if window[step.min() : step.max() + 1].any():
-                total += self._wide(window[step] * self._cells.velocity / self._distance**2)
+                total += self._projected(window[step] * self._cells.velocity / self._distance**2)
 
-    def sources(self) -> tuple[Sources, Galaxies]:
+    def draw_points(self) -> tuple[ProfileCentres, GalaxyPoints]:
         """The resolved haloes with their galaxies, and the field galaxies that are points."""
-        population, i, rng = self._population, self._i, self._rng
-        halos, sources, galaxies = population.halos, [], []
-        for step, m in enumerate(population.resolved.tolist()):
-            found, position, _ = self._sample(step, halos.number[i, m], halos.bias[i, m])
-            host = rng.random(len(position)) < population.hosts[i, m]
-            tilt = population.tilt(i, np.linalg.norm(position, axis=1))
-            found.satellites[:] = host * tilt * population.satellites[i, m]
-            sources.append(found)
-            galaxies += self._members(m, found.where(host), position[host], tilt[host])
+        population = self._population
+        layer = self._number
+        centres = []
+        galaxies = []
+        for step, mass in enumerate(population.resolved.tolist()):
+            haloes, position, _ = self._poisson_sample(
+                step,
+                density=population.halos.number[layer, mass],
+                bias=population.halos.bias[layer, mass],
+            )
+            occupied = self._rng.random(len(position)) < population.occupied[layer, mass]
+            tilt = population.tilt(layer, np.linalg.norm(position, axis=1))
+            haloes.satellites[occupied] = tilt[occupied] * population.satellites[layer, mass]
+            centres.append(haloes)
+            galaxies += self._members(
+                mass, haloes.where(occupied), position[occupied], tilt[occupied]
+            )
         if population.share:
-            sources.append(self._field_galaxies())
-            galaxies.append(self._observed(sources[-1], sources[-1].angles, 1.0))
-        return Sources.joined(sources), Galaxies.joined(galaxies)
+            field = self._field_galaxies()
+            centres.append(field)
+            galaxies.append(self._observed(field, field.angles, listed_share=1.0))
+        return ProfileCentres.joined(centres), GalaxyPoints.joined(galaxies)
 
-    def _field_galaxies(self) -> Sources:
+    def _field_galaxies(self) -> ProfileCentres:
         """Only those that join a sample. A cell draws enough for its likeliest part."""
-        population, i, cells = self._population, self._i, self._cells
-        nearby = (np.maximum(self._distance + x * cells.side, 0) for x in (-1, 0, 1))
-        chance = population.selection.chance
-        most = np.max([chance(population.redshift(x, cells.velocity)) for x in nearby], axis=0)
-        found, _, index = self._sample(
+        population = self._population
+        cells = self._cells
+        chances = []
+        for offset in (-cells.side, 0, cells.side):
+            z = population.redshift(np.maximum(self._distance + offset, 0), cells.velocity)
+            chances.append(population.selection.chance(z))
+        best_chance = np.max(chances, axis=0)
+        candidates, _, cell = self._poisson_sample(
             population.resolved.size,
-            population.share * population.field[i],
-            population.field_bias[i],
-            most * population.tilt(i, self._distance),
+            density=population.share * population.field[self._number],
+            bias=population.field_bias[self._number],
+            factor=best_chance * population.tilt(self._number, self._distance),
         )
-        return found.where(self._rng.random(index.size) * most[index] < chance(found.z))
+        drawn = self._rng.random(cell.size) * best_chance[cell]
+        return candidates.where(drawn < population.selection.chance(candidates.z))
 
-    def _sample(
-        self, step: int, number: float, bias: float, factor: Array | float = 1.0
-    ) -> tuple[Sources, Array, Array]:
-        """A Poisson sample of `number` a Mpc³ times each cell's `factor`, as sources of this step
-        in mass; their positions (source, 3); and their cells."""
-        population, cells, rng = self._population, self._cells, self._rng
-        index = np.zeros(0, int)
-        if number * cells.volume * cells.density.size > _NEGLIGIBLE:
+    def _poisson_sample(
+        self, step: int, *, density: float, bias: float, factor: Array | float = 1.0
+    ) -> tuple[ProfileCentres, Array, Array]:
+        """Biased points of one step in mass, with `density` per Mpc³ times each cell's `factor`.
+
+        Returns:
+            The points; their positions (point, 3) in Mpc; and the cell of each.
+        """
+        population = self._population
+        cells = self._cells
+        rng = self._rng
+        # The box's density chooses the cells of candidates, and the small scales thin them out.
+        cell = np.zeros(0, int)
+        if density * cells.volume * cells.density.size > _NEGLIGIBLE:
             weights = self._biasing(bias) * factor
-            mean = number * cells.volume * weights.sum(dtype=float) * self._angular.excess(bias)
-            index = poisson_indices(weights, mean, rng)
-        position = (rng.random((index.size, 3), np.float32) - 0.5) * cells.side
-        position += cells.position[index]
-        kept = self._angular.keeps(position, bias, rng)
-        position, index = position[kept], index[kept]
-        dispersion = float(population.dispersion[self._i])
-        velocity = cells.velocity[index] + dispersion * rng.standard_normal(index.size, np.float32)
-        kind = np.full(index.size, population.kind(self._i, step), np.int32)
-        z = population.redshift(np.linalg.norm(position, axis=1), velocity)
-        return Sources(angles_of(position), kind, velocity, z, 0 * z), position, index
+            mean = density * cells.volume * weights.sum(dtype=float)
+            cell = poisson_indices(weights, mean * self._small_scale_biasing.excess(bias), rng)
+        position = (rng.random((cell.size, 3), np.float32) - 0.5) * cells.side
+        position += cells.position[cell]
+        kept = self._small_scale_biasing.keeps(position, bias, rng)
+        position = position[kept]
+        cell = cell[kept]
 
-    def _members(self, m: int, hosts: Sources, position: Array, tilt: Array) -> list[Galaxies]:
-        """The centrals, and those satellites that are points, of haloes of one mass."""
-        population, i, rng = self._population, self._i, self._rng
-        chance, index = population.selection.chance(hosts.z), np.arange(len(position))
-        seen = (population.completeness[i] * tilt * chance + rng.random(index.size)).astype(int)
-        centrals = hosts.where(np.repeat(index, seen))
-        index = np.repeat(index, rng.poisson(population.share * hosts.satellites * chance))
-        inside = nfw_mass(population.halos.concentration[i, m] * _RADII)
-        radius = np.interp(rng.random(index.size) * inside[-1], inside, _RADII)
-        offset = (population.halos.r200m[i, m] * radius)[:, None] * directions(index.size, rng)
+        dispersion = float(population.dispersion[self._number])
+        velocity = cells.velocity[cell] + dispersion * rng.standard_normal(cell.size, np.float32)
+        z = population.redshift(np.linalg.norm(position, axis=1), velocity)
+        points = ProfileCentres(
+            angles=angles_of(position),
+            kind=np.full(cell.size, population.kind(self._number, step), np.int32),
+            velocity=velocity,
+            z=z,
+            satellites=np.zeros_like(z),
+        )
+        return points, position, cell
+
+    def _members(
+        self, mass: int, haloes: ProfileCentres, position: Array, tilt: Array
+    ) -> list[GalaxyPoints]:
+        """The centrals, and those satellites that are points, of occupied haloes of one mass."""
+        population = self._population
+        layer = self._number
+        rng = self._rng
+        chance = population.selection.chance(haloes.z)
+        every_halo = np.arange(len(position))
+
+        # Adding a uniform number and rounding down keeps the mean, even where that is above one.
+        mean_centrals = population.completeness[layer] * tilt * chance
+        n_centrals = (mean_centrals + rng.random(every_halo.size)).astype(int)
+        centrals = haloes.where(np.repeat(every_halo, n_centrals))
+
+        n_satellites = rng.poisson(population.share * haloes.satellites * chance)
+        parent = np.repeat(every_halo, n_satellites)
+        enclosed = nfw_mass(population.halos.concentration[layer, mass] * _RADII)
+        radius = np.interp(rng.random(parent.size) * enclosed[-1], enclosed, _RADII)
+        radius = population.halos.r200m[layer, mass] * radius
+        satellite_position = position[parent] + radius[:, None] * directions(parent.size, rng)
         return [
-            self._observed(centrals, centrals.angles, population.share),
-            self._observed(hosts.where(index), angles_of(position[index] + offset), 1.0),
+            self._observed(centrals, centrals.angles, listed_share=population.share),
+            self._observed(haloes.where(parent), angles_of(satellite_position), listed_share=1.0),
         ]
 
-    def _observed(self, hosts: Sources, angles: Array, listed: float) -> Galaxies:
-        z, sample = self._population.selection.observe(hosts.z, self._rng)
-        return Galaxies(angles, z, sample, hosts.velocity, self._rng.random(z.size) < listed)
+    def _observed(self, haloes: ProfileCentres, angles: Array, listed_share: float) -> GalaxyPoints:
+        """Galaxies at these angles, each with the redshift and the velocity of its halo."""
+        z, sample = self._population.selection.observe(haloes.z, self._rng)
+        listed = self._rng.random(z.size) < listed_share
+        return GalaxyPoints(angles, z, sample, velocity=haloes.velocity, listed=listed)
+
+    def _field_noise(self, wide_density: Array) -> Array:
+        """The a_ℓm of η. Its variance follows the density, as the number of light haloes does."""
+        population = self._population
+        grid = self._totals.grid
+        volume = population.volume[self._number]
+        bias = np.float32(population.light_bias[self._number])
+        white = self._rng.standard_normal(grid.size, np.float32)
+        white *= np.sqrt(np.maximum(1 + bias * working_map(wide_density, grid), 0))
+        # Unit noise in each pixel has the power 4π / (number of pixels).
+        power = population.to_ell @ population.noise[self._number] * volume
+        power = power * grid.size / (4 * np.pi)
+        return filtered(grid.analysis(white, self._totals.lmax), np.sqrt(np.maximum(power, 0)))
 
     def _add_field_galaxies(self, noise: Array) -> None:
-        population, i, cells, sums = self._population, self._i, self._cells, self._sums
-        number, bias = (1 - population.share) * population.field[i], population.field_bias[i]
-        small = np.float32(number * population.volume[i] * bias) * self._small + noise
-        moved, still = (population.redshift(self._distance, v) for v in (cells.velocity, 0.0))
-        parent = number * population.tilt(i, self._distance)
-        for a in np.flatnonzero(population.chance[:, i] > 1e-7).tolist():
-            sums.galaxies[a] += np.float32(population.chance[a, i]) * small
-            mean = population.selection.chance(still, a)
-            counts = (1 + bias * cells.density) * population.selection.chance(moved, a)
-            sums.wide_galaxies[a] += self._wide(parent * (counts - mean))
-            sums.wide_galaxies[a, 0] += cells.volume * (parent @ mean) / np.sqrt(4 * np.pi)
+        """Adds the smooth field galaxies. The box's cells move them between samples by their v_r."""
+        population = self._population
+        layer = self._number
+        cells = self._cells
+        totals = self._totals
+        density = (1 - population.share) * population.field[layer]
+        bias = population.field_bias[layer]
+        amplitude = np.float32(density * population.volume[layer] * bias)
+        small_scales = amplitude * self._small_scales + noise
+        z_moving = population.redshift(self._distance, cells.velocity)
+        z_at_rest = population.redshift(self._distance, 0.0)
+        cell_density = density * population.tilt(layer, self._distance)
 
-    def _flow(self, density: Array, bias: float) -> Array:
+        for sample in np.flatnonzero(population.chance[:, layer] > 1e-7).tolist():
+            totals.galaxies[sample] += np.float32(population.chance[sample, layer]) * small_scales
+            # The mean goes straight into the monopole, so that the lattice leaves no pattern.
+            mean = population.selection.chance(z_at_rest, sample)
+            counts = (1 + bias * cells.density) * population.selection.chance(z_moving, sample)
+            totals.wide_galaxies[sample] += self._projected(cell_density * (counts - mean))
+            monopole = cells.volume * (cell_density @ mean) / np.sqrt(4 * np.pi)
+            totals.wide_galaxies[sample, 0] += monopole
+
+    def _flow(self, wide_density: Array) -> Array:
         """The layer's mean of (1 + b δ) v_r, less the part that the variance of η makes."""
-        cells, grid = self._cells, self._sums.wide_grid
-        volume = self._population.volume[self._i]
-        velocity = self._wide(cells.velocity / volume)
-        twice = grid.analysis(grid.synthesis(density) * grid.synthesis(velocity), self._sums.L_wide)
-        weighted = self._wide(cells.density * cells.velocity / volume)
-        return velocity + np.float32(bias) * (weighted - twice)
+        cells = self._cells
+        grid = self._totals.wide_grid
+        volume = self._population.volume[self._number]
+        bias = np.float32(self._population.light_bias[self._number])
+        velocity = self._projected(cells.velocity / volume)
+        product_map = grid.synthesis(wide_density) * grid.synthesis(velocity)
+        product_of_means = grid.analysis(product_map, self._totals.L_wide)
+        mean_of_product = self._projected(cells.density * cells.velocity / volume)
+        return velocity + bias * (mean_of_product - product_of_means)
 
-    def _wide(self, values: Array) -> Array:
-        """∫ values Y*_ℓm dV over the cells."""
-        cells, grid, ell = self._cells, self._sums.wide_grid, np.arange(self._sums.L_wide + 1)
-        area = 4 * np.pi / grid.size
-        binned = np.bincount(self._pixels, values, grid.size) * (cells.volume / area)
+    def _projected(self, values: Array) -> Array:
+        """∫ values Y*_ℓm dV over the cells, up to `L_wide`."""
+        cells = self._cells
+        grid = self._totals.wide_grid
+        chi = self._population.chi[self._number]
+        ell = np.arange(self._totals.L_wide + 1)
+        pixel_area = 4 * np.pi / grid.size
+        binned = np.bincount(self._pixels, values, grid.size) * (cells.volume / pixel_area)
         # The values are spread over cubes, and binning has spread them over pixels instead.
-        window = np.exp(ell**2 * (area - (cells.side / self._population.chi[self._i]) ** 2) / 24)
+        window = np.exp(ell**2 * (pixel_area - (cells.side / chi) ** 2) / 24)
         # The lattice's own pattern starts at k = 2π / side. A sharp cut would break up the windows.
-        window *= fade(ell * cells.side / self._population.chi[self._i], np.pi, 1.6 * np.pi)
+        window *= fade(ell * cells.side / chi, np.pi, 1.6 * np.pi)
         return filtered(grid.analysis(binned.astype(np.float32), ell[-1]), window)

@@ -1,11 +1,12 @@
 """One simulated sky, and its files."""
 
 import re
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from recco_like import log
 from recco_like.data.record import Record
@@ -16,9 +17,14 @@ from recco_like.io.files import check_outputs
 from recco_like.io.healpix import write_maps
 from recco_like.io.images import write_image
 from recco_like.numerics import Array
+from recco_like.sky.harmonics import nside_of
 from recco_like.sky.pixels import Cylinder
 
-_NAMES = re.compile(r"(temperature|ivar)(_[\d.]+)?(_split\d+)?|catalogue|randoms")
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The files that only some skies have, without ".fits".
+_OPTIONAL_FILES = re.compile(r"(temperature|ivar)(_[\d.]+)?(_split\d+)?|catalogue|randoms")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +36,8 @@ class SimulatedSky:
     """
 
     temperature: Array  #: (pixel,) in µK; a cleaned map is de-beamed, and a channel is not
-    galaxies: list[Array]  #: overdensity of each sample
-    velocity: Array  #: (bin, pixel) true bin averages, at nside 64
+    galaxies: list[Array]  #: (pixel,) the overdensity of each sample
+    velocity: Array  #: (bin, pixel) true bin averages with c = 1, at nside 64
     expected: Array  #: (estimator, pixel) ∫ K v dχ: the reconstruction without its noise
     record: Record
     frame: str | None
@@ -41,66 +47,129 @@ class SimulatedSky:
     randoms: dict[str, Array] | None = None  #: the same without V_R
     image: Cylinder | None = None  #: the CAR pixels
 
+    def __str__(self) -> str:
+        record = self.record
+        kind = "a sky" if record.sky is None else record.sky.description
+        bands = record.extra.get("channels")
+        maps = "one cleaned map"
+        if bands:
+            maps = f"maps at {', '.join(f'{frequency:g}' for frequency, _ in bands)} GHz"
+        if self.splits is not None:
+            maps += f" in {len(self.splits)} splits"
+        nside = nside_of(self.galaxies[0])
+        if self.image is None:
+            pixels = f"at nside {nside}"
+        else:
+            pixels = f"on {self.image.shape[0]} x {self.image.shape[1]} CAR pixels"
+        lines = [
+            f"Simulated: {kind}, with seed {record.seed}, up to ℓ = {record.band_limit}",
+            f"  temperature: {maps} {pixels}",
+            f"  galaxies: {len(self.galaxies)} maps at nside {nside}, on "
+            f"{np.isfinite(self.galaxies[0]).mean():.1%} of the sky",
+        ]
+        for name, table in (("catalogue", self.catalogue), ("randoms", self.randoms)):
+            if table is not None:
+                lines.append(f"  {name}: {table['Z'].size:,} rows")
+        lines.append(f"  true velocity: rms {self.velocity.std():.3g}, with c = 1")
+        return "\n".join(lines)
+
+    def plot(self) -> "Figure":
+        """The first temperature map, and the galaxies and the true velocity of a middle bin."""
+        from recco_like.io.map_figures import MapPanel, draw_maps
+
+        temperature = self._planes(self.temperature)[0]
+        if self.image is not None:
+            temperature = temperature.reshape(self.image.shape)
+        sample = len(self.galaxies) // 2
+        bin_number = len(self.velocity) // 2
+        panels = [
+            MapPanel("temperature", temperature, "µK"),
+            MapPanel(f"galaxies, sample {sample}", self.galaxies[sample], "overdensity"),
+            MapPanel(f"true velocity, bin {bin_number}", self.velocity[bin_number], "with c = 1"),
+        ]
+        return draw_maps(panels)
+
     def write(self, folder: str | Path, overwrite: bool = False) -> None:
-        """Writes the FITS files that docs/simulations.md lists. With `overwrite`, what is left of
-        an earlier sky in the folder is removed, since it would pass for part of this one."""
+        """Writes the FITS files that docs/simulations.md lists.
+
+        With `overwrite`, what is left of an earlier sky in the folder is removed, since it would
+        pass for part of this one.
+        """
         paths, stale = outputs(Path(folder), self.record, overwrite)
         for path in stale:
             log.inform(f"Removing {path}, which belongs to an earlier sky")
             path.unlink()
-        size = self.galaxies[0].size if self.image is None else self.image.size
-        rows = [self.temperature, self.splits, self.ivar]
-        planes = (one for x in rows if x is not None for one in enumerate(x.reshape(-1, size)))
-        for name, path in paths.items():
-            if name in ("catalogue", "randoms"):
-                record = replace(self.record, content=name)
-                write_catalogue(path, getattr(self, name), record, overwrite)
-            elif name == "galaxies":
-                maps = {f"GALAXY_{i}": one for i, one in enumerate(self.galaxies)}
-                record = replace(self.record, content="galaxy")
-                write_maps(path, maps, record, frame=self.frame, overwrite=overwrite)
-            elif name == "velocity":
-                self._write_velocity(path, overwrite)
-            else:
-                self._write_plane(path, name.split("_")[0], *next(planes), overwrite)
+
+        for name, content, channel, values in self._temperature_files():
+            self._write_plane(paths[name], content, channel, values, overwrite)
+        for name, table in (("catalogue", self.catalogue), ("randoms", self.randoms)):
+            if table is not None:
+                write_catalogue(paths[name], table, replace(self.record, content=name), overwrite)
+        write_maps(
+            paths["galaxies"],
+            {f"GALAXY_{sample}": values for sample, values in enumerate(self.galaxies)},
+            replace(self.record, content="galaxy"),
+            frame=self.frame,
+            overwrite=overwrite,
+        )
+        band_limit = self.record.extra["velocity_band_limit"]
+        write_maps(
+            paths["velocity"],
+            {f"VELOCITY_{number}": values for number, values in enumerate(self.velocity)},
+            replace(self.record, content="true velocity", band_limit=band_limit),
+            frame=self.frame,
+            extensions={"EXPECTED": self.expected},
+            overwrite=overwrite,
+        )
+
+    def _planes(self, maps: Array) -> Array:
+        """(channel, pixel) of the temperature, of one split, or of `ivar`."""
+        n_pixels = self.galaxies[0].size if self.image is None else self.image.size
+        return maps.reshape(-1, n_pixels)
+
+    def _temperature_files(self) -> Iterator[tuple[str, str, int, Array]]:
+        """The name, the content, the channel and the pixels of each map from the telescope."""
+        for channel, suffix in enumerate(_channel_suffixes(self.record)):
+            name = f"temperature{suffix}"
+            yield name, "temperature", channel, self._planes(self.temperature)[channel]
+            if self.splits is not None:
+                for number, split in enumerate(self.splits):
+                    values = self._planes(split)[channel]
+                    yield f"{name}_split{number}", "temperature", channel, values
+            if self.ivar is not None:
+                yield f"ivar{suffix}", "ivar", channel, self._planes(self.ivar)[channel]
 
     def _write_plane(
-        self, path: Path, content: str, row: int, values: Array, overwrite: bool
+        self, path: Path, content: str, channel: int, values: Array, overwrite: bool
     ) -> None:
-        record, unit = replace(self.record, content=content), "uK_CMB"
-        if bands := record.extra.get("channels"):
-            frequency, beam = bands[row % len(bands)]
+        record = replace(self.record, content=content)
+        if "channels" in record.extra:
+            frequency, beam = record.extra["channels"][channel]
             record = record.with_options({"frequency": frequency, "beam": beam})
+        unit = "uK_CMB"
         if content == "ivar":
-            record, unit = replace(record, band_limit=None), "uK-2"
+            record = replace(record, band_limit=None)
+            unit = "uK-2"
         if self.image is None:
             maps = {content.upper(): values}
             write_maps(path, maps, record, unit=unit, frame=self.frame, overwrite=overwrite)
         else:
             write_image(path, values, self.image, record, unit=unit, overwrite=overwrite)
 
-    def _write_velocity(self, path: Path, overwrite: bool) -> None:
-        limit = self.record.extra["velocity_band_limit"]
-        write_maps(
-            path,
-            {f"VELOCITY_{i}": one for i, one in enumerate(self.velocity)},
-            replace(self.record, content="true velocity", band_limit=limit),
-            frame=self.frame,
-            extensions={"EXPECTED": self.expected},
-            overwrite=overwrite,
-        )
-
 
 def file_names(record: Record) -> list[str]:
-    """The files of a realisation, without ".fits", in the order in which they are written."""
+    """The files of a realisation, without ".fits"."""
     options = record.extra
-    ends = [f"_{frequency:03g}" for frequency, _ in options.get("channels", ())] or [""]
-    names = [f"temperature{end}" for end in ends]
-    names += [f"{name}_split{i}" for i in range(options.get("splits", 0)) for name in names]
-    if "depth" in options:
-        names += [f"ivar{end}" for end in ends]
+    names = []
+    for suffix in _channel_suffixes(record):
+        names.append(f"temperature{suffix}")
+        names += [f"temperature{suffix}_split{i}" for i in range(options.get("splits", 0))]
+        if "depth" in options:
+            names.append(f"ivar{suffix}")
     if "catalogue" in options and options.get("max_galaxies") != 0:
-        names += ["catalogue"] if options.get("randoms") == 0 else ["catalogue", "randoms"]
+        names.append("catalogue")
+        if options.get("randoms") != 0:
+            names.append("randoms")
     return [*names, "galaxies", "velocity"]
 
 
@@ -112,10 +181,35 @@ def outputs(
     stale = [
         path
         for path in sorted(folder.expanduser().glob("*.fits"))
-        if _NAMES.fullmatch(path.stem) and path.stem not in names and _is_simulated(path)
+        if _OPTIONAL_FILES.fullmatch(path.stem) and path.stem not in names and _is_simulated(path)
     ]
-    paths = check_outputs([*(folder / f"{name}.fits" for name in names), *stale], inputs, overwrite)
-    return dict(zip(names, paths, strict=False)), stale
+    paths = [folder / f"{name}.fits" for name in names]
+    checked = check_outputs([*paths, *stale], inputs, overwrite)
+    return dict(zip(names, checked[: len(names)], strict=True)), stale
+
+
+def is_finished(folder: Path, record: Record) -> bool:
+    """Whether this very realisation is all there. Files of any other are refused."""
+    paths = [folder / f"{name}.fits" for name in file_names(record)]
+    for path in paths:
+        if path.exists() and _of_the_sky(_record_of(path)) != _of_the_sky(record):
+            raise InputError(
+                f"{path} is from another simulation; choose another folder or pass --overwrite"
+            )
+    return all(path.exists() for path in paths)
+
+
+def _of_the_sky(record: Record) -> Record:
+    """What all the files of one sky have in common, whichever release or command wrote them."""
+    extra = {key: value for key, value in record.extra.items() if key != "frequency"}
+    return replace(record, content=None, band_limit=None, beam=None, stated=None, extra=extra)
+
+
+def _channel_suffixes(record: Record) -> list[str]:
+    """What ends the name of each channel's files, such as "_093". A cleaned map has none."""
+    if "channels" not in record.extra:
+        return [""]
+    return [f"_{frequency:03g}" for frequency, _ in record.extra["channels"]]
 
 
 def _record_of(path: Path) -> Record:
@@ -124,20 +218,7 @@ def _record_of(path: Path) -> Record:
 
 
 def _is_simulated(path: Path) -> bool:
-    with suppress(InputError):
+    try:
         return "realisation" in _record_of(path).extra
-    return False
-
-
-def is_finished(folder: Path, record: Record) -> bool:
-    """Whether this very realisation is all there. Files of any other are refused."""
-    paths = [folder / f"{name}.fits" for name in file_names(record)]
-    for path in filter(Path.exists, paths):
-        found = _record_of(path)
-        extra = {key: x for key, x in found.extra.items() if key != "frequency"}
-        found = replace(found, content=record.content, band_limit=record.band_limit, extra=extra)
-        if replace(found, beam=record.beam) != record:
-            raise InputError(
-                f"{path} is from another simulation; choose another folder or pass --overwrite"
-            )
-    return all(path.exists() for path in paths)
+    except InputError:
+        return False

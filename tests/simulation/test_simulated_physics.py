@@ -65,7 +65,7 @@ def test_the_simulated_large_scales_have_the_models_covariance():
     keys |= {"covariance_terms": [Apart, Shared], "cal_variance": 0, "magnification_slope": 1}
     model, point = Model(Experiment.load(keys), cosmology=source), {"growth_scale": 1.2, "b_g": 0.8}
     simulator, prediction = Simulator(model, 16, point, slice_width=30), model.predict(4, **point)
-    roots, slices = np.array(simulator._large._roots), simulator.slice_response
+    roots, slices = simulator.large_scales.roots, simulator.slice_response
     rows = np.hstack([slices @ roots[:, : slices.shape[1]], roots[:, -2:]])
     expected = joint_covariance(prediction)
     expected[:, :2, :2] = (
