@@ -13,6 +13,7 @@ import uuid
 import zlib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,37 @@ _CHECKSUM_BYTES = 4
 
 # The folder may be one that the user chose, so files with other names are never touched.
 _ENTRY = re.compile(r"[a-z_]+-[0-9a-f]{40}\.table(\.[0-9a-f]{32})?")
+
+
+@dataclass(frozen=True)
+class CacheSummary:
+    """What is kept on disk."""
+
+    folder: Path | None  #: None if the cache is switched off
+    n_tables: int
+    megabytes: float
+    limit_megabytes: float
+
+    def __str__(self) -> str:
+        if self.folder is None:
+            return "No tables are kept; set RECCO_LIKE_CACHE to a folder to keep them."
+        return (
+            f"{self.folder}: {self.n_tables} tables, "
+            f"{self.megabytes:.0f} of at most {self.limit_megabytes:.0f} MB"
+        )
+
+
+def table_cache(clear: bool = False) -> CacheSummary:
+    """The tables that are kept between runs. With `clear`, every one is removed first."""
+    if clear:
+        trim(0)
+    sizes = entries().values()
+    return CacheSummary(
+        folder=folder(),
+        n_tables=len(sizes),
+        megabytes=sum(sizes) / 1e6,
+        limit_megabytes=limit() / 1e6,
+    )
 
 
 def stored(kind: str, key: Any, compute: Callable[[], Mapping[str, Any]]) -> dict[str, Array]:

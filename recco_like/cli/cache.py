@@ -13,13 +13,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if cache.folder() is None:
-        print("No tables are kept; set RECCO_LIKE_CACHE to a folder to keep them.")
-        return
-    if arguments.clear:
-        cache.trim(0)
-    sizes = cache.entries().values()
-    print(
-        f"{cache.folder()}: {len(sizes)} tables, "
-        f"{sum(sizes) / 1e6:.0f} of at most {cache.limit() / 1e6:.0f} MB"
-    )
+    print(cache.table_cache(clear=arguments.clear))

@@ -90,6 +90,8 @@ class SkyRecord:
         terms["one_loop"] = bool(keys.get("redshift_space", True))
         terms["relativistic"] = False
         terms["remote_dipole"] = False
+        # The gas of the matter that is in no halo follows the linear density.
+        terms["gas_diffuse"] = True
         terms["magnification_slope"] = [_NO_MAGNIFICATION]
         return cls(kind, dict(keys), terms, _LOWEST_L_OF_HALOES)
 

@@ -181,6 +181,11 @@ def _check_is_possible(model: Model, parameters: Mapping[str, float]) -> None:
         value = getattr(model.experiment, key)
         if value != needed:
             raise InputError(f"haloes: the experiment has {key}: {value}, but needs {needed}")
+    if "radio" in model.experiment.foregrounds and model.experiment.noise_curve is None:
+        raise InputError(
+            "haloes: a sky of haloes has no radio sources; leave radio out of foregrounds, or "
+            "use a Gaussian sky"
+        )
     nuisances = model.engine.fiducial.nuisances
     for name in parameters:
         if name in nuisances and nuisances[name].role in _ABSENT:

@@ -10,7 +10,7 @@ from recco_like.errors import InputError
 from recco_like.numerics import Array, spline_matrix
 from recco_like.simulation.box import unresolved_velocity_variance
 from recco_like.simulation.selection import Selection
-from recco_like.theory.halos.halo_fields import make_tracer
+from recco_like.theory.halos.halo_fields import halo_field
 from recco_like.theory.halos.mass_function import halo_population, mass_grid
 from recco_like.theory.spectra.fields import SkyFields, tsz_spectrum
 from recco_like.theory.spectra.halo_model import HaloContents
@@ -206,7 +206,9 @@ class Population:
         one_halo = np.einsum("zm,azml,bzml->abzl", undrawn_number, profile, profile)
         biased = diffuse + _sum_over_mass(self._heavy_number * halos.bias, profile)
         two_halo = biased[:, None] * biased * halos.cosmology.power(self._k, halos.z)
-        with_galaxies = regression[:, None] * regression * (self.noise + self._point_density[:, None])
+        with_galaxies = (
+            regression[:, None] * regression * (self.noise + self._point_density[:, None])
+        )
         return np.where(in_box, one_halo - with_galaxies, one_halo + two_halo)
 
     def _occupy_haloes(self) -> None:
@@ -290,7 +292,7 @@ class Population:
         # A satellite shines as a central does, in a halo of its subhalo's mass. The field
         # galaxies carry that light for all satellites, as far as they outnumber them.
         centrals = self.occupied * self.completeness[:, None]
-        as_centrals = make_tracer(halos, np.zeros_like(self._nfw[None]), centrals[None])
+        as_centrals = halo_field(halos, np.zeros_like(self._nfw[None]), centrals[None])
         of_satellites = sources.shot_noise_with(as_centrals)
         of_satellites -= np.sum(halos.number * centrals * infrared.point, axis=-1)
         n_satellites = np.sum(halos.number * self.occupied * self.satellites, axis=1)

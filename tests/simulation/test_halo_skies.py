@@ -1,7 +1,5 @@
 """Skies of discrete haloes, against linear theory and the halo model's spectra."""
 
-from dataclasses import replace
-
 import healpy as hp
 import numpy as np
 import pytest
@@ -13,7 +11,6 @@ from recco_like.simulation.box import Box, unresolved_velocity_variance
 from recco_like.simulation.haloes import HaloSimulator
 from recco_like.simulation.points import angles_of, directions, painted
 from recco_like.simulation.selection import selection_of
-from recco_like.theory.halos import halo_fields
 
 NEAR = {"base": "so_lsst", "n_bins": 2, "z_min": 0.05, "z_max": 0.13, "photoz_sigma0": 0.01}
 NEAR |= {"ell_max": 384, "magnification_slope": 0.4}
@@ -44,7 +41,7 @@ def sky(sparse):
 def test_spectra_follow_the_experiment(keys, points):
     """On these scales one halo makes most of each spectrum, where the model should be exact."""
     model = Model(Experiment.load(NEAR, **keys))
-    theory = model.fiducial.sky
+    theory = model.engine.fiducial.sky
     simulator = HaloSimulator(model, 192, {}, max_galaxies=points)
     drawn = simulator.draw(np.random.default_rng(2))
     galaxies = drawn.galaxies[1]
@@ -72,16 +69,11 @@ def test_the_response_to_a_known_flow(keys, monkeypatch):
             cells.velocity[:] += 0.1 * cells.position[:, 2] / np.linalg.norm(cells.position, axis=1)
         return layers
 
-    def with_diffuse_rest(halos, profile):
-        tracer = halo_fields.make_tracer(halos, (halos.volume[:, None] * profile)[None])
-        rest = 1 - (halos.unmasked_number * halos.bias) @ halos.volume
-        return replace(tracer, bias=tracer.bias + rest[:, None])
-
     monkeypatch.setattr(Box, "draw", flowing)
-    monkeypatch.setattr(halo_fields, "mass_tracer", with_diffuse_rest)
+    keys = keys | {"gas_diffuse": True}
     model = Model(Experiment.load(NEAR | keys, redshift_space=False, cluster_mass_cut=1e14))
     drawn = HaloSimulator(model, 192, {}, max_galaxies=0).draw(np.random.default_rng(1))
-    estimator = RealSpaceEstimator(model.fiducial.estimator, drawn.temperature["ksz"][0], 48)
+    estimator = RealSpaceEstimator(model.engine.fiducial.estimator, drawn.temperature["ksz"][0], 48)
     found = [estimator(a, galaxies)[1].real for a, galaxies in enumerate(drawn.galaxies)]
     prediction = model.predict(1)
     expected = 0.1 * np.sqrt(4 * np.pi / 3) * np.trapezoid(prediction.kernel, prediction.chi)
@@ -90,7 +82,7 @@ def test_the_response_to_a_known_flow(keys, monkeypatch):
 
 
 def test_the_box_has_linear_velocities_that_fall_into_its_density(sparse):
-    cosmology, edges = sparse.fiducial.cosmology, np.array([500.0, 640.0, 780.0])
+    cosmology, edges = sparse.engine.fiducial.cosmology, np.array([500.0, 640.0, 780.0])
     box = Box(cosmology, 900)
     layers = box.draw(edges, np.random.default_rng(0))
     z = cosmology.redshift(edges[1:2])
@@ -121,7 +113,7 @@ def test_painted_profiles_are_a_sum_over_haloes():
 
 def test_measured_redshifts_have_the_scatter_the_offset_and_the_outliers():
     keys = {"n_bins": 2, "z_min": 0.0, "z_max": 3.0, "photoz_outliers": 0.1, "photoz_bias": 0.01}
-    fields = Model(Experiment.load(NEAR, **keys, ell_max=32)).fiducial.sky.fields
+    fields = Model(Experiment.load(NEAR, **keys, ell_max=32)).engine.fiducial.sky.fields
     z, sample = selection_of(fields).observe(np.full(100_000, 1.5), np.random.default_rng(0))
     error = (z - 1.5) / 2.5 - 0.01
     core = np.abs(error) < 0.04
@@ -132,7 +124,7 @@ def test_measured_redshifts_have_the_scatter_the_offset_and_the_outliers():
 
 def test_the_catalogue_is_the_maps_and_moves_with_the_velocity(sparse, sky):
     rows = sky.catalogue
-    numbers = 4 * np.pi / sparse.fiducial.sky.samples.shot_noise
+    numbers = 4 * np.pi / sparse.engine.fiducial.sky.samples.shot_noise
     np.testing.assert_allclose(np.bincount(rows["SAMPLE"]), numbers, rtol=0.03)
     own = {name: column[rows["SAMPLE"] == 1].astype(float) for name, column in rows.items()}
     counts = np.bincount(hp.ang2pix(256, own["RA"], own["DEC"], lonlat=True), minlength=12 * 256**2)
@@ -168,6 +160,9 @@ def test_what_haloes_cannot_make_is_refused(sparse):
     lens = Model(Experiment.load(NEAR, field="transverse", ell_max=32))
     with pytest.raises(InputError, match="field: transverse"):
         simulate(lens, 128, 1, haloes=True)
+    radio = Model(Experiment.load(NEAR, foregrounds=["radio"], ell_max=32))
+    with pytest.raises(InputError, match="no radio sources"):
+        simulate(radio, 128, 1, haloes=True)
 
 
 def test_a_field_with_no_power_leaves_tracers_even():
