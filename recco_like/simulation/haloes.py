@@ -137,7 +137,7 @@ class HaloSimulator(SkySimulator):
     def _discrete_counts(
         self, sample: int, centres: ProfileCentres, points: GalaxyPoints, rng: np.random.Generator
     ) -> Array:
-        """The a_ℓm of one sample's galaxies that are points, and of the haloes' other satellites."""
+        """The a_ℓm of one sample's points, and of the haloes' other satellites."""
         population = self.population
         angles = points.angles[points.sample == sample]
         alm = point_alm(angles, np.ones(len(angles)), self.ell_max)

@@ -258,7 +258,7 @@ class Layer:
         return filtered(grid.analysis(white, self._totals.lmax), np.sqrt(np.maximum(power, 0)))
 
     def _add_field_galaxies(self, noise: Array) -> None:
-        """Adds the smooth field galaxies. The box's cells move them between samples by their v_r."""
+        """Adds the smooth field galaxies. Each cell's v_r moves them between samples."""
         population = self._population
         layer = self._number
         cells = self._cells

@@ -141,6 +141,7 @@ class LargeScaleModel:
         cone = fields.cone
         averages = cone.averages(membership)
         effects = [coupling.small_scale(fields, membership * cone.dchi) for coupling in couplings]
+        velocities = [coupling.large_scale(cone) for coupling in couplings]
         amplitudes = piece_amplitudes(fields.values, fields.halo_model.survey)[..., None]
         samples = slice(-shot_noise.size, None)
 
@@ -150,7 +151,7 @@ class LargeScaleModel:
         count_transfers = count_transfers_at(fields, sky.samples.windows, range(1, L_max + 1))
         for L, count_pieces in enumerate(count_transfers, 1):
             # (row, k) each row's response to the unit Fourier modes
-            rows = [cone.transfer(coupling.large_scale(cone), averages, L) for coupling in couplings]
+            rows = [cone.transfer(velocity, averages, L) for velocity in velocities]
             rows += [fields.limber.transfer(effect, L) for effect in effects]
             rows.append(np.sum(amplitudes * count_pieces, axis=0))
             transfers = np.vstack(rows)
