@@ -52,7 +52,8 @@ class HaloSimulator(SkySimulator):
         self, model: Model, nside: int, parameters: Mapping[str, float], **options: Any
     ) -> None:
         _check_is_possible(model, parameters)
-        observing = Observing(**options | {"catalogue": True})
+        options["catalogue"] = True
+        observing = Observing(**options)
         super().__init__(model, nside, parameters, observing, settings={"haloes": True})
         fields = self.sky.fields
         cosmology = fields.cone.cosmology
@@ -65,7 +66,7 @@ class HaloSimulator(SkySimulator):
         start, end = cosmology.chi(np.array([_Z_NEAREST, Z_TOP]))
         cell = self._box.cell
         parts = [
-            [start],
+            np.array([start]),
             _upper_edges(start, near, _THICKNESS, cell),
             _upper_edges(near, far, thickness, cell),
             _upper_edges(far, end, _THICKNESS, cell),

@@ -142,7 +142,7 @@ class Telescope:
                 self._white = bands.white * ARCMIN
             else:
                 self.mixing = sky.ilc[:, None]
-                self._white = np.sum((bands.white * ARCMIN) ** -2, keepdims=True) ** -0.5
+                self._white = np.array([np.sum((bands.white * ARCMIN) ** -2)]) ** -0.5
             self.noise = sandwich(self.mixing, bands.noise(np.maximum(ell, 1)))
 
         self.detailed = options.channels or options.depth is not None or options.splits > 1
