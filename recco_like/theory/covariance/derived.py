@@ -49,7 +49,7 @@ class DerivedParameters:
         if "fsigma8_eff" in wanted:
             results["fsigma8_eff"] = self._fsigma8(prepared.response.fields.cone.cosmology)
         if "snr_total" in wanted:
-            results["snr_total"] = signal_to_noise(self._pipeline, prepared, values, self._L)
+            results["snr_total"] = self._signal_to_noise(prepared, values)
         if any(name.startswith("b_v_battaglia") for name in wanted):
             results["b_v_battaglia"], ratios = self._battaglia(of_sky)
             for number, ratio in enumerate(ratios.tolist()):
@@ -78,6 +78,13 @@ class DerivedParameters:
         if self._last_growth[0] is not cosmology:
             self._last_growth = (cosmology, cosmology.fsigma8(self.z_effective))
         return self._last_growth[1]
+
+    def _signal_to_noise(self, prepared: Prepared, values: Values) -> float:
+        """A step in the amplitudes leaves the middle stage alone, so its share is kept there."""
+        if self not in prepared.compressed:
+            prepared.compressed[self] = signal_over_noise(self._pipeline, prepared, self._L)
+        bias = self._fiducial.survey.estimator_bias(values)
+        return float(bias @ prepared.compressed[self] @ bias / values["noise_scale"])
 
     @cached_property
     def _battaglia(self) -> "Battaglia":
@@ -131,19 +138,18 @@ def responses(pipeline: Pipeline, prepared: Prepared, values: Values) -> Array:
     return pipeline.fiducial.survey.estimator_bias(values) * prepared.response.kernel.sum(axis=1)
 
 
-def signal_to_noise(pipeline: Pipeline, prepared: Prepared, values: Values, L: Array) -> float:
-    """Σ (2L + 1) tr(S N0⁻¹) over these L, with S the velocity's power: the paper's total, on the
-    full sky. The trace is the sum of the principal components' signal-to-noise ratios."""
-    fiducial = pipeline.fiducial
-    whitening = fiducial.directions
+def signal_over_noise(pipeline: Pipeline, prepared: Prepared, L: Array) -> Array:
+    """(estimator, estimator) the terms of Σ (2L + 1) tr(S N0⁻¹) over these L, before the biases.
+
+    S is the velocity's power, and the sum is the paper's total, on the full sky. The trace is the
+    sum of the principal components' signal-to-noise ratios.
+    """
+    whitening = pipeline.fiducial.directions
     if pipeline.vary_noise:
         noise = sandwich(whitening, prepared.response.n0)
         whitening = np.linalg.solve(np.linalg.cholesky(noise), whitening)
-    whitening = whitening * fiducial.survey.estimator_bias(values)
-    inverse_noise = whitening.T @ whitening
-    velocity = prepared.terms["signal"].power
-    traces = velocity.reshape(len(velocity), -1) @ inverse_noise.ravel()
-    return float(_modes_at_nodes(pipeline, L) @ traces / values["noise_scale"])
+    signal = prepared.terms["signal"].summed(_modes_at_nodes(pipeline, L))
+    return signal * (whitening.T @ whitening)
 
 
 def effective_redshift(pipeline: Pipeline, L: Array) -> float:
