@@ -41,6 +41,7 @@ _HOMES = {
     "profile_likelihood": "cobaya.profile",
     "reconstruct": "measure.reconstruction",
     "simulate": "simulation.run",
+    "table_cache": "cache",
     "write_examples": "starter",
 }
 
