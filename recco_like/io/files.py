@@ -11,6 +11,7 @@ import tempfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, cast
@@ -22,21 +23,54 @@ from astropy.table.meta import YamlParseError
 
 from recco_like.errors import InputError
 
-#: Limits of a text that is held whole, and of YAML once its aliases are written out.
-MAX_TEXT_BYTES, MAX_YAML_BYTES, MAX_YAML_VALUES, MAX_YAML_DEPTH = 2**28, 2**21, 200_000, 32
-#: Limits of a line of text, of a catalogue, of a table that is held whole, and of maps.
-MAX_LINE, MAX_ROWS, MAX_CELLS, MAX_PIXELS, MAX_MAPS = 2**17, 10**11, 10**7, 2**32, 4096
+# Limits, so that a damaged or a wrong file gives an error and does not exhaust the machine.
+MAX_TEXT_BYTES = 2**28  #: of a text that is held whole
+MAX_YAML_BYTES = 2**21
+MAX_YAML_VALUES = 200_000  #: once its aliases are written out
+MAX_YAML_DEPTH = 32
+MAX_LINE = 2**17  #: characters in a line of text
+MAX_ROWS = 10**11  #: of a catalogue
+MAX_CELLS = 10**7  #: of a table that is held whole
+MAX_PIXELS = 2**32  #: in one map
+MAX_MAPS = 4096  #: in one file
 
+# What starts the name of a file while it is being written.
 _SCRATCH = ".partial-"
-_MARKS = (
+
+_GZIP_SIGNATURE = b"\x1f\x8b"
+
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_SIGNATURES = {"fits": b"SIMPLE  =", "hdf5": b"\x89HDF", "parquet": b"PAR1"}
-_SIGNATURES["votable"] = rb"(?s)\W*<.*VOTABLE"
-_BROKEN = (OSError, EOFError, ValueError, TypeError, LookupError, RecursionError, Warning)
+
+# Patterns for the first bytes of each format.
+_SIGNATURES = {
+    "fits": b"SIMPLE  =",
+    "hdf5": b"\x89HDF",
+    "parquet": b"PAR1",
+    "votable": rb"(?s)\W*<.*VOTABLE",
+    "npy": b"\x93NUMPY",
+    "npz": rb"(?s)PK\x03\x04.*\.npy",
+}
+
+# What libraries raise on a damaged file.
+_SIGNS_OF_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    TypeError,
+    LookupError,
+    RecursionError,
+    Warning,
+    zlib.error,
+    BadZipFile,
+    VerifyError,
+    YamlParseError,
+)
 
 
 def check_size(label: object, size: float, limit: int, what: str) -> None:
@@ -64,8 +98,10 @@ def checksum(path: str | Path) -> str:
 def split_choices(source: str | Path) -> tuple[Path, list[str]]:
     """The file that FILE, FILE:COLUMN or FILE:TABLE:COLUMN names, and what follows it."""
     parts = str(source).split(":")
+    # A file's own name may hold colons, so the longest name that exists is taken.
     for count in range(len(parts), 0, -1):
-        if os.path.isfile(path := Path(":".join(parts[:count])).expanduser()):  # noqa: PTH113
+        path = Path(":".join(parts[:count])).expanduser()
+        if os.path.isfile(path):  # noqa: PTH113
             return path, parts[count:]
     return existing(source), []
 
@@ -74,7 +110,7 @@ def split_choices(source: str | Path) -> tuple[Path, list[str]]:
 def reading(path: str | Path) -> Iterator[IO[bytes]]:
     """A file's bytes, through gzip if it is compressed, whatever its name."""
     with existing(path).open("rb") as file:
-        if not file.peek(2).startswith(b"\x1f\x8b"):
+        if not file.peek(2).startswith(_GZIP_SIGNATURE):
             yield file
             return
         try:
@@ -92,24 +128,30 @@ def damage(label: object, what: str = "the table is damaged") -> Iterator[None]:
         raise
     except MemoryError:
         raise InputError(f"{label}: its contents do not fit in the memory") from None
-    except (*_BROKEN, zlib.error, BadZipFile, VerifyError, YamlParseError) as error:
+    except _SIGNS_OF_DAMAGE as error:
         cause = re.split(r"\. |\n", str(error))[0]
         raise InputError(f"{label}: {what}: {cause}") from None
 
 
 def format_of(path: str | Path) -> str:
-    """One of "fits", "hdf5", "parquet", "votable" and "text", from the first bytes."""
+    """From the first bytes: "fits", "hdf5", "parquet", "votable", "npy", "npz" or "text"."""
     with reading(path) as file:
         head = file.read(1024)
-    return next((name for name, mark in _SIGNATURES.items() if re.match(mark, head)), "text")
+    for name, signature in _SIGNATURES.items():
+        if re.match(signature, head):
+            return name
+    return "text"
 
 
 def encoding_of(head: bytes) -> str:
     """UTF-8, UTF-16 or UTF-32, from the start of a text."""
-    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and head.count(0) > len(head) / 3:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows itself by the zero in every other byte of ASCII.
+    if head.count(0) > len(head) / 3:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return encoding
+    return "utf-8"
 
 
 def plain(text: str) -> str:
@@ -125,12 +167,14 @@ def lines(path: str | Path, count: int, skip: int = 0) -> Iterator[list[str]]:
         encoding = encoding_of(file.read(4096))
         file.seek(0)
         stream = io.TextIOWrapper(file, encoding, errors="replace")
-        every = iter(partial(stream.readline, MAX_LINE + 1), "")
-        every = itertools.islice(every, skip, None)
-        while found := list(itertools.islice(every, count)):
-            check_size(path, max(map(len, found)), MAX_LINE, "characters in a line")
-            block = "".join(found)
-            yield (block if block.isascii() else plain(block)).removesuffix("\n").split("\n")
+        all_lines = iter(partial(stream.readline, MAX_LINE + 1), "")
+        remaining = itertools.islice(all_lines, skip, None)
+        while batch := list(itertools.islice(remaining, count)):
+            check_size(path, max(map(len, batch)), MAX_LINE, "characters in a line")
+            block = "".join(batch)
+            if not block.isascii():
+                block = plain(block)
+            yield block.removesuffix("\n").split("\n")
 
 
 def read_bytes(path: str | Path, limit: int = MAX_TEXT_BYTES) -> bytes:
@@ -175,26 +219,40 @@ _Loader.add_implicit_resolver(
 )
 
 
+@dataclass
+class _OpenCollection:
+    """A list or a mapping of YAML whose end has not been reached."""
+
+    anchor: str
+    values_before: int
+    deepest: float = 0  #: the most levels in any of its entries so far
+
+
 def _check_nesting(text: str, source: str | Path) -> None:
-    """Counts the values and the levels of YAML from its events, which takes no recursion."""
-    anchors: dict[str, tuple[int, float]] = {}
-    around: list[list[Any]] = []  # of each open collection: its anchor, start and deepest level
+    """Counts the values and the levels of YAML from its events, which takes no recursion.
+
+    An alias counts as all that it stands for, since a few lines of them can stand for gigabytes.
+    """
+    anchors: dict[str, tuple[int, float]] = {}  # the values and the levels of each
+    around: list[_OpenCollection] = []
     count = 0
     for event in yaml.parse(text, _Loader):
-        size, depth = 1, 0.0
+        size = 1
+        depth = 0.0
         if isinstance(event, yaml.AliasEvent):
             size, depth = anchors.get(str(event.anchor), (1, 0))
         elif isinstance(event, yaml.CollectionStartEvent):
             # An alias of a collection that is still open nests without end.
             anchors[event.anchor or ""] = 1, float("inf")
-            around.append([event.anchor or "", count, 0])
+            around.append(_OpenCollection(event.anchor or "", values_before=count))
         elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, start, deepest = around.pop()
-            size, depth = 0, deepest + 1
-            anchors[anchor] = count - start, depth
+            closed = around.pop()
+            size = 0
+            depth = closed.deepest + 1
+            anchors[closed.anchor] = count - closed.values_before, depth
         count += size
         if around:
-            around[-1][2] = max(around[-1][2], depth)
+            around[-1].deepest = max(around[-1].deepest, depth)
         check_size(source, len(around) + depth, MAX_YAML_DEPTH, "levels of nesting")
         check_size(source, count, MAX_YAML_VALUES, "values")
 
@@ -229,6 +287,7 @@ def check_free(path: str | Path, overwrite: bool) -> Path:
             raise InputError(f"{path}: this is a folder or a device; give a file name")
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists; choose another name or pass --overwrite")
+        # The file's folder is made when it is written, so the nearest one that exists is tried.
         folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
         tempfile.NamedTemporaryFile(dir=folder, prefix=_SCRATCH, suffix=path.name).close()
     except OSError as error:
@@ -249,8 +308,9 @@ def check_outputs(
     for first, second in itertools.permutations(paths, 2):
         if second.resolve().is_relative_to(first.resolve()):
             raise InputError(f"{second} is the name of two outputs, or lies in one; rename one")
-    for path, source in itertools.product(filter(os.path.isfile, paths), _files_among(inputs)):
-        if path.samefile(source):
+    input_files = list(_files_among(inputs))
+    for path in filter(os.path.isfile, paths):
+        if any(path.samefile(source) for source in input_files):
             raise InputError(f"{path} is both an input and an output; choose another name")
     return [check_free(path, overwrite) for path in paths]
 

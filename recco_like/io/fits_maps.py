@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import healpy as hp
 import numpy as np
@@ -33,8 +33,10 @@ def split_column(source: str | Path) -> tuple[Path, str | None]:
 def split_order(source: str | Path) -> tuple[str | Path, str]:
     """A source without any :RING or :NESTED at its end, and that order."""
     rest, _, order = str(source).rpartition(":")
-    told = order.upper() in ("RING", "NESTED") and files.split_choices(source)[1]
-    return (rest, order.upper()) if told else (source, "")
+    # The ending is no order if it is part of the file's own name.
+    if order.upper() in ("RING", "NESTED") and files.split_choices(source)[1]:
+        return rest, order.upper()
+    return source, ""
 
 
 def column_index(path: Path, column: str, names: list[str]) -> int:
@@ -61,15 +63,34 @@ def opened(path: Path, **options: Any) -> Iterator[fits.HDUList]:
 
 def keywords(hdus: fits.HDUList, index: int) -> dict[str, Any]:
     """The header of one HDU, with what only the primary states, unless that is of its own image."""
-    header: dict[str, Any] = {}
-    for i in dict.fromkeys((0, index)):
-        for key in ("BUNIT", "BLANK") if hdus[0].size else ():
-            header.pop(key, None)
-        for card in hdus[i].header.cards:
-            with suppress(fits.VerifyError):
-                if card.value not in (None, "", fits.card.UNDEFINED):
-                    header[card.keyword.upper()] = card.value
-    return {new: header[old] for old, new in _SYNONYMS.items() if old in header} | header
+    header = _defined_cards(hdus[0].header)
+    if index != 0:
+        if hdus[0].size:
+            header.pop("BUNIT", None)
+            header.pop("BLANK", None)
+        header |= _defined_cards(hdus[index].header)
+    translated = {ours: header[other] for other, ours in _SYNONYMS.items() if other in header}
+    return translated | header
+
+
+def _defined_cards(header: fits.Header) -> dict[str, Any]:
+    """The keywords that have a value which can be read."""
+    cards = {}
+    for card in header.cards:
+        with suppress(fits.VerifyError):
+            if card.value not in (None, "", fits.card.UNDEFINED):
+                cards[card.keyword.upper()] = card.value
+    return cards
+
+
+class _Evidence(NamedTuple):
+    """The signs that an HDU holds the map that is meant. As a tuple, the strongest comes first."""
+
+    has_coordinates: bool = False  #: it is an image with a WCS
+    has_column: bool = False  #: it is a table with the column that the user named
+    has_healpix_keywords: bool = False
+    like_healpix: bool = False  #: it has those, or as many values as some nside has pixels
+    is_table: bool = False
 
 
 def choose_extension(hdus: fits.HDUList, source: str | Path) -> tuple[int, str | None]:
@@ -79,47 +100,91 @@ def choose_extension(hdus: fits.HDUList, source: str | Path) -> tuple[int, str |
     or the first table with the column, or with HEALPix's keywords. The others are reported.
     """
     path, choices = files.split_choices(split_order(source)[0])
-    first = choices[0].strip().upper() if choices else None
-    columns: dict[int, list[str]] = {}
-    ranks = {}
-    for i, hdu in enumerate(hdus):
-        if hdu.is_image and hdu.size:
-            ranks[i] = ("CTYPE2" in hdu.header and len(hdu.shape) > 1, False, False, False, False)
-        elif isinstance(hdu, fits.BinTableHDU) and not hdu.is_image:
-            columns[i] = [str(name).upper() for name in hdu.columns.names]
-            size = hdu.header["NAXIS2"] * (hdu.columns[0].format.repeat if columns[i] else 0)
-            marked = any(key in hdu.header for key in ("NSIDE", "ORDERING", "HPXNSIDE"))
-            whole = marked or bool(size and hp.isnpixok(size))
-            ranks[i] = (False, first in columns[i], marked, whole, True)
-    if not ranks:
+    first_choice = choices[0].strip().upper() if choices else None
+    evidence = _candidates(hdus, first_choice)
+    if not evidence:
         raise InputError(f"{path}: the file holds neither an image nor a table of pixels")
-    names = [hdus[i].name.upper() for i in ranks]
-    labels = {
-        i: x if x and names.count(x) == 1 else f"HDU{i}" for i, x in zip(ranks, names, strict=True)
-    }
-    index = max(ranks, key=ranks.__getitem__)
-    if choices[1:] or not (ranks[index][1] or str(first).isdecimal()):
-        for i in ranks:
-            if first in (labels[i], f"HDU{i}"):
-                return i, ":".join(choices[1:]).strip() or None
-        planes = first in ("I", "Q", "U") and ranks[index][0]
-        if choices[1:] or (choices and len(ranks) > 1 and not planes):
-            known = [*labels.values(), *columns.get(index, [])]
+    labels = _extension_labels(hdus, list(evidence))
+    best = max(evidence, key=evidence.__getitem__)
+
+    has_two_choices = len(choices) > 1
+    names_column = evidence[best].has_column or str(first_choice).isdecimal()
+    if has_two_choices or (choices and not names_column):
+        for index, label in labels.items():
+            if first_choice in (label, f"HDU{index}"):
+                return index, ":".join(choices[1:]).strip() or None
+        names_plane = first_choice in ("I", "Q", "U") and evidence[best].has_coordinates
+        if has_two_choices or (len(evidence) > 1 and not names_plane):
+            known = list(labels.values())
+            if evidence[best].is_table:
+                known += _column_names(hdus[best])
             raise InputError(f"{path}: {unknown_name('extension or column', choices[0], known)}")
-    others = [i for i in ranks if i != index and "RECCOFMT" not in keywords(hdus, index)]
-    if ranks[index][1]:
-        maps = [i for i in others if ranks[i][1]]
+
+    # Our own files have extensions that are read in their own way.
+    if len(evidence) > 1 and "RECCOFMT" not in keywords(hdus, best):
+        _report_others(path, hdus, best, evidence, labels)
+    return best, ":".join(choices).strip() or None
+
+
+def _candidates(hdus: fits.HDUList, column: str | None) -> dict[int, _Evidence]:
+    """The HDUs that hold an image or a binary table, by their number."""
+    evidence = {}
+    for index, hdu in enumerate(hdus):
+        if hdu.is_image and hdu.size:
+            has_coordinates = "CTYPE2" in hdu.header and len(hdu.shape) > 1
+            evidence[index] = _Evidence(has_coordinates=has_coordinates)
+        elif isinstance(hdu, fits.BinTableHDU) and not hdu.is_image:
+            names = _column_names(hdu)
+            n_values = hdu.header["NAXIS2"] * hdu.columns[0].format.repeat if names else 0
+            has_keywords = any(key in hdu.header for key in ("NSIDE", "ORDERING", "HPXNSIDE"))
+            evidence[index] = _Evidence(
+                has_column=column in names,
+                has_healpix_keywords=has_keywords,
+                like_healpix=has_keywords or bool(n_values and hp.isnpixok(n_values)),
+                is_table=True,
+            )
+    return evidence
+
+
+def _column_names(hdu: fits.BinTableHDU) -> list[str]:
+    return [str(name).upper() for name in hdu.columns.names]
+
+
+def _extension_labels(hdus: fits.HDUList, indices: list[int]) -> dict[int, str]:
+    """Each HDU's name, or its number if the name would not tell it from the others."""
+    names = [hdus[index].name.upper() for index in indices]
+    return {
+        index: name if name and names.count(name) == 1 else f"HDU{index}"
+        for index, name in zip(indices, names, strict=True)
+    }
+
+
+def _report_others(
+    path: Path,
+    hdus: fits.HDUList,
+    chosen: int,
+    evidence: dict[int, _Evidence],
+    labels: dict[int, str],
+) -> None:
+    """Warns of other HDUs that might have been meant. Any others are only mentioned."""
+
+    def might_be_meant(index: int) -> bool:
+        other = evidence[index]
+        if evidence[chosen].has_column:
+            return other.has_column
+        if other.has_coordinates or other.like_healpix:
+            return True
+        both_images = evidence[chosen].has_coordinates and not other.is_table
+        return both_images and hdus[index].shape[-2:] == hdus[chosen].shape[-2:]
+
+    others = [index for index in evidence if index != chosen]
+    rivals = [index for index in others if might_be_meant(index)]
+    listed = ", ".join(labels[index] for index in rivals or others)
+    message = f"{path}: the extension {labels[chosen]} is read, and not {listed}"
+    if rivals:
+        log.warn(f"{message}; choose one as {path}:{labels[chosen]}, or join any tiles")
     else:
-        like = [i for i in others if ranks[index][0] and i not in columns]
-        like = [i for i in like if hdus[i].shape[-2:] == hdus[index].shape[-2:]]
-        maps = [i for i in others if i in like or ranks[i][0] or ranks[i][3]]
-    passed = f"{path}: the extension {labels[index]} is read, and not "
-    if maps:
-        listed = ", ".join(labels[i] for i in maps)
-        log.warn(f"{passed}{listed}; choose one as {path}:{labels[index]}, or join any tiles")
-    elif others:
-        log.inform(passed + ", ".join(labels[i] for i in others))
-    return index, ":".join(choices).strip() or None
+        log.inform(message)
 
 
 def check_map_size(path: Path, pixels: float, count: float) -> None:
@@ -128,10 +193,12 @@ def check_map_size(path: Path, pixels: float, count: float) -> None:
     files.check_size(path, count, files.MAX_MAPS, "maps in a file")
 
 
-def unit_of(header: Mapping[str, Any], own: str | None = None) -> str:
-    """The unit of a map: its column's `own`, or else that of the header."""
-    antenna = str(header.get("TEMPTYPE", "")).strip().upper() == "ANTENNA"
-    return str(own or header.get("BUNIT", "")).strip() + (" (antenna)" if antenna else "")
+def unit_of(header: Mapping[str, Any], column_unit: str | None = None) -> str:
+    """The unit of a map: that of its column, or else that of the header."""
+    unit = str(column_unit or header.get("BUNIT", "")).strip()
+    if str(header.get("TEMPTYPE", "")).strip().upper() == "ANTENNA":
+        return f"{unit} (antenna)"
+    return unit
 
 
 def null_values(header: Mapping[str, Any], scale: float, zero: float, *keys: str) -> list[float]:

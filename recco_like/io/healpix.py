@@ -18,7 +18,12 @@ from recco_like.io.fits_maps import keywords, opened
 from recco_like.numerics import Array
 from recco_like.sky.frames import check_equinox, stated_frame
 
+# The usual names of a column of pixel numbers.
 _INDEX_NAMES = ("PIXEL", "PIX", "IPIX", "HPIX", "HPXPIXEL", "HEALPIX")
+
+# What the first letter of the keyword NEST says.
+_NEST_FLAGS = {"T": "NEST", "1": "NEST", "F": "RING", "0": "RING"}
+
 _SLAB_BYTES = 2**26
 _FITS_BLOCK = 2880
 
@@ -39,31 +44,51 @@ class MapFile:
     index_column: str | None  #: holds the pixel numbers, if the file lists them
     quantised: bool  #: whether any map is stored as scaled integers
 
+    @property
+    def n_pixels(self) -> int:
+        """Of the whole sky."""
+        return 12 * self.nside**2
+
     def read(self, columns: Sequence[int] | None = None) -> Array:
         """Maps (column, pixel) in RING order, with NaN for no data and for absent pixels."""
-        names = [self.columns[i] for i in columns or range(len(self.columns))]
+        names = [self.columns[i] for i in columns] if columns else list(self.columns)
         with opened(self.path) as hdus:
-            table, header = hdus[self.hdu].data, keywords(hdus, self.hdu)
-            precision = np.result_type(np.float32, *(table[:1][name].dtype for name in names))
+            table = hdus[self.hdu].data
+            header = keywords(hdus, self.hdu)
+            n_rows = len(table)
+            # Each slice of astropy's table copies the description of every column, so few are made.
+            first_row = table[:1]
+            samples = [first_row[name] for name in names]
+            precision = np.result_type(np.float32, *(sample.dtype for sample in samples))
             if precision.kind != "f":
                 raise InputError(f"{self.path}: the maps must hold real numbers")
-            maps = np.full((len(names), 12 * self.nside**2), np.nan, dtype=precision)
-            n_rows, nulls = len(table), [_nulls(table.columns, name, header) for name in names]
-            per_row = self._per_row({table[:1][name].size for name in names}, table, header)
-            pixels = self._listed_pixels(table)
-            whole = hdus.fileinfo(self.hdu)["file"].compression or not n_rows
-            step = n_rows + 1 if whole else max(1, 4 * _SLAB_BYTES // table.itemsize)
-        first = 0 if n_rows * per_row == maps.shape[1] else int(header.get("FIRSTPIX", 0))
-        for start in range(0, n_rows, step):
-            low, high = start * per_row, min(start + step, n_rows) * per_row
-            at = slice(first + low, first + high) if pixels is None else pixels[low:high]
+            maps = np.full((len(names), self.n_pixels), np.nan, dtype=precision)
+            all_names = table.columns.names
+            nulls = [_null_values(all_names.index(name) + 1, header) for name in names]
+            listed_pixels = self._listed_pixels(table)
+            per_row = self._pixels_per_row(samples, n_rows, listed_pixels, header)
+            if hdus.fileinfo(self.hdu)["file"].compression or not n_rows:
+                rows_at_once = n_rows + 1
+            else:
+                rows_at_once = max(1, 4 * _SLAB_BYTES // table.itemsize)
+            del table, first_row, samples
+
+        is_whole_sky = n_rows * per_row == self.n_pixels
+        first_pixel = 0 if is_whole_sky else int(header.get("FIRSTPIX", 0))
+        for start in range(0, n_rows, rows_at_once):
+            stop = min(start + rows_at_once, n_rows)
+            pixels: slice | Array
+            if listed_pixels is None:
+                pixels = slice(first_pixel + start * per_row, first_pixel + stop * per_row)
+            else:
+                pixels = listed_pixels[start * per_row : stop * per_row]
             # Reopening releases the pages that were mapped for the last slab.
             with opened(self.path) as hdus:
-                slab = hdus[self.hdu].data[start : start + step]
-                for row, name, own in zip(maps, names, nulls, strict=True):
+                slab = hdus[self.hdu].data[start:stop]
+                for row, name, map_nulls in zip(maps, names, nulls, strict=True):
                     values = slab[name].astype(precision).ravel()
-                    fits_maps.blank_out(values, own)
-                    row[at] = values
+                    fits_maps.blank_out(values, map_nulls)
+                    row[pixels] = values
         if self.nested:
             for row in maps:
                 row[:] = hp.reorder(row, n2r=True)
@@ -71,29 +96,44 @@ class MapFile:
 
     def extension(self, name: str) -> Array:
         """One of the arrays stored after the maps."""
-        with opened(self.path) as hdus:
-            return np.array(hdus[name].data, dtype=float)
+        return self.read_extensions([name])[name]
 
-    def _per_row(self, found: set[int], table: fits.FITS_rec, header: Mapping[str, Any]) -> int:
-        """The number of pixels in a row of the table, once the table is known to fit NSIDE."""
-        allowed = [12 * self.nside**2]
-        first, last = (int(header.get(key, -1)) for key in ("FIRSTPIX", "LASTPIX"))
-        if self.index_column:
-            allowed = [table[:1][self.index_column].size * len(table)]
-        elif 0 <= first <= last < allowed[0] and (first or _is_partial(header)):
+    def read_extensions(self, names: Sequence[str]) -> dict[str, Array]:
+        """Several of those arrays, for the cost of opening the file once."""
+        if not names:
+            return {}
+        with opened(self.path) as hdus:
+            return {name: np.array(hdus[name].data, dtype=float) for name in names}
+
+    def _pixels_per_row(
+        self,
+        samples: list[Array],
+        n_rows: int,
+        listed_pixels: Array | None,
+        header: Mapping[str, Any],
+    ) -> int:
+        """From each map's first row, once the table is known to fit NSIDE."""
+        allowed = [self.n_pixels]
+        first = int(header.get("FIRSTPIX", -1))
+        last = int(header.get("LASTPIX", -1))
+        if listed_pixels is not None:
+            allowed = [listed_pixels.size]
+        elif 0 <= first <= last < self.n_pixels and (first > 0 or _is_partial(header)):
             allowed.append(last + 1 - first)
-        if len(found) > 1 or min(found) * len(table) not in allowed:
+        sizes = {sample.size for sample in samples}
+        per_row = min(sizes)
+        if len(sizes) > 1 or per_row * n_rows not in allowed:
             raise InputError(
-                f"{self.path}: a map has {min(found) * len(table)} values, but nside {self.nside} "
+                f"{self.path}: a map has {per_row * n_rows} values, but nside {self.nside} "
                 f"needs {allowed[0]}"
             )
-        return min(found)
+        return per_row
 
     def _listed_pixels(self, table: fits.FITS_rec) -> Array | None:
         if self.index_column is None:
             return None
         pixels = np.ravel(table[self.index_column]).astype(np.int64)
-        outside = ((pixels < 0) | (pixels >= 12 * self.nside**2)).any()
+        outside = ((pixels < 0) | (pixels >= self.n_pixels)).any()
         if outside or (np.diff(np.sort(pixels)) == 0).any():
             raise InputError(f"{self.path}: pixel numbers repeat or do not fit nside {self.nside}")
         return pixels
@@ -101,25 +141,37 @@ class MapFile:
 
 def open_maps(source: str | Path) -> MapFile:
     """Reads and checks the header of the HEALPix maps in FILE[:EXTENSION][:COLUMN][:ORDER]."""
-    with opened(split_choices(source)[0]) as hdus:
-        return describe(source, hdus, *fits_maps.choose_extension(hdus, source))
+    path, _ = split_choices(source)
+    with opened(path) as hdus:
+        hdu, column = fits_maps.choose_extension(hdus, source)
+        return describe(source, hdus, hdu, column)
 
 
 def describe(source: str | Path, hdus: fits.HDUList, hdu: int, chosen: str | None) -> MapFile:
     """The maps in one table of an open file, or the one in the `chosen` column."""
-    path, told = split_choices(source)[0], fits_maps.split_order(source)[1]
+    path, _ = split_choices(source)
+    _, users_order = fits_maps.split_order(source)
     if hdus[hdu].is_image:
         raise InputError(f"{path}: not a HEALPix file: it has no table of pixels")
-    header, columns = keywords(hdus, hdu), list(hdus[hdu].columns)
-    index = _index_column(columns, header)
-    columns = [column for column in columns if column.name != index]
+    header = keywords(hdus, hdu)
+    columns = list(hdus[hdu].columns)
+    index_column = _index_column(columns, header)
+    columns = [column for column in columns if column.name != index_column]
     if chosen is not None:
-        columns = [columns[fits_maps.column_index(path, chosen, [c.name for c in columns])]]
+        names = [column.name for column in columns]
+        columns = [columns[fits_maps.column_index(path, chosen, names)]]
     if not columns:
         raise InputError(f"{path}: the table lists pixels, but holds no map")
-    nside, nested = _layout(header, header["NAXIS2"] * columns[0].format.repeat, index, path, told)
+
+    # Only a map of the whole sky tells its nside by its length.
+    n_pixels = 0 if index_column else header["NAXIS2"] * columns[0].format.repeat
+    nside = _nside(header, n_pixels, path)
+    nested = _is_nested(header, users_order, path)
+    if nested and not hp.isnsideok(nside, nest=True):
+        raise InputError(f"{path}: NESTED order needs a power of 2 for NSIDE, not {nside:g}")
     fits_maps.check_map_size(path, 12 * nside**2, len(columns))
-    if (frame := stated_frame(header, path)) != "G":
+    frame = stated_frame(header, path)
+    if frame != "G":
         check_equinox(header, path)
     return MapFile(
         path=path,
@@ -131,8 +183,8 @@ def describe(source: str | Path, hdus: fits.HDUList, hdu: int, chosen: str | Non
         record=Record.from_cards(header, path),
         extensions=tuple(later.name for later in hdus[hdu + 1 :]),
         hdu=hdu,
-        index_column=index,
-        quantised=any(c.bscale not in (None, 1) and c.dtype.base.kind in "iu" for c in columns),
+        index_column=index_column,
+        quantised=any(_holds_integers(column) and _is_scaled(column) for column in columns),
     )
 
 
@@ -148,70 +200,106 @@ def write_maps(
 ) -> None:
     """Writes named RING maps of one size and precision; NaN becomes UNSEEN."""
     arrays = list(maps.values())
-    n_pixels, dtype = arrays[0].size, arrays[0].dtype.newbyteorder(">")
+    n_pixels = arrays[0].size
+    dtype = arrays[0].dtype.newbyteorder(">")
     code = "E" if dtype.itemsize == 4 else "D"
-    header = fits.BinTableHDU.from_columns([fits.Column(n, code, unit) for n in maps]).header
+    columns = [fits.Column(name, code, unit) for name in maps]
+    header = fits.BinTableHDU.from_columns(columns).header
     header.update(NAXIS2=n_pixels, PIXTYPE="HEALPIX", ORDERING="RING", INDXSCHM="IMPLICIT")
     header.update(NSIDE=hp.npix2nside(n_pixels), FIRSTPIX=0, LASTPIX=n_pixels - 1)
-    header.update(record.to_cards() | ({"COORDSYS": frame} if frame else {}))
-    rows = _SLAB_BYTES // (dtype.itemsize * len(arrays))
+    header.update(record.to_cards())
+    if frame:
+        header["COORDSYS"] = frame
+
+    # astropy would hold a second copy of all the maps, so the table's bytes are written here.
+    rows_at_once = _SLAB_BYTES // (dtype.itemsize * len(arrays))
     with writing(path, overwrite) as scratch, fits_maps.compressing(scratch) as plain:
         with plain.open("wb") as file:
             file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode("ascii"))
-            for start in range(0, n_pixels, rows):
-                slab = np.stack([array[start : start + rows] for array in arrays], axis=1)
+            for start in range(0, n_pixels, rows_at_once):
+                slab = np.stack([array[start : start + rows_at_once] for array in arrays], axis=1)
                 file.write(np.where(np.isnan(slab), hp.UNSEEN, slab).astype(dtype).tobytes())
-            file.write(bytes(-file.tell() % _FITS_BLOCK))
+            padding = -file.tell() % _FITS_BLOCK
+            file.write(bytes(padding))
         for name, array in (extensions or {}).items():
             fits.append(plain, array, fits.Header({"EXTNAME": name}), verify=False)
 
 
+def _word(header: Mapping[str, Any], keyword: str, default: str = "") -> str:
+    """A keyword's value, in capitals."""
+    return str(header.get(keyword, default)).strip().upper()
+
+
 def _is_partial(header: Mapping[str, Any]) -> bool:
-    return str(header.get("OBJECT", "")).strip().upper().startswith("PARTIAL")
+    return _word(header, "OBJECT").startswith("PARTIAL")
+
+
+def _holds_integers(column: fits.Column) -> bool:
+    return column.dtype.base.kind in "iu"
+
+
+def _is_scaled(column: fits.Column) -> bool:
+    return column.bscale not in (None, 1)
 
 
 def _index_column(columns: list[fits.Column], header: Mapping[str, Any]) -> str | None:
     """INDXSCHM decides. Without it, OBJECT does, or a column of integers with a telling name."""
-    scheme = str(header.get("INDXSCHM", "")).strip().upper()
+    scheme = _word(header, "INDXSCHM")
     named = [
-        c.name for c in columns if c.name.upper() in _INDEX_NAMES and c.dtype.base.kind in "iu"
+        column.name
+        for column in columns
+        if column.name.upper() in _INDEX_NAMES and _holds_integers(column)
     ]
     if scheme == "IMPLICIT" and not (named and _is_partial(header)):
         return None
     if named and len(columns) > 1:
         return named[0]
-    return columns[0].name if scheme == "EXPLICIT" or _is_partial(header) else None
+    if scheme == "EXPLICIT" or _is_partial(header):
+        return columns[0].name
+    return None
 
 
-def _layout(
-    header: Mapping[str, Any], size: int, index: str | None, path: Path, told: str
-) -> tuple[int, bool]:
-    """nside, and whether the order is NESTED. The user may have `told` the order."""
-    if str(header.get("PIXTYPE", "HEALPIX")).strip().upper() not in ("HEALPIX", "HPX"):
+def _nside(header: Mapping[str, Any], n_pixels: int, path: Path) -> int:
+    """From NSIDE; or from ORDER, if that is its logarithm; or else from the number of pixels."""
+    if _word(header, "PIXTYPE", "HEALPIX") not in ("HEALPIX", "HPX"):
         raise InputError(f"{path}: not a HEALPix file: PIXTYPE is {header['PIXTYPE']}")
-    order = str(header.get("ORDER", "")).strip().upper()
-    stated = str(header.get("ORDERING", "" if order.isdecimal() else order)).strip().upper()
-    if stated == "NUNIQ" or str(header.get("INDXSCHM")).strip().upper() in ("SPARSE", "LOCAL"):
+    if _stated_order(header) == "NUNIQ" or _word(header, "INDXSCHM") in ("SPARSE", "LOCAL"):
         raise InputError(f"{path}: a multi-order or local HEALPix map; give it at one nside")
-    whole = 0 if index else np.sqrt(size / 12)
-    nside = float(header.get("NSIDE", 2 ** min(int(order), 99) if order.isdecimal() else whole))
+    if "NSIDE" in header:
+        nside = float(header["NSIDE"])
+    elif _word(header, "ORDER").isdecimal():
+        nside = 2.0 ** min(int(_word(header, "ORDER")), 99)
+    else:
+        nside = np.sqrt(n_pixels / 12)
     if nside < 1 or nside % 1:
         raise InputError(f"{path}: not a HEALPix file: the header has no NSIDE, or a wrong one")
-    nested = str(header.get("NEST")).upper()[:1]
-    flag = {"T": "NEST", "1": "NEST", "F": "RING", "0": "RING"}.get(nested)
-    if (ordering := told or stated or flag) not in ("RING", "NESTED", "NEST"):
+    return int(nside)
+
+
+def _stated_order(header: Mapping[str, Any]) -> str:
+    """ORDERING, or ORDER where that is a word."""
+    order = _word(header, "ORDER")
+    return _word(header, "ORDERING", "" if order.isdecimal() else order)
+
+
+def _is_nested(header: Mapping[str, Any], users_order: str, path: Path) -> bool:
+    """The user's word counts, then that of ORDERING, and then the flag NEST."""
+    flag = _NEST_FLAGS.get(str(header.get("NEST")).upper()[:1], "")
+    claims = [claim for claim in (users_order, _stated_order(header), flag) if claim]
+    if not claims or claims[0] not in ("RING", "NESTED", "NEST"):
         raise InputError(
             f"{path}: the header must state ORDERING as RING or NESTED; or end the file's name "
             "and any column with :ring or :nested"
         )
-    if other := {stated[:4], flag} - {"", None, ordering[:4]}:
-        log.warn(f"{path}: the order is taken to be {ordering}, but a keyword says {other.pop()}")
-    if ordering != "RING" and not hp.isnsideok(int(nside), nest=True):
-        raise InputError(f"{path}: NESTED order needs a power of 2 for NSIDE, not {nside:g}")
-    return int(nside), ordering != "RING"
+    order = claims[0]
+    contrary = [claim[:4] for claim in claims if claim[:4] != order[:4]]
+    if contrary:
+        log.warn(f"{path}: the order is taken to be {order}, but a keyword says {contrary[0]}")
+    return order != "RING"
 
 
-def _nulls(columns: fits.ColDefs, name: str, header: Mapping[str, Any]) -> list[float]:
-    n = columns.names.index(name) + 1
-    scale, zero = header.get(f"TSCAL{n}", 1), header.get(f"TZERO{n}", 0)
-    return fits_maps.null_values(header, scale, zero, f"TNULL{n}", "BLANK")
+def _null_values(number: int, header: Mapping[str, Any]) -> list[float]:
+    """Of the column with this number, counted from 1."""
+    scale = header.get(f"TSCAL{number}", 1)
+    zero = header.get(f"TZERO{number}", 0)
+    return fits_maps.null_values(header, scale, zero, f"TNULL{number}", "BLANK")

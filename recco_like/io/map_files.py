@@ -29,65 +29,81 @@ SPARSE_NSIDE = 4096
 def open_any(source: OneSource, label: str = "an array") -> Maps:
     """Reads and checks the header. `label` names an array in messages."""
     if not isinstance(source, str | Path):
-        return _array(source, label)
+        return _from_array(source, label)
     path, column = fits_maps.split_column(source)
     with fits_maps.opened(path) as hdus:
         if str(hdus[0].header.get("PIXTYPE", "")).upper() == "HEALSPARSE":
-            maps = _sparse(path, hdus)
+            maps = _from_healsparse(path, hdus)
         else:
             index, column = fits_maps.choose_extension(hdus, source)
             if not hdus[index].is_image:
-                return _table(str(source), healpix.describe(source, hdus, index, column))
-            maps = _image(path, hdus, index)
+                return _from_table(str(source), healpix.describe(source, hdus, index, column))
+            maps = _from_image(path, hdus, index)
     if column is not None:
         maps = maps.only(fits_maps.column_index(path, column, list(maps.columns.values())))
     return replace(maps, name=str(source))
 
 
-def _table(name: str, file: healpix.MapFile) -> Maps:
-    columns, grid = dict(enumerate(file.columns)), Healpix(file.nside)
-    maps = Maps(name, grid, columns, file.read, file.frame, file.units, file.record)
-    return replace(maps, quantised=file.quantised)
-
-
-def _image(path: Path, hdus: fits.HDUList, index: int) -> Maps:
-    header, own, shape = fits_maps.keywords(hdus, index), hdus[index].header, hdus[index].shape
-    count = math.prod(shape[:-2])
-    fits_maps.check_map_size(path, math.prod(shape[-2:]), count)
-    if "CTYPE2" not in own and hdus[0].shape[-2:] == shape[-2:]:
-        own = hdus[0].header
-    grid, frame = image_geometry(own, shape, path, header)
+def _from_table(name: str, file: healpix.MapFile) -> Maps:
     return Maps(
-        str(path),
-        grid,
-        _plane_names(count, str(own.get("CTYPE3", "")).upper() in ("", "STOKES") or len(shape) > 3),
-        partial(read_planes, path, index),
-        frame,
-        [fits_maps.unit_of(header)] * count,
-        Record.from_cards(header, path),
+        name=name,
+        grid=Healpix(file.nside),
+        columns=dict(enumerate(file.columns)),
+        read=file.read,
+        frame=file.frame,
+        units=file.units,
+        record=file.record,
+        quantised=file.quantised,
+    )
+
+
+def _from_image(path: Path, hdus: fits.HDUList, index: int) -> Maps:
+    cards = fits_maps.keywords(hdus, index)
+    shape = hdus[index].shape
+    n_planes = math.prod(shape[:-2])
+    fits_maps.check_map_size(path, math.prod(shape[-2:]), n_planes)
+    # An extension with no coordinates of its own has those of a primary image of its size.
+    wcs_header = hdus[index].header
+    if "CTYPE2" not in wcs_header and hdus[0].shape[-2:] == shape[-2:]:
+        wcs_header = hdus[0].header
+    grid, frame = image_geometry(wcs_header, shape, path, cards)
+    may_be_stokes = str(wcs_header.get("CTYPE3", "")).upper() in ("", "STOKES") or len(shape) > 3
+    return Maps(
+        name=str(path),
+        grid=grid,
+        columns=_plane_names(n_planes, may_be_stokes),
+        read=partial(read_planes, path, index),
+        frame=frame,
+        units=[fits_maps.unit_of(cards)] * n_planes,
+        record=Record.from_cards(cards, path),
         quantised=is_quantised(path, index),
     )
 
 
-def _plane_names(count: int, stokes: bool = True) -> dict[int, str]:
-    return dict(enumerate("IQU" if count == 3 and stokes else map(str, range(count))))
+def _plane_names(count: int, may_be_stokes: bool = True) -> dict[int, str]:
+    if count == 3 and may_be_stokes:
+        return dict(enumerate("IQU"))
+    return {number: str(number) for number in range(count)}
 
 
-def _array(source: Array, label: str) -> Maps:
+def _from_array(source: Array, label: str) -> Maps:
     array = np.asanyarray(source)
-    grid: Pixelisation
     if array.dtype.kind not in "biuf":
         raise InputError(f"{label}: a map must hold real numbers, not {array.dtype}")
+    grid: Pixelisation
+    frame = None
     if hasattr(source, "wcs") and array.ndim >= 2:
         grid, frame = image_geometry(source.wcs.to_header(), array.shape, label)
     elif array.ndim in (1, 2) and array.size and hp.isnpixok(array.shape[-1]):
-        grid, frame = Healpix(hp.npix2nside(array.shape[-1])), None
+        grid = Healpix(hp.npix2nside(array.shape[-1]))
     else:
         raise InputError(f"{label}: an array of shape {array.shape} is not a HEALPix map")
+
     # The arrays of astropy may have a unit and a mask.
-    mask, unit = getattr(array, "mask", np.ma.nomask), str(getattr(array, "unit", None) or "")
-    rows = np.ma.array(np.asarray(getattr(array, "unmasked", array)), mask=mask)
-    rows = rows.reshape(-1, grid.size)
+    unit = str(getattr(array, "unit", None) or "")
+    mask = getattr(array, "mask", np.ma.nomask)
+    values = np.asarray(getattr(array, "unmasked", array))
+    rows = np.ma.array(values, mask=mask).reshape(-1, grid.size)
 
     def read(numbers: Sequence[int]) -> Array:
         maps = np.array([rows.data[i] for i in numbers], np.result_type(array.dtype, np.float32))
@@ -95,46 +111,68 @@ def _array(source: Array, label: str) -> Maps:
         maps[np.ma.getmaskarray(rows)[list(numbers)]] = np.nan
         return maps
 
-    maps = Maps(label, grid, _plane_names(len(rows)), read, frame, [unit] * len(rows))
-    return replace(maps, in_memory=True, masked=np.ma.is_masked(rows))
+    return Maps(
+        name=label,
+        grid=grid,
+        columns=_plane_names(len(rows)),
+        read=read,
+        frame=frame,
+        units=[unit] * len(rows),
+        in_memory=True,
+        masked=np.ma.is_masked(rows),
+    )
 
 
-def _sparse(path: Path, hdus: fits.HDUList) -> Maps:
+def _from_healsparse(path: Path, hdus: fits.HDUList) -> Maps:
     header = fits_maps.keywords(hdus, 1)
     if header.get("WIDEMASK"):
         raise InputError(f"{path}: a wide mask holds flags; save the good pixels as a boolean map")
+    # A map of records has several named fields. A plain one has one field, with no name.
     fields = hdus[1].columns.names if "PRIMARY" in header else [""]
     grid = Healpix(min(int(header["NSIDE"]), SPARSE_NSIDE))
-
-    def read(numbers: Sequence[int], weights: bool = False) -> Array:
-        try:
-            from healsparse import HealSparseMap
-        except ImportError:
-            raise InputError(
-                f"{path} needs healsparse: pip install 'recco_like[surveys]'"
-            ) from None
-        with files.damage(path, "not a readable healsparse file"):
-            sparse = HealSparseMap.read(str(path))
-        share = (sparse.nside_sparse // grid.nside) ** 2
-        maps = np.full((len(numbers), grid.size), np.nan, np.float32)
-        for pixels in sparse.iter_valid_pixels_by_covpix():
-            coarse, members = np.unique(pixels // share, return_inverse=True)
-            values = sparse.get_values_pix(pixels)
-            for row, i in zip(maps, numbers, strict=True):
-                own = np.array(values[fields[i]] if fields[i] else values, float)
-                fits_maps.blank_out(own, [])
-                total, known = (
-                    np.bincount(members, x) for x in (np.nan_to_num(own), ~np.isnan(own))
-                )
-                # Where the sentinel is zero, as in maps of counts, that is a value like any other.
-                count = share if weights or header.get("SENTINEL") == 0 else known
-                row[hp.nest2ring(grid.nside, coarse)] = total / np.where(known, count, np.nan)
-        return maps
-
     # The format's own coordinates are RA and Dec.
-    if (frame := stated_frame(header, path) or "C") != "G":
+    frame = stated_frame(header, path) or "C"
+    if frame != "G":
         check_equinox(header, path)
-    columns = {i: name or "0" for i, name in enumerate(fields)}
-    units = [fits_maps.unit_of(header)] * len(fields)
-    maps = Maps(str(path), grid, columns, read, frame, units, Record.from_cards(header, path))
-    return replace(maps, read_weights=partial(read, weights=True))
+
+    read = partial(_read_healsparse, path, fields, grid)
+    return Maps(
+        name=str(path),
+        grid=grid,
+        columns={number: name or "0" for number, name in enumerate(fields)},
+        # Where the sentinel is zero, as in maps of counts, that is a value like any other.
+        read=partial(read, absent_is_zero=header.get("SENTINEL") == 0),
+        frame=frame,
+        units=[fits_maps.unit_of(header)] * len(fields),
+        record=Record.from_cards(header, path),
+        read_weights=partial(read, absent_is_zero=True),
+    )
+
+
+def _read_healsparse(
+    path: Path, fields: list[str], grid: Healpix, numbers: Sequence[int], absent_is_zero: bool
+) -> Array:
+    """(map, pixel) the fields with these numbers, averaged into the RING pixels of the grid.
+
+    The mean is over the fine pixels that have data, or over all of them if `absent_is_zero`.
+    """
+    try:
+        from healsparse import HealSparseMap
+    except ImportError:
+        raise InputError(f"{path} needs healsparse: pip install 'recco_like[surveys]'") from None
+    with files.damage(path, "not a readable healsparse file"):
+        sparse = HealSparseMap.read(str(path))
+    fine_in_coarse = (sparse.nside_sparse // grid.nside) ** 2
+    maps = np.full((len(numbers), grid.size), np.nan, np.float32)
+    for fine_pixels in sparse.iter_valid_pixels_by_covpix():
+        coarse_pixels, members = np.unique(fine_pixels // fine_in_coarse, return_inverse=True)
+        ring_pixels = hp.nest2ring(grid.nside, coarse_pixels)
+        records = sparse.get_values_pix(fine_pixels)
+        for row, number in zip(maps, numbers, strict=True):
+            values = np.array(records[fields[number]] if fields[number] else records, float)
+            fits_maps.blank_out(values, [])
+            total = np.bincount(members, np.nan_to_num(values))
+            n_known = np.bincount(members, ~np.isnan(values))
+            count = fine_in_coarse if absent_is_zero else n_known
+            row[ring_pixels] = total / np.where(n_known > 0, count, np.nan)
+    return maps

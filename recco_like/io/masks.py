@@ -50,8 +50,10 @@ def mask_frame(source: str | Path) -> str | None:
 
 def read_mask(source: str | Path, grid: Pixelisation, frame: str | None) -> Array:
     """`mask_weights` of a map file or "so", on pixels in this frame."""
-    maps = None if source == "so" else open_any(source)
-    return mask_weights(maps, grid, rotation("C" if maps is None else maps.frame, frame))
+    if source == "so":
+        return mask_weights(None, grid, rotation("C", frame))
+    maps = open_any(source)
+    return mask_weights(maps, grid, rotation(maps.frame, frame))
 
 
 def mask_weights(maps: Maps | None, grid: Pixelisation, turn: Array) -> Array:

@@ -43,10 +43,11 @@ def _read_origin(path: Path, modified: int, size: int) -> Origin:
 def origin_of_maps(file: MapFile) -> Origin:
     """The record and the arrays of a FITS file. Other software's extensions are not ours."""
     array_names = {extension: name for name, extension in SPECTRA_EXTENSIONS.items()}
-    arrays = {}
-    for extension in file.extensions:
-        if extension in array_names:
-            arrays[array_names[extension]] = file.extension(extension)
-        elif file.record.experiment is not None and extension not in PATTERN_EXTENSIONS.values():
-            arrays[extension.lower()] = file.extension(extension)
+    extensions = [name for name in file.extensions if name not in PATTERN_EXTENSIONS.values()]
+    if file.record.experiment is None:
+        extensions = [name for name in extensions if name in array_names]
+    arrays = {
+        array_names.get(extension, extension.lower()): array
+        for extension, array in file.read_extensions(extensions).items()
+    }
     return Origin.of(file.path, file.record, arrays)

@@ -40,7 +40,7 @@ def check_whole(name: str, value: Any, lowest: int, highest: float = np.inf) -> 
     """Refuses an option that is not a whole number in its range."""
     is_whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
     if not is_whole or not lowest <= value <= highest:
-        allowed = f"from {lowest} to {highest}" if np.isfinite(highest) else f"of {lowest} or more"
+        allowed = f"from {lowest} to {highest}" if np.isfinite(highest) else f"of at least {lowest}"
         raise InputError(f"{name} must be a whole number {allowed}, not {value!r}")
 
 

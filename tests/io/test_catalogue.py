@@ -148,3 +148,20 @@ def test_memory_does_not_grow_with_the_catalogue(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < path.stat().st_size / 5
+
+
+def test_numpy_files_are_read_if_they_name_their_columns(tmp_path):
+    columns = {name.upper(): TRUE[name] for name in ("ra", "dec", "z")}
+    rows = np.rec.fromarrays(list(columns.values()), names=list(columns))
+    np.save(tmp_path / "structured.npy", rows)
+    np.savez_compressed(tmp_path / "columns.npz", **columns)
+    for name in ("structured.npy", "columns.npz"):
+        chunks = list(read_catalogue(tmp_path / name, rows=7))
+        np.testing.assert_array_equal(np.concatenate([c.dec for c in chunks]), TRUE["dec"])
+
+    np.save(tmp_path / "plain.npy", np.column_stack(list(columns.values())))
+    with pytest.raises(InputError, match=r"plain\.npy: .*columns have no names"):
+        read_catalogue(tmp_path / "plain.npy")
+    np.save(tmp_path / "pickled.npy", np.array([columns], dtype=object))
+    with pytest.raises(InputError, match=r"pickled\.npy: .*Python objects"):
+        read_catalogue(tmp_path / "pickled.npy")
