@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from recco_like import InputError
 from recco_like.data.record import Record
 from recco_like.io import healpix
+from recco_like.io.map_files import open_any
 from recco_like.io.masks import load_mask
 from recco_like.sky.harmonics import (
     healpix_analysis,
@@ -165,10 +166,12 @@ def test_the_so_footprint():
 
 
 def test_real_masks_load(outside, caplog):
-    shares = [
-        np.mean(load_mask(path, 32, "C") > 0) for path in sorted((outside / "masks").iterdir())
-    ]
-    assert len(shares) == 5 and all(0.02 < share < 0.9 for share in shares)
+    shares = []
+    for path in sorted((outside / "masks").iterdir()):
+        columns = open_any(path).columns
+        sources = [f"{path}:{number}" for number in columns] if len(columns) > 1 else [path]
+        shares += [np.mean(load_mask(source, 32, "C") > 0) for source in sources]
+    assert len(shares) >= 5 and all(0.02 < share < 0.9 for share in shares)
     assert not caplog.messages
 
 
