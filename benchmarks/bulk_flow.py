@@ -11,8 +11,6 @@ and every other parameter fiducial. They include the variance of the ordinary ve
 """
 
 import logging
-import tempfile
-from pathlib import Path
 
 import healpy as hp
 import numpy as np
@@ -45,16 +43,13 @@ def recovery(count):
     model = Model(Experiment.load(SKY, foregrounds=[], cal_variance=0))
     simulator = Simulator(model, 192, dict(zip(NAMES, TRUE, strict=True)), mask="so")
     found, pulls = [], []
-    with tempfile.TemporaryDirectory() as folder:
-        for seed in range(count):
-            sky, path = simulator.run(seed), Path(folder, f"{seed}.fits")
-            options = {"units": "uK", "frame": "C", "mask": "so", "nside": 16}
-            reconstruct(
-                model, sky.temperature, sky.galaxies, measured_weights=True, **options
-            ).write(path)
-            best, precision = fitted(load_likelihood(model, path, L_max=16))
-            found.append(best)
-            pulls.append((best - TRUE) / np.sqrt(np.diag(np.linalg.inv(precision))))
+    options = {"units": "uK", "frame": "C", "mask": "so", "nside": 16, "measured_weights": True}
+    for seed in range(count):
+        sky = simulator.run(seed)
+        maps = reconstruct(model, sky.temperature, sky.galaxies, **options)
+        best, precision = fitted(load_likelihood(model, maps, L_max=16))
+        found.append(best)
+        pulls.append((best - TRUE) / np.sqrt(np.diag(np.linalg.inv(precision))))
     mean, error = np.mean(found, axis=0), np.std(found, axis=0).mean() / np.sqrt(count)
     yield Figure(f"Error of a component, in each of {count} skies (km/s)", error * count**0.5)
     yield Figure(

@@ -15,8 +15,7 @@ from scipy.linalg import solve_triangular
 
 from recco_like import Experiment, Model
 from recco_like.forecast.fisher import fisher_matrix
-from recco_like.likelihood.full_sky_fit import MapOptions
-from recco_like.likelihood.masked_fit import MaskedFit, MaskOptions
+from recco_like.likelihood.choose import make_fit
 from recco_like.numerics import matrix_root, sandwich
 from recco_like.sky.harmonics import draw_modes, modes_to_maps
 from recco_like.theory.covariance.prediction import joint_covariance
@@ -65,21 +64,19 @@ def case(model, truth, mask, methods, skies, L_max, galaxies=False):
     band_limit = 2 * 2 ** L_max.bit_length()
     prediction = model.predict(band_limit, **truth)
     root = matrix_root(joint_covariance(prediction) if galaxies else prediction.total)
-    options = MapOptions("asimov", L_max=L_max, map_lmax=band_limit, galaxies=galaxies)
+    options = {"L_max": L_max, "map_lmax": band_limit, "galaxies": galaxies}
     for method in methods:
-        fit = MaskedFit(options, MaskOptions(str(MASKS[mask]), method))
-        L_top, rng = fit.request.L_top, np.random.default_rng(2111)
-        pipeline = model.pipeline(L_top, galaxies)
-        fit.prepare(pipeline)
+        fit = make_fit("asimov", options | {"mask": str(MASKS[mask]), "method": method})
+        fit.use_model(model)
+        rng = np.random.default_rng(2111)
         maps = (modes_to_maps(draw_modes(root, rng), band_limit // 2) for _ in range(skies))
         if method == "exact":
-            data = [fit.gaussian.measure(x) for x in maps]
+            data = [fit.modes.amplitudes(x) for x in maps]
         else:
             data = [sandwich(fit.wishart.components, fit.statistic.measure(x)) for x in maps]
 
-        def terms(point, L_top=L_top, pipeline=pipeline):
-            given = dict(zip(truth, point, strict=True))
-            return pipeline.terms(*model.evaluate(L_top, galaxies, given))
+        def terms(point, fit=fit):
+            return fit.theory_at(dict(zip(truth, point, strict=True))).terms
 
         pulls = joint_pulls(fit, np.array(data), terms, np.array([*truth.values()]))
         if method == "fsky":
@@ -87,8 +84,10 @@ def case(model, truth, mask, methods, skies, L_max, galaxies=False):
                 f"{mask}, fsky: largest mean pull", np.abs(pulls.mean(axis=1)).max(), low=0.3
             )
             continue
-        for name, own in zip(truth, pulls, strict=True):
-            yield from pull_figures(f"{mask}{', with galaxies' * galaxies}, {method}, {name}", own)
+        for name, of_parameter in zip(truth, pulls, strict=True):
+            yield from pull_figures(
+                f"{mask}{', with galaxies' * galaxies}, {method}, {name}", of_parameter
+            )
 
 
 def measure(quick):

@@ -16,7 +16,7 @@ from recco_like.likelihood.fit import Fit
 from recco_like.likelihood.full_sky_fit import FullSkyFit
 from recco_like.likelihood.map_data import MapOptions
 from recco_like.likelihood.masked_fit import MaskedFit
-from recco_like.likelihood.masked_maps import MaskedMaps, MaskOptions
+from recco_like.likelihood.masked_maps import MaskOptions, WeightedMaps
 from recco_like.likelihood.power_fit import PowerOptions, PowerSpectrumFit
 from recco_like.likelihood.source import DataSource, open_data
 from recco_like.likelihood.spectra_fit import SpectraFit
@@ -126,7 +126,7 @@ def _full_sky_fit(source: DataSource, options: MapOptions, f_sky: float) -> Fit:
 
 
 def _masked_fit(options: MapOptions, masking: MaskOptions) -> Fit:
-    masked = MaskedMaps(options, masking)
+    masked = WeightedMaps(options, masking)
     if masked.is_whole_sky:
         return FullSkyFit(masked.options)
     if masking.method == "exact":

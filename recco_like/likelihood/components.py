@@ -33,12 +33,7 @@ def choose_components(
         A band that has fewer components than another is filled up with rows of zeros.
     """
     index = fiducial.experiment.index
-    n_independent = len(fiducial.directions)
-    if n_components is not None and not 1 <= n_components <= n_independent:
-        raise InputError(
-            f"n_components must be from 1 to {n_independent}, the number of independent "
-            f"estimators, not {n_components}"
-        )
+    check_n_components(fiducial, n_components)
     if k_max is None:
         velocity_spans = [fiducial.directions] * L.size
         galaxy_spans = [np.eye(index.n_galaxies)] * L.size
@@ -65,6 +60,18 @@ def choose_components(
         )
     blocks = zip(weights, _stacked(galaxies), strict=True)
     return np.array([block_diag(*pair) for pair in blocks]), n_velocity_components
+
+
+def check_n_components(fiducial: Fiducial, n_components: int | None) -> None:
+    """Refuses more components than there are."""
+    if n_components is None:
+        return
+    n_independent = len(fiducial.directions)
+    if not (isinstance(n_components, int | np.integer) and 1 <= n_components <= n_independent):
+        raise InputError(
+            f"n_components must be from 1 to {n_independent}, the number of independent "
+            f"estimators, not {n_components}"
+        )
 
 
 def _long_waves(fiducial: Fiducial, L: Array, k_max: float) -> tuple[list[Array], list[Array]]:

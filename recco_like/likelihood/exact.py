@@ -77,7 +77,7 @@ class KeptModes:
         if n_modes is None:
             n_modes = DEFAULT_MODES
         angular = noise_sky.modes(L_min, L_max, None)[:n_modes]
-        combinations = _combinations(signal, noise, directions, np.arange(L_min, L_max + 1))
+        combinations = best_combinations(signal, noise, directions, np.arange(L_min, L_max + 1))
         windows = sky.mode_windows(angular)
         signal_of_modes = windows @ diagonals(sandwich(combinations, signal))
         noise_of_modes = windows @ diagonals(sandwich(combinations, noise))
@@ -90,6 +90,10 @@ class KeptModes:
         n_angular = self.counts.max()
         relative_noise = noise_of_modes[:n_angular, 0] / noise_of_modes[0, 0]
         self.angular = angular[:n_angular] / np.sqrt(relative_noise)[:, None]
+
+    def amplitudes(self, maps: Array) -> Array:
+        """(mode,) of RING maps (map, pixel)."""
+        return self.combined(self.angular_amplitudes(maps))
 
     def angular_amplitudes(self, maps: Array) -> Array:
         """(map, angular mode) of RING maps (map, pixel)."""
@@ -192,7 +196,7 @@ def _mode_counts(signal: Array, noise: Array, n_modes: int) -> Array:
     return counts
 
 
-def _combinations(signal: Array, noise: Array, directions: Array, L: Array) -> Array:
+def best_combinations(signal: Array, noise: Array, directions: Array, L: Array) -> Array:
     """(combination, map): the directions in which the signal most often stands above the noise."""
     signal = sandwich(directions, signal[L - 1])
     total = signal + sandwich(directions, noise[L - 1])

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from recco_like import log
 from recco_like.errors import InputError
-from recco_like.likelihood.exact import ExactGaussian, KeptModes
+from recco_like.likelihood.components import check_n_components
+from recco_like.likelihood.exact import DEFAULT_MODES, ExactGaussian, KeptModes, best_combinations
 from recco_like.likelihood.file_model import pipeline_of_file
 from recco_like.likelihood.fit import AngularFit
 from recco_like.likelihood.goodness import (
@@ -16,7 +18,7 @@ from recco_like.likelihood.goodness import (
     normal_deviates,
 )
 from recco_like.likelihood.map_data import FROM_FILE, warn_of_thin_bins
-from recco_like.likelihood.masked_maps import FieldSkies, MaskedMaps
+from recco_like.likelihood.masked_maps import FieldSkies, WeightedMaps
 from recco_like.likelihood.panels import Panel, Series
 from recco_like.numerics import Array, diagonals
 from recco_like.theory.covariance.evaluation import Evaluation
@@ -32,9 +34,7 @@ _COMBINATIONS_SHOWN = 4
 class ExactFit(AngularFit):
     """The amplitudes of the cut sky's own modes, with their full covariance."""
 
-    def __init__(self, masked: MaskedMaps) -> None:
-        if masked.options.n_components is not None:
-            raise InputError("method 'exact' is compressed with n_modes, not n_components")
+    def __init__(self, masked: WeightedMaps) -> None:
         if masked.options.k_max is not None:
             raise InputError("method 'exact' cannot be used with k_max; use method 'coupled'")
         self._masked = masked
@@ -51,7 +51,7 @@ class ExactFit(AngularFit):
     @property
     def components(self) -> Array:
         """(combination, map). Each kept mode is one of these times an angular mode."""
-        return self._modes.combinations
+        return self.modes.combinations
 
     def prediction(self, theory: Evaluation) -> Array:
         """(mode,) the amplitudes' mean, which is zero unless the theory has a bulk flow."""
@@ -68,7 +68,7 @@ class ExactFit(AngularFit):
     def log_likelihood(self, theory: Evaluation) -> float:
         """See `ExactGaussian`."""
         terms = self.terms(theory)
-        return self._gaussian.log_likelihood(terms, self.data, self._mean_amplitudes(terms))
+        return self.gaussian.log_likelihood(terms, self.data, self._mean_amplitudes(terms))
 
     def goodness_of_fit(self, theory: Evaluation, calibration: Calibration) -> GoodnessOfFit:
         """See `Fit`. Its parts are the combinations of maps."""
@@ -112,21 +112,22 @@ class ExactFit(AngularFit):
         chooser = pipeline
         if self.options.components_from == FROM_FILE:
             chooser = pipeline_of_file(pipeline, self.request)
-        self._modes = self._choose_modes(chooser, skies)
-        self._gaussian = ExactGaussian(
-            modes=self._modes,
+        self.modes = self._choose_modes(chooser, skies)
+        self._warn_of_lost_velocities()
+        self.gaussian = ExactGaussian(
+            modes=self.modes,
             basis=pipeline.multipole_basis[: self.request.L_top],
             uneven=skies.uneven_columns(pipeline),
         )
         if maps is None:
             fiducial = self._of_fitted_maps(pipeline.fiducial_terms[0])
-            self._amplitudes = np.linalg.cholesky(self._gaussian.covariance(fiducial))
+            self._amplitudes = np.linalg.cholesky(self.gaussian.covariance(fiducial))
         else:
-            self._amplitudes = self._modes.combined(self._modes.angular_amplitudes(maps))
+            self._amplitudes = self.modes.amplitudes(maps)
         self._mean = self._masked.mean(pipeline, skies.velocities)
         if self._mean is not None:
             # The mask acts on both fields alike, so their two sets of patterns are the same.
-            patterns = self._modes.angular_amplitudes(self._mean.patterns)
+            patterns = self.modes.angular_amplitudes(self._mean.patterns)
             self._patterns = np.vstack([patterns, patterns])
 
     def _choose_modes(self, chooser: Pipeline, skies: FieldSkies) -> KeptModes:
@@ -135,6 +136,14 @@ class ExactFit(AngularFit):
         total = np.tensordot(basis, self._of_fitted_maps(total_terms), 1)
         noise = np.tensordot(basis, self._of_fitted_maps(noise_terms), 1)
         shot_noise = diagonals(noise)[-1, self._n_velocities :]
+        directions = chooser.fiducial.directions
+        n_components = self.options.n_components
+        check_n_components(chooser.fiducial, n_components)
+        if n_components is not None:
+            v = slice(None, self._n_velocities)
+            L = np.arange(self.options.L_min, self.options.L_max + 1)
+            ranked = best_combinations((total - noise)[:, v, v], noise[:, v, v], directions, L)
+            directions = ranked[:n_components]
         uneven = list(skies.uneven_columns(chooser).values())
         return KeptModes(
             sky=skies.velocities,
@@ -143,23 +152,33 @@ class ExactFit(AngularFit):
             L_max=self.options.L_max,
             signal=total - noise,
             noise=noise,
-            directions=block_diag(chooser.fiducial.directions, np.diag(shot_noise**-0.5)),
+            directions=block_diag(directions, np.diag(shot_noise**-0.5)),
             n_modes=self._masked.masking.n_modes,
         )
+
+    def _warn_of_lost_velocities(self) -> None:
+        """Modes are chosen by their signal-to-noise ratio, and the galaxies have far more."""
+        n_modes = self._masked.masking.n_modes or DEFAULT_MODES
+        if self.options.galaxies and self.modes.counts.sum() >= n_modes:
+            log.warn(
+                f"{self.name}: method 'exact' spends most of its {n_modes} modes on the galaxies, "
+                "so the velocity's errors may be far wider than they need be; raise n_modes, lower "
+                "L_max, or use method 'coupled'"
+            )
 
     def _mean_amplitudes(self, terms: Array) -> Array | None:
         if self._mean is None:
             return None
-        return self._modes.combined(self._mean.of_both(terms) @ self._patterns)
+        return self.modes.combined(self._mean.of_both(terms) @ self._patterns)
 
     def _whitened_power(self, theory: Evaluation) -> Array:
         terms = self.terms(theory)
-        return self._gaussian.whitened_power(terms, self.data, self._mean_amplitudes(terms))
+        return self.gaussian.whitened_power(terms, self.data, self._mean_amplitudes(terms))
 
     def _groups(self) -> list[list[Array]]:
         """For each combination of maps, the rows of each group of its modes."""
         groups = []
-        for rows in self._modes.rows:
+        for rows in self.modes.rows:
             n_groups = max(1, round((rows.stop - rows.start) / _MODES_PER_RESIDUAL))
             groups.append(np.array_split(np.arange(rows.start, rows.stop), n_groups))
         return groups

@@ -59,7 +59,7 @@ def chi_squared_test(
     raises χ² and widens its distribution. It then follows Hotelling's T², which is a scaled F.
     """
     # As many parameters as data leave nothing to test, and a χ² of nearly zero.
-    dof = max(size - fitted, 0.1)
+    dof = max(float(size - fitted), 0.1)
     if covariance_skies is None:
         return GoodnessOfFit(float(chi2), dof, float(special.chdtrc(dof, chi2)))
     spare = covariance_skies - size

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from recco_like.likelihood.goodness import Calibration
-from recco_like.likelihood.masked_maps import METHODS, MaskedMaps, MaskOptions
+from recco_like.likelihood.masked_maps import METHODS, MaskOptions, WeightedMaps
 from recco_like.likelihood.statistics import Coupled, CutSkyStatistic, Rescaled
 from recco_like.likelihood.wishart import Mixing
 from recco_like.likelihood.wishart_fit import WishartFit
@@ -24,9 +24,9 @@ class MaskedFit(WishartFit):
 
     statistic: CutSkyStatistic
 
-    def __init__(self, masked: MaskedMaps | Any, masking: Any = None) -> None:
+    def __init__(self, masked: WeightedMaps | Any, masking: Any = None) -> None:
         if masking is not None:  # TRANSITIONAL: MaskedFit(MapOptions, MaskOptions)
-            masked = MaskedMaps(masked, masking)  # type: ignore[arg-type]
+            masked = WeightedMaps(masked, masking)  # type: ignore[arg-type]
         self._masked = masked
         self.options = masked.options
         self.name = masked.maps.name

@@ -47,7 +47,7 @@ class FieldSkies:
         return {columns[name].start: sky for name, sky in self.uneven.items() if name in columns}
 
 
-class MaskedMaps:
+class WeightedMaps:
     """Maps with the weight of each pixel, from a mask, from their own footprint, or from both."""
 
     def __init__(self, options: MapOptions, masking: MaskOptions) -> None:

@@ -107,11 +107,13 @@ class SmoothSamples(MCSamples):
 def quiet_getdist() -> Iterator[None]:
     """getdist takes a few rejections in a short chain for outliers, and reports its fallbacks.
 
-    The weights are tested by their effective number instead, and the kernel has a floor.
+    The weights are tested by their effective number instead, and the kernel has a floor. It also
+    warns of a derived parameter that is a multiple of a sampled one, which is no fault.
     """
 
     def is_of_use(record: logging.LogRecord) -> bool:
-        return not any(x in str(record.msg) for x in ("outlier fraction", "bandwidth"))
+        needless = ("outlier fraction", "bandwidth", "100% correlated", "100%% correlated")
+        return not any(words in str(record.msg) for words in needless)
 
     was_verbose = getdist.chains.print_load_details
     getdist.chains.print_load_details = False

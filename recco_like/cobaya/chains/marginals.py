@@ -199,6 +199,9 @@ class Marginals:
             # The user's own derived parameters, such as sigma8.
             return name in self._stored.info["params"] and not name.startswith("chi2")
         derived = self._derived[name]
+        if derived.family == "snr_total":
+            # Without maps or their spectra, it is a forecast for data that nobody has fitted.
+            return bool(self._stored.components("likelihood", "L_max"))
         if derived.estimator is None:
             return True
         in_chain = [self._derived[column] for column in self._derived.keys() & self.columns.keys()]
