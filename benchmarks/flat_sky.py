@@ -16,11 +16,8 @@ from pathlib import Path
 import numpy as np
 from common import Figure
 
-from recco_like import Experiment, Model, load_likelihood
+from recco_like import Experiment, Model, load_likelihood, make_mock, measure_band_powers
 from recco_like.likelihood.power_fit import PowerSpectrumFit
-from recco_like.measure.band_powers import Binning
-from recco_like.measure.wavenumber_bands import measure_wavenumber_bands
-from recco_like.simulation.mock import mock_maps
 from recco_like.theory.covariance.derived import effective_redshift
 
 LOWEST_K = 0.01
@@ -60,8 +57,8 @@ def measure(quick):
     if quick:
         keys |= {"n_bins": 16, "ell_max": 4000}
     model = Model(Experiment.load("act_desi_dr2_lrg", **keys))
-    maps = mock_maps(model, {}, seed=1, nside=32 if quick else 128, galaxies=True)
-    bands = measure_wavenumber_bands(model, maps, "mock", Binning()).bands
+    maps = make_mock(model, seed=1, nside=32 if quick else 128, galaxies=True)
+    bands = measure_band_powers(model, maps, k_max=True).bands
     likelihood = load_likelihood(model, bands)
     assert np.array_equal(likelihood.data, bands.values)
 

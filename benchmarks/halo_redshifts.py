@@ -15,11 +15,9 @@ import numpy as np
 from common import near
 from spectroscopic import mean, predictor, through
 
-from recco_like import Experiment, Model
+from recco_like import Experiment, Model, measure_band_powers
 from recco_like import measure as steps
-from recco_like.measure.band_powers import Binning
 from recco_like.measure.per_galaxy import velocity_sums
-from recco_like.measure.wavenumber_bands import measure_wavenumber_bands
 from recco_like.simulation.haloes import HaloSimulator
 from recco_like.sky.harmonics import healpix_map
 
@@ -52,8 +50,8 @@ def measure(quick):
         simulator, found, skies = HaloSimulator(linear, 256 if quick else 512, {}), None, []
         for seed in range(3 if quick else 6):
             maps = one_sky(model, simulator, seed, 16 if quick else 48)
-            found = found or measure_wavenumber_bands(model, maps, "sky", Binning(), ["gv"])
-            skies.append(through(found.bands.wavenumbers, maps))
+            found = found or measure_band_powers(model, maps, k_max=True, spectra=["gv"])
+            skies.append(through(found.bands, maps))
         k, gv = found.bands.nominal, found.bands.kinds == "gv"
         weights = found.model / np.diag(found.bands.covariance)
         without = predictor(linear, found.bands, {})()

@@ -26,7 +26,7 @@ from theory.references import SLOPES, BruteCounts, camb_counts
 def against_camb():
     keys = {"n_bins": 3, "z_max": 1.5, "ell_max": 500, "linear_bias": (1.5, 0), "cal_variance": 0}
     model = Model(Experiment.load(keys, magnification_slope=SLOPES, relativistic=True))
-    ours = diagonals(model.predict(30).galaxy)[1:] - model.fiducial.sky.samples.shot_noise
+    ours = diagonals(model.predict(30).galaxy)[1:] - model.engine.fiducial.sky.samples.shot_noise
     errors = 100 * np.abs(ours / camb_counts(model, evolve=False) - 1)
     for slope in np.unique(SLOPES):
         name = f"Largest error of the counts against CAMB, for s = {slope} (%)"

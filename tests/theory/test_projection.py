@@ -14,7 +14,7 @@ from recco_like.theory.covariance.prediction import velocity_and_noise
 from recco_like.theory.halos.halo_fields import HaloField
 from recco_like.theory.projection.exact import LightCone
 from recco_like.theory.projection.grid import Grid
-from recco_like.theory.projection.limber import HAND_OVER, Limber, ProjectedTracer
+from recco_like.theory.projection.limber import HAND_OVER, Limber, ProjectedField
 from recco_like.theory.projection.projectors import Projector
 
 AWAY = {"H0": 61.0, "omch2": 0.135, "mnu": 0.3, "w": -0.85, "ns": 0.92}
@@ -175,7 +175,7 @@ def test_n5k(outside):
         [np.interp(cone.chi, kernels["chi_cl"], one, 0, 0) for one in kernels["kernels_cl"]]
     )
     unbiased = HaloField(np.zeros(1), np.zeros(1), np.ones((1, *limber.k.shape)))
-    field = ProjectedTracer(windows * cone.dchi, unbiased)
+    field = ProjectedField(windows * cone.dchi, unbiased)
     k = (grid.ell_nodes + 0.5) / chi(grid.z_nodes)[:, None]
     power = np.exp(splines["pk_nl"](grid.z_nodes[:, None], np.log(k), grid=False))
     ours = grid.nodes_to_ell @ diagonals(
