@@ -28,111 +28,147 @@ QUICK = FULL | {"n_bins": 2, "z_min": 0.05, "z_max": 0.15, "photoz_sigma0": 0.01
 
 
 def reconstructed(model, simulator, seed, L_max):
-    """Real modes (map, mode) of each part of a sky, and the N0 (estimator,) of each temperature.
-    The estimators are linear in the temperature, so one sky serves every check."""
-    rng, estimator = np.random.default_rng([seed, 0]), model.fiducial.estimator
+    """Real modes (map, mode) of each part of a sky, and the N0 (1, estimator) of each temperature.
+
+    The estimators are linear in the temperature, so one sky serves every check.
+    """
+    rng = np.random.default_rng([seed, 0])
+    estimator = model.engine.fiducial.estimator
     sky = simulator.draw(rng)
     sky.temperature["rest"] += correlated_alms(simulator.telescope.noise, rng)
-    low, n0 = {"galaxies": sky.galaxies, "expected": sky.expected}, {}
-    galaxies = [one.astype(complex) for one in sky.galaxies]
-    weights = estimator.response_weights * estimator.filter * estimator.norm
+
+    def low_modes(alms):
+        return to_real(truncated(np.array(alms), L_max)).astype(float)
+
+    parts = {"galaxies": low_modes(sky.galaxies), "expected": low_modes(sky.expected)}
+    galaxies = [alm.astype(complex) for alm in sky.galaxies]
+    n0_weights = estimator.response_weights * estimator.filter * estimator.norm
     for name, (alm,) in sky.temperature.items():
-        apply, wide = RealSpaceEstimator(estimator, alm, L_max), alm.astype(complex)
-        low[name] = [apply(a, g) for a, g in enumerate(sky.galaxies)]
-        variance = [hp.alm2cl(wide) * hp.alm2cl(g) + hp.alm2cl(wide, g) ** 2 for g in galaxies]
-        n0[f"{name} n0"] = np.einsum("al,la->a", variance, weights)[None]
-    return {
-        name: to_real(truncated(np.array(x), L_max)).astype(float) for name, x in low.items()
-    } | n0
+        estimate = RealSpaceEstimator(estimator, alm, L_max)
+        parts[name] = low_modes([estimate(*numbered) for numbered in enumerate(sky.galaxies)])
+        t = alm.astype(complex)
+        variance = [hp.alm2cl(t) * hp.alm2cl(g) + hp.alm2cl(t, g) ** 2 for g in galaxies]
+        parts[f"{name} n0"] = np.einsum("al,la->a", variance, n0_weights)[None]
+    return parts
 
 
-def fit(model, power, free, L):
-    """The best b_v of each sky from gg, gv and vv, and its error. The parameters `free` are fitted
-    with it, with their default priors if those are normal."""
-    names, counts = ["b_v", *free], 2 * L + 1
-    table = [model.fiducial.nuisances[name] for name in names]
-    start = np.array([one.fiducial for one in table])
-    priors = np.array([one.gaussian**-2 if one.gaussian else 0 for one in table])
+def fit_b_v(model, spectra, free, L):
+    """The best b_v of each sky from gg, gv and vv, and its error.
 
-    def monomials(x):
-        return outer_products(np.append(1, x))[np.triu_indices(len(names) + 1)]
+    The parameters `free` are fitted with it, with their default priors if those are normal.
+    """
+    names = ["b_v", *free]
+    n_modes = 2 * L + 1
+    parameters = [model.engine.fiducial.nuisances[name] for name in names]
+    fiducial = np.array([parameter.fiducial for parameter in parameters])
+    precisions = np.array([p.gaussian**-2 if p.gaussian else 0 for p in parameters])
 
-    # The covariance is a quadratic in these parameters.
-    points = start * np.random.default_rng(0).uniform(0.5, 1.5, (monomials(start).size, len(names)))
-    values = [
-        joint_covariance(model.predict(L[-1], **dict(zip(names, x, strict=True)))) for x in points
+    def monomials(point):
+        return outer_products(np.append(1, point))[np.triu_indices(len(names) + 1)]
+
+    # The covariance is a quadratic in these parameters, so a few points determine it.
+    shape = (monomials(fiducial).size, len(names))
+    points = fiducial * np.random.default_rng(0).uniform(0.5, 1.5, shape)
+    at_points = [
+        joint_covariance(model.predict(L[-1], **dict(zip(names, point, strict=True))))
+        for point in points
     ]
-    terms = np.tensordot(np.linalg.inv([monomials(x) for x in points]), values, 1)
+    coefficients = np.tensordot(np.linalg.inv([monomials(point) for point in points]), at_points, 1)
 
-    def total(x):
-        return np.tensordot(monomials(x), terms, 1)
+    def covariance(point):
+        return np.tensordot(monomials(point), coefficients, 1)
 
-    def cost(x, data):
-        trace = np.trace(np.linalg.solve(total(x), data), axis1=1, axis2=2)
-        return ((trace + np.linalg.slogdet(total(x))[1]) @ counts + priors @ (x - start) ** 2) / 2
+    def minus_log_posterior(point, measured):
+        trace = np.trace(np.linalg.solve(covariance(point), measured), axis1=1, axis2=2)
+        log_determinant = np.linalg.slogdet(covariance(point))[1]
+        return ((trace + log_determinant) @ n_modes + precisions @ (point - fiducial) ** 2) / 2
 
-    slopes = [total(start + step) - total(start - step) for step in np.eye(len(names)) / 2]
-    slopes = np.linalg.solve(total(start), np.array(slopes))
-    fisher = np.einsum("plab,qlba,l->pq", slopes, slopes, counts / 2) + np.diag(priors)
-    best = [minimize(cost, start, (data,), "Nelder-Mead").x[0] for data in power]
+    steps = np.eye(len(names)) / 2
+    slopes = np.array([covariance(fiducial + step) - covariance(fiducial - step) for step in steps])
+    slopes = np.linalg.solve(covariance(fiducial), slopes)
+    fisher = np.einsum("plab,qlba,l->pq", slopes, slopes, n_modes / 2) + np.diag(precisions)
+    best = [minimize(minus_log_posterior, fiducial, (sky,), "Nelder-Mead").x[0] for sky in spectra]
     return np.array(best), np.sqrt(np.linalg.inv(fisher)[0, 0])
 
 
+def ratio(name, measured, expected, weights, share):
+    """The weighted sum of `measured` (sky, L, ...) over that of `expected`, without L = 1."""
+    n_skies, L_max = measured.shape[:2]
+    n_modes = 2 * np.arange(1, L_max + 1) + 1
+    n_modes[0] = 0
+    weights = weights * n_modes.reshape(-1, *[1] * (measured.ndim - 2))
+
+    def sum_of_each_sky(values):
+        return np.broadcast_to(values * weights, measured.shape).reshape(n_skies, -1).sum(axis=1)
+
+    top = sum_of_each_sky(measured)
+    bottom = sum_of_each_sky(expected)
+    without_each = (top.sum() - top) / (bottom.sum() - bottom)
+    error = np.std(without_each) * np.sqrt(n_skies - 1)
+    allowed = share + 3 * error
+    return Figure(name, top.sum() / bottom.sum(), error, 1 - allowed, 1 + allowed)
+
+
 def measure(quick):
-    keys, count, L_max = (QUICK, 4, 12) if quick else (FULL, 10, 60)
-    model, L = Model(Experiment.load(keys, non_gaussian=True)), np.arange(1, L_max + 1)
+    if quick:
+        return compare(QUICK, n_skies=4, L_max=12, with_fits=False)
+    return compare(FULL, n_skies=10, L_max=60, with_fits=True)
+
+
+def compare(keys, n_skies, L_max, with_fits):
+    model = Model(Experiment.load(keys, non_gaussian=True))
+    L = np.arange(1, L_max + 1)
     simulator = HaloSimulator(model, keys["ell_max"] // 2, {}, max_galaxies=0)
-    skies = [reconstructed(model, simulator, seed, L_max) for seed in range(1, count + 1)]
+    skies = [reconstructed(model, simulator, seed, L_max) for seed in range(1, n_skies + 1)]
     data = {name: np.array([sky[name] for sky in skies]) for name in skies[0]}
+    galaxies = data["galaxies"]
+    truth = data["expected"]
+    ksz = data["ksz"]
     clean = model.predict(L_max, pressure_scale=0, cib_scale=0)
-    galaxies, truth, ksz = (data[name] for name in ("galaxies", "expected", "ksz"))
-    n0, n = diagonals(clean.noise["n0"]), keys["n_bins"]
+    inverse_n0 = 1 / diagonals(clean.noise["n0"])
 
     def spectra(*parts):
-        return np.array([multipole_power(x, L) for x in np.concatenate(parts, axis=1)])
+        """(sky, L, map, map)."""
+        return np.array([multipole_power(modes, L) for modes in np.concatenate(parts, axis=1)])
+
+    def cross_spectra(first, second):
+        n_first = first.shape[1]
+        return spectra(first, second)[..., :n_first, n_first:]
 
     def powers(first, second):
-        return diagonals(spectra(first, second)[..., :n, n:])
+        return diagonals(cross_spectra(first, second))
 
-    def ratio(name, measured, expected, weights, share):
-        modes = ((2 * L + 1) * (L > 1)).reshape(-1, *[1] * (measured.ndim - 2))
-        a, b = (
-            np.broadcast_to(x * weights * modes, measured.shape).reshape(count, -1).sum(axis=1)
-            for x in (measured, expected)
-        )
-        error = np.std((a.sum() - a) / (b.sum() - b)) * np.sqrt(count - 1)
-        return Figure(name, a.sum() / b.sum(), error, 1 - share - 3 * error, 1 + share + 3 * error)
-
-    def cross(name, velocity, expected, share):
+    def with_galaxies(name, velocity, expected, share):
         """The weights are those of a fit to C^gv, with the noise of the whole temperature."""
         weights = np.linalg.solve(clean.galaxy, expected) @ np.linalg.inv(clean.total)
-        return ratio(name, spectra(galaxies, velocity)[..., :n, n:], expected, weights, share)
+        return ratio(name, cross_spectra(galaxies, velocity), expected, weights, share)
 
-    yield ratio(
-        "Response to the sky's own ∫ K v dχ", powers(ksz, truth), powers(truth, truth), 1 / n0, 0.03
-    )
-    yield cross("g × v̂", ksz, clean.galaxy_velocity, 0.05)
+    true_power = powers(truth, truth)
+    name = "Response to the sky's own ∫ K v dχ"
+    yield ratio(name, powers(ksz, truth), true_power, inverse_n0, share=0.03)
+    yield with_galaxies("g × v̂", ksz, clean.galaxy_velocity, share=0.05)
+
     # What follows the true velocity is an error of the response, and no noise.
-    follows = powers(ksz - truth, truth).mean(axis=0) ** 2 / powers(truth, truth).mean(axis=0)
-    residual = powers(ksz - truth, ksz - truth) - follows - data["ksz n0"]
-    yield ratio("`n32`", residual, diagonals(clean.noise["n32"]), 1 / n0, 0.2)
+    residual = ksz - truth
+    follows_truth = powers(residual, truth).mean(axis=0) ** 2 / true_power.mean(axis=0)
+    noise = powers(residual, residual) - follows_truth - data["ksz n0"]
+    yield ratio("`n32`", noise, diagonals(clean.noise["n32"]), inverse_n0, share=0.2)
+
     for name, label, other in (("tsz", "tSZ", "cib_scale"), ("cib", "CIB", "pressure_scale")):
         alone = model.predict(L_max, b_v=0.0, **{other: 0.0})
-        yield cross(f"The {label} in g × v̂", data[name], alone.galaxy_velocity, 0.1)
-        own = powers(data[name], data[name]) - data[f"{name} n0"]
-        yield ratio(
-            f"The {label}'s own power", own, diagonals(alone.noise["foreground"]), 1 / n0, 0.2
-        )
-    if quick:
+        yield with_galaxies(f"The {label} in g × v̂", data[name], alone.galaxy_velocity, share=0.1)
+        power = powers(data[name], data[name]) - data[f"{name} n0"]
+        expected = diagonals(alone.noise["foreground"])
+        yield ratio(f"The {label}'s own power", power, expected, inverse_n0, share=0.2)
+
+    if not with_fits:
         return
-    whole = spectra(ksz + data["tsz"] + data["cib"] + data["rest"], galaxies)
-    for label, one, free, limit in (
-        ("with `non_gaussian`", model, ["noise_scale", "pressure_scale"], 1),
-        ("without it", Model(Experiment.load(keys)), ["noise_scale"], None),
+    observed = spectra(ksz + data["tsz"] + data["cib"] + data["rest"], galaxies)
+    for label, fitted_model, free, bounds in (
+        ("with `non_gaussian`", model, ["noise_scale", "pressure_scale"], (-1, 1)),
+        ("without it", Model(Experiment.load(keys)), ["noise_scale"], ()),
     ):
-        best, error = fit(one, whole, free, L)
+        best, error = fit_b_v(fitted_model, observed, free, L)
         pulls = (best - 1) / error
-        ends = (-limit, limit) if limit else ()
-        yield Figure(
-            f"Bias of b_v {label} (σ)", pulls.mean(), pulls.std(ddof=1) / count**0.5, *ends
-        )
+        error_of_mean = pulls.std(ddof=1) / n_skies**0.5
+        yield Figure(f"Bias of b_v {label} (σ)", pulls.mean(), error_of_mean, *bounds)

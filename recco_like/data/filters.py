@@ -72,21 +72,12 @@ class MapSpectra:
     @property
     def temperature(self) -> Array:
         """(ℓ,) the temperature's power, for one of the `channels`."""
-        if self.n_channels > 1:  # TRANSITIONAL
-            return self.tt
-        return self.tt[:, 0, 0]
+        return self.tt.squeeze(axis=(1, 2))
 
     @property
     def cross(self) -> Array:
         """(ℓ, sample) the temperature with the galaxies, for one of the `channels`."""
-        if self.n_channels > 1:  # TRANSITIONAL
-            return self.tg
-        return self.tg[:, 0]
-
-    @classmethod
-    def of(cls, tt: Array, tg: Array, ell_nodes: Array, galaxy: Array) -> "MapSpectra":
-        """The same as the constructor."""  # TRANSITIONAL
-        return cls(tt, tg, ell_nodes, galaxy)
+        return self.tg.squeeze(axis=1)
 
     def with_white(self, change: Array) -> "MapSpectra":
         """With this (sample, sample) added to the galaxies' shot noise, in sr."""

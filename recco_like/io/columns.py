@@ -66,9 +66,6 @@ def bare_name(name: str) -> str:
     return words(re.sub(r"(?<=\S)(\s*\[.*|\s+\(.*)", "", name))
 
 
-stem = bare_name  # TRANSITIONAL
-
-
 def named(table: Table, pattern: str, among: list[int]) -> list[int]:
     """Those of these columns in whose name the pattern is found. None, if there is no header."""
     if not table.names:

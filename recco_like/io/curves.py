@@ -9,7 +9,6 @@ from recco_like import log
 from recco_like.errors import InputError
 from recco_like.io import columns as heads
 from recco_like.io import units
-from recco_like.io.band_tables import read_bands as read_bands  # TRANSITIONAL
 from recco_like.io.tables import Table, read_table
 from recco_like.numerics import Array
 

@@ -7,6 +7,7 @@ import healpy as hp
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
 
 from recco_like.numerics import Array
 from recco_like.sky.harmonics import nside_of
@@ -30,7 +31,7 @@ def draw_maps(panels: Sequence[MapPanel]) -> Figure:
     """Each map with its colour bar. Longitude rises to the left, as it does on the sky."""
     n_columns = min(len(panels), _COLUMNS)
     n_rows = -(-len(panels) // n_columns)
-    figure = Figure(figsize=(4.4 * n_columns, 3.1 * n_rows), layout="constrained")
+    figure = Figure(figsize=(4.4 * n_columns, 3.5 * n_rows), layout="constrained")
     for number, panel in enumerate(panels, 1):
         axis = figure.add_subplot(n_rows, n_columns, number)
         _draw_panel(figure, axis, panel)
@@ -46,6 +47,8 @@ def spread_over(rows: Sequence[int], most: int = _COLUMNS) -> list[int]:
 def _draw_panel(figure: Figure, axis: Axes, panel: MapPanel) -> None:
     if panel.values.ndim == 1:
         image = _mollweide(panel.values)
+        whole_sky = Ellipse((0.5, 0.5), 1, 1, transform=axis.transAxes, color="0.88", zorder=-1)
+        axis.add_artist(whole_sky)
     else:
         step = max(1, panel.values.shape[1] // _WIDTH)
         image = panel.values[::step, ::step]

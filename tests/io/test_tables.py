@@ -12,6 +12,7 @@ from hypothesis.extra.numpy import arrays
 
 from recco_like import Experiment, InputError
 from recco_like.io import curves
+from recco_like.io.band_tables import read_bands
 from recco_like.io.distributions import read_nz
 from recco_like.io.files import read_yaml
 from recco_like.io.tables import read_table
@@ -344,7 +345,7 @@ def test_noise_curves_are_checked(saved):
 
 
 def test_band_tables(saved):
-    bands = curves.read_bands(saved("GHz;FWHM;white\n150;1,4;10\n90;2,2;8\n"))
+    bands = read_bands(saved("GHz;FWHM;white\n150;1,4;10\n90;2,2;8\n"))
     assert bands.tolist() == [[90, 2.2, 8, 0, 3.5], [150, 1.4, 10, 0, 3.5]]
     for text in (
         "GHz white FWHM\n150 10 1.4",
@@ -356,8 +357,8 @@ def test_band_tables(saved):
         "freq fwhm noise[K.arcmin]\n150 1.4 1e-5",
         "# the wide survey\n150 1.4 10",
     ):
-        np.testing.assert_allclose(curves.read_bands(saved(text)), [[150, 1.4, 10, 0, 3.5]])
+        np.testing.assert_allclose(read_bands(saved(text)), [[150, 1.4, 10, 0, 3.5]])
     with pytest.raises(InputError, match=r"expected 3 to 5.*'b'"):
-        curves.read_bands(saved("noise a b\n10 150 1.4\n"))
+        read_bands(saved("noise a b\n10 150 1.4\n"))
     with pytest.raises(InputError, match="frequency in GHz"):
-        curves.read_bands(saved("150e9 1.4 10\n"))
+        read_bands(saved("150e9 1.4 10\n"))

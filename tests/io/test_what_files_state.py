@@ -14,6 +14,7 @@ from astropy.table import Table
 from recco_like import InputError
 from recco_like.data.record import Record
 from recco_like.io import curves, map_files
+from recco_like.io.band_tables import read_bands
 from recco_like.io.catalogue import read_catalogue, write_catalogue
 from recco_like.io.distributions import read_nz
 from recco_like.io.map_files import open_any
@@ -252,7 +253,7 @@ def test_units_of_short_tables(name):
             curves.read_noise_curve(path, None, 500)
     band = {"freq": [1.5e11] * units.Hz, "fwhm": [84] * units.arcsec}
     band["noise"] = ([10] * units.Unit("uK arcmin")).to("K rad")
-    np.testing.assert_allclose(curves.read_bands(saved(name, band)), [[150, 1.4, 10, 0, 3.5]])
+    np.testing.assert_allclose(read_bands(saved(name, band)), [[150, 1.4, 10, 0, 3.5]])
     with pytest.raises(InputError, match="has a unit"):
         read_nz(saved(name, {"z": [1, 2, 3] * units.Gpc, "n": [1, 2, 1]}), None)
 
