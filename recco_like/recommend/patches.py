@@ -12,7 +12,7 @@ import numpy as np
 
 from recco_like import log
 from recco_like.data.compression import PAIR_KINDS
-from recco_like.data.record import Record
+from recco_like.data.record import Record, SkyRecord
 from recco_like.errors import InputError
 from recco_like.io.band_powers import BandPowers, MultipoleBands, WavenumberBands
 from recco_like.io.in_memory import name_in_memory
@@ -53,7 +53,14 @@ class Patch:
     @property
     def is_simulated(self) -> bool:
         """Whether the data say that they are."""
-        return self.record.truth is not None or self.record.sky is not None
+        return self.record.truth is not None
+
+    @property
+    def sky(self) -> SkyRecord | None:
+        """What a simulation records of its sky; None for real data and for old files."""
+        if not self.is_simulated:
+            return None
+        return self.record.sky
 
     @property
     def in_k(self) -> bool:
@@ -215,8 +222,8 @@ def _check_independent(patches: Sequence[Patch]) -> None:
 
 def _map_range(patch: Patch, maps: VelocityMaps, experiment: Experiment) -> dict[str, Any]:
     L_min = _L_MIN
-    if patch.record.sky is not None:
-        L_min = max(L_min, patch.record.sky.L_min)
+    if patch.sky is not None:
+        L_min = max(L_min, patch.sky.L_min)
     resolved = patch.record.band_limit or 2 * maps.nside
     L_max = min(_L_MAX, resolved, experiment.ell_max // _SQUEEZING)
     return {"L_min": L_min, "L_max": max(L_max, L_min)}

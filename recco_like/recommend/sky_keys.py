@@ -38,7 +38,7 @@ def recommended_keys(
         given: The keys of `--set`.
         choices: Receives each change, and each that a stated key prevents.
     """
-    sky = patch.record.sky
+    sky = patch.sky
     if sky is not None:
         advice = _of_simulation(patch, sky, experiment, given, choices)
     elif patch.is_simulated:
@@ -89,7 +89,7 @@ def _is_stated(patch: Patch, key: str, value: Any) -> bool:
     """
     if key not in (patch.record.stated or ()):
         return False
-    sky = patch.record.sky
+    sky = patch.sky
     return sky is None or records.completed(sky.keys).get(key) != value
 
 
