@@ -1,8 +1,10 @@
 """Forecasts for ACT x DESI, beside the published detections
 
 The signal-to-noise ratio of g x v in our own model, with every parameter fixed. It is that of a
-detection, so the variance is taken without the signal's own. The areas are assumed. The published
-figures are from the abstracts of arXiv:2604.04867 and 2506.21657. The quick size has 16 bins.
+detection, so the variance is taken without the signal's own. The published figures
+are from the abstracts of arXiv:2604.04867 and 2506.21657. The areas, the masks and the gas are
+uncertain, so each forecast must be within a factor of 1.5 of its detection. A missing factor of two
+in the signal would break that. The quick size has 16 bins.
 """
 
 import numpy as np
@@ -28,10 +30,16 @@ def measure(quick):
         keys = {"n_bins": 16} if quick else {}
         model = Model(Experiment.load(preset, **keys))
         name = f"`{preset}`, {area} square degrees"
-        yield Figure(name, ratio(model, area, 120), aim=f"published: {published}")
+        yield Figure(
+            name,
+            ratio(model, area, 120),
+            low=published / 1.5,
+            high=published * 1.5,
+            aim=f"published: {published}",
+        )
         if not quick:
             plain = Model(Experiment.load(preset, non_gaussian=False))
             yield Figure("The same without the haloes' terms", ratio(plain, area, 120))
-            fiducial = model.fiducial
+            fiducial = model.engine.fiducial
             unit = fiducial.kernel(fiducial.sky.fields).sum(axis=1) / fiducial.battaglia_response
             yield Figure("Its gas, as the mean of b_v_battaglia_i", unit.mean())

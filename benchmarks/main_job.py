@@ -93,6 +93,7 @@ def measure(quick):
     if quick:
         keys |= {"n_bins": 4, "ell_min": 100, "ell_max": 256, "galaxy_density": 0.005}
         changes = {"--nside 128": "--nside 16", "cobaya-run": "cobaya-run --test"}
+    changes["--output run.yaml"] = "--set non_gaussian=false --output run.yaml"
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         write_survey(keys, keys["ell_max"] // 2)
         warnings = 0
@@ -111,7 +112,7 @@ def measure(quick):
 
 def of_chain():
     samples, model = loadMCSamples("chains/run"), Model(Experiment.load("ngc.sacc"))
-    pipeline, point = model.pipeline(60), model.evaluate(60, False, TRUTH)
+    pipeline, point = model.engine.pipeline(60), model.engine.evaluate(60, False, TRUTH)
     truth, _ = derived.Battaglia(pipeline, np.arange(2, 61))(derived.responses(pipeline, *point))
     mean, error = samples.mean("ngc_b_v_battaglia"), samples.std("ngc_b_v_battaglia")
     yield Figure("b_v_battaglia over its truth", mean / truth, error / truth)

@@ -14,7 +14,7 @@ from common import Figure
 
 from recco_like import Experiment, Model
 from recco_like.forecast import shifts
-from recco_like.forecast.forecast import Forecast
+from recco_like.forecast.constraints import Forecast
 from recco_like.theory.halos.gas import EjectedGas
 
 F_SKY, L_MAX = 0.45, 60
@@ -54,8 +54,8 @@ def true_covariance(model, row, L_top, galaxies):
     if "tilt" in row:
         changes["pressure_scale"] = 0.66 if model.experiment.pressure_scale < 1 else 0.6
     truth, parameters = shifts.true_sky(model, changes)
-    pipeline, values = truth.pipeline(L_top, galaxies), truth.complete(parameters)[1]
-    structure = pipeline.structure(truth.fiducial.cosmology)
+    pipeline, values = truth.engine.pipeline(L_top, galaxies), truth.engine.complete(parameters)[1]
+    structure = pipeline.structure(truth.engine.fiducial.cosmology)
     if "tilt" in row:
         tilt_foregrounds(structure.halo_model)
     return pipeline.covariance(pipeline.response(structure, values), values), values
@@ -75,7 +75,7 @@ def tilt_foregrounds(haloes):
 
 
 def forecast(model, galaxies):
-    nuisances = [name for name, one in model.fiducial.nuisances.items() if one.sampled]
+    nuisances = [name for name, one in model.engine.fiducial.nuisances.items() if one.sampled]
     free = ["logA", "ns", "noise_scale", *nuisances]
     if galaxies:
         free += ["fNL", *(f"b_g_{i}" for i in range(model.experiment.n_samples))]

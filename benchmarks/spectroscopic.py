@@ -26,6 +26,7 @@ from recco_like import measure as steps
 from recco_like.measure.per_galaxy import velocity_sums
 from recco_like.sky.cut_sky import CutSky
 from recco_like.sky.harmonics import mode_degrees
+from recco_like.theory.model import for_data
 
 #: The parameters of the joint fit: the point that it is linearised about, and a step.
 JOINT = {"b_v": (1, 0.01), "b_g": (1, 0.01), "fNL": (0, 1), "shot_noise_scale": (1.4, 0.01)}
@@ -96,11 +97,11 @@ def through(rows, maps):
 def predictor(model, bands, start):
     """The bands as a function of the parameters that differ from `start`."""
     rows, L_top = bands, bands.record.band_limit
-    pipeline = model.pipeline(L_top, True)
+    pipeline = model.engine.pipeline(L_top, True)
     mixing = rows.compression.mixing(pipeline.multipole_basis, pipeline.columns)
 
     def predicted(**values):
-        terms = pipeline.terms(*model.evaluate(L_top, True, start | values))
+        terms = pipeline.terms(*model.engine.evaluate(L_top, True, start | values))
         return rows.compress(np.tensordot(mixing, terms, 1))
 
     return predicted
@@ -119,8 +120,8 @@ def one_sky(model, sky, folder, nside, first=None, columns=None, k=None):
     The `first` sky's measurement gives the weights and the covariance, if there is one.
     """
     maps, alone = reconstructed(model, sky, folder, nside, columns)
-    model = model.for_data(maps.origin("sky"))
-    truth = true_bias(model.fiducial, sky) | {"shot_noise_scale": 1.4}
+    model = for_data(model, maps.origin("sky"))
+    truth = true_bias(model.engine.fiducial, sky) | {"shot_noise_scale": 1.4}
     first = first or measure_band_powers(model, maps, k_max=k or True, parameters=truth)
     predicted = predictor(model, first.bands, truth)
     total = predicted()

@@ -11,8 +11,7 @@ from scipy.stats import multivariate_t
 from recco_like import Experiment, InputError, Model
 from recco_like.io.band_powers import BandPowers
 from recco_like.io.distributions import read_nz
-from recco_like.likelihood.band_fit import BandFit
-from recco_like.likelihood.full_sky_fit import FullSkyFit, MapOptions
+from recco_like.likelihood.choose import BAND_POWERS, FULL_SKY, make_fit
 from recco_like.simulation.mock import mock_band_powers, mock_maps
 from recco_like.theory.covariance.prediction import joint_covariance
 
@@ -25,7 +24,8 @@ def path(small, tmp_path_factory):
 
 
 def fit(path, spectra=None, L_min=1, L_max=24, n_simulations=None):
-    return BandFit(str(path), spectra, L_min, L_max, n_simulations)
+    options = {"spectra": spectra, "L_min": L_min, "L_max": L_max, "n_simulations": n_simulations}
+    return make_fit(path, options, BAND_POWERS)
 
 
 def direct(small, path, keep):
@@ -106,7 +106,7 @@ def test_unbinned_spectra_equal_their_maps(small, tmp_path):
     assert BandPowers.read(tmp_path / "cl.sacc").record.seed == 5
     for galaxies in (False, True):
         fits = (
-            FullSkyFit(MapOptions(str(tmp_path / n), 2, 10, galaxies=galaxies))
+            make_fit(tmp_path / n, {"L_min": 2, "L_max": 10, "galaxies": galaxies})
             for n in ("maps.fits", "cl.sacc")
         )
         from_maps, from_spectra = (prepared(one, small)(b_v=1.1) for one in fits)
@@ -115,7 +115,7 @@ def test_unbinned_spectra_equal_their_maps(small, tmp_path):
     gappy.remove_selection(tracers=("v_0", "v_0"), ell=7)
     gappy.save_fits(str(tmp_path / "gappy.sacc"))
     with pytest.raises(InputError, match="at L = 7 is there 0 times"):
-        prepared(FullSkyFit(MapOptions(str(tmp_path / "gappy.sacc"), L_max=10)), small)
+        prepared(make_fit(tmp_path / "gappy.sacc", {"L_max": 10}), small)
     with pytest.raises(InputError, match="needs band-power windows"):
         fit(tmp_path / "cl.sacc")
 
@@ -127,7 +127,7 @@ def test_bad_choices_are_refused(small, path, mock_file):
         (lambda: fit(path, L_min=23), "no band"),
         (lambda: fit(path, n_simulations=50), "too few"),
         (lambda: fit(mock_file), "not a SACC file"),
-        (lambda: FullSkyFit(MapOptions(path, L_max=12)), "use BandpowerLikelihood"),
+        (lambda: make_fit(path, {"L_max": 12}, FULL_SKY), "use BandpowerLikelihood"),
     ]:
         with pytest.raises(InputError, match=cause):
             prepared(make(), small)
