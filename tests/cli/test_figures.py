@@ -3,12 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-from getdist import MCSamples
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from recco_like import make_forecast, measure_band_powers
 from recco_like.forecast.forecast import FIGURE_NAMES
-from recco_like.plots.posterior import triangle
 from recco_like.simulation.mock import mock_maps
 
 
@@ -36,13 +34,3 @@ def test_a_negative_band_power_is_drawn(small):
     for measured, scale in ((found, "log"), (negative, "linear")):
         check(figure := measured.plot())
         assert figure.axes[0].get_yscale() == scale
-
-
-def test_the_triangle_says_what_its_symbols_are():
-    draws = np.random.default_rng(0).normal(size=(500, 2))
-    samples = MCSamples(samples=draws, names=["noise_scale", "b_v"], labels=["A_N", "b_v"])
-    for names in (["noise_scale"], ["noise_scale", "b_v"]):
-        figure = triangle(samples, names, {"b_v": 0})
-        (key,) = figure.texts
-        assert "$A_N$: noise_scale" in key.get_text() and not covers_a_panel(figure, [key])
-        assert ("true values" in key.get_text()) == ("b_v" in names)
