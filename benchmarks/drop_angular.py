@@ -4,14 +4,14 @@ Each pattern has an rms of 2% over the footprint: one with C_L ∝ 1/L², one th
 scale of L = 10, and a red one that grows threefold from the nearest redshift to the farthest. Bands
 in k are fitted with the parameters and the priors of `input --fnl`, linearised about the truth.
 
-The first part is a calculation in our own model, for `act_desi_dr2_realistic` on a tenth of the
+One part is a calculation in our own model, for `act_desi_dr2_realistic` on a tenth of the
 sky, with the ranges 0.4, 0.6, 0.8 and 1.1. It gives the cost in the errors, and the mean shifts.
 
-The second is an independent simulation: a sky of [the spectroscopic benchmark](#spectroscopic) in
+The other is an independent simulation: a sky of [the spectroscopic benchmark](#spectroscopic) in
 32 bins, with the ranges 0.4, 0.6 and 0.8. The patterns multiply the weights of its galaxies, and so
 do regression weights against ten templates that the sky does not have. Each shift is from the same
 sky without them. The bounds are 0.2 of the errors of an unprotected DR2-size fit: 18 on fNL, or 45
-from g x v alone. The quick size has only the first part, with 16 bins and one channel.
+from g x v alone. The quick size has only our own model, with 16 bins and one channel.
 """
 
 import logging
@@ -159,7 +159,7 @@ def on_an_independent_sky(folder):
     sky = maker().make(0)
     model = model_of(sky, folder, n_bins=32)
     galaxies = {name: sky["galaxies"][name] for name in ("RA", "DEC", "Z")}
-    inside = hp.ud_grade(1.0 * sky["mask"], 128) > 0.5
+    inside = hp.pix2vec(128, np.arange(12 * 128**2))[0] > 1 - 2 * maker().F_SKY
 
     def reconstructed(weights):
         return reconstruct(
@@ -201,7 +201,7 @@ def on_an_independent_sky(folder):
 
 def measure(quick):
     logging.getLogger("recco_like").setLevel(logging.ERROR)
-    yield from in_our_model(quick)
     if not quick:
         with tempfile.TemporaryDirectory() as folder:
             yield from on_an_independent_sky(Path(folder))
+    yield from in_our_model(quick)
