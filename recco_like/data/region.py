@@ -133,6 +133,7 @@ class Footprint:
     shares: Array  #: how much of each pixel was observed
     kept: Array  #: one where the reconstruction can be trusted, and zero elsewhere
     whole: bool  #: whether nothing at all was cut
+    has_holes: bool  #: whether it lacks small areas, away from its edges
 
     def mean(self, values: Array) -> float:
         """Of a map, over the kept pixels."""

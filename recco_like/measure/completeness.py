@@ -43,25 +43,36 @@ def mean_coverage(mask: Maps, region: Region) -> Array:
     return resampled(weights, region.grid, region.output.nside) / np.maximum(region.shares, 1e-9)
 
 
-def mask_as_randoms(observed: Observed, ell_max: int) -> Array | float:
-    """The complex coefficients of galaxies that do not cluster, with a mean of one in the region.
+def unclustered_density(observed: Observed) -> Array | None:
+    """(pixel of the region's grid,) the weight of galaxies that do not cluster, with a mean of one
+    in the region. None for the whole sky.
 
-    A catalogue's weights are divided by the completeness in the output's pixels, and so is the
-    mask here. Its finer structure remains, as it does in the galaxies.
+    A catalogue's weights are divided by the completeness in the output's pixels, and so is any mask
+    that the galaxies follow here. Its finer structure remains, as it does in the galaxies.
     """
     region = observed.region
     completeness = observed.completeness
     inside = region.on()
     if inside is None:
-        return 0
-    expected = inside.astype(np.float32)
+        return None
+    density = inside.astype(np.float32)
     if completeness.mask is not None and completeness.pattern is not None:
-        expected *= mask_weights(completeness.mask, region.grid, region.turn(completeness.mask))
-        expected /= looked_up(completeness.pattern, region.output, region.grid)
-    expected *= inside.mean() / expected.mean(dtype=float)
+        density *= mask_weights(completeness.mask, region.grid, region.turn(completeness.mask))
+        density /= looked_up(completeness.pattern, region.output, region.grid)
+    density *= inside.mean() / density.mean(dtype=float)
+    return density
+
+
+def mask_as_randoms(observed: Observed, ell_max: int) -> Array | float:
+    """The complex coefficients of the `unclustered_density`."""
+    density = unclustered_density(observed)
+    if density is None:
+        return 0
+    grid = observed.region.grid
     # The galaxies fill each pixel, where a transform of the map takes only its centre.
-    window = pixel_window(region.grid.nside, np.arange(ell_max + 1))
-    return filtered(region.grid.analysis(expected, ell_max), window)
+    return filtered(
+        grid.analysis(density, ell_max), pixel_window(grid.nside, np.arange(ell_max + 1))
+    )
 
 
 def follow_randoms(

@@ -79,6 +79,7 @@ def _temperature_level(
     modes_per_sr = 1 / np.sum(shares**2 / (2 * ell + 1)) / (4 * np.pi)
     scaling = np.sqrt(4 * np.pi * np.maximum(per_power, 0) / (2 * ell + 1))
     values = in_footprint.fine_map(filtered(alm, scaling))
+    in_footprint.clear_holes(values)
     power, area = in_footprint.local_power(values)
 
     level = np.ones(area.size)

@@ -70,6 +70,7 @@ def warn_of_sources(
 ) -> None:
     """From the filtered temperature's fine map, which is overwritten, and its local mean square."""
     kept = in_footprint.at_points(in_footprint.footprint.kept > 0)
+    kept &= values != 0  # which they are in holes
     sizes = np.abs(values, out=values)
     sigma = np.median(sampled(sizes.ravel(), kept.ravel())) / 0.6745
     # Shallow areas have high peaks too, but not against their own surroundings.

@@ -36,6 +36,7 @@ class Estimate:
     measured: bool  #: whether the estimator's spectra are the maps' own
     expected: MapSpectra  #: what the model says that they are
     bands: SpectrumBands  #: the maps' spectra against the model's, for the check sheet
+    beam: Array  #: (ℓ,) that the temperature had when it was masked
     velocities: list[Array]  #: of each estimator, with the mean field still in
     galaxies: list[Array]  #: of each sample
     level: Array | None  #: see `VelocityMaps.noise_level`
@@ -111,6 +112,7 @@ def estimate(
         measured=measured_weights or fiducial.measured,
         expected=expected,
         bands=SpectrumBands.of(spectra, expected, in_footprint),
+        beam=temperature.mean_beam,
         velocities=velocities,
         galaxies=densities,
         level=level,

@@ -28,6 +28,9 @@ _LEAST_KEPT = 0.4
 #: Galaxy by galaxy, wholly observed pixels are used only if they hold this share of it.
 _LEAST_KEPT_BY_GALAXY = 0.9
 
+#: Holes that take less than this share of the area change no amplitude by as much.
+_NEGLIGIBLE_HOLES = 1e-3
+
 #: The edges of images and catalogues are followed on HEALPix pixels of at most this nside.
 _FINEST_EDGE = 4096
 
@@ -181,4 +184,11 @@ def _kept_pixels(
             f"{shares.mean():.1%} of the sky is observed; {kept.mean():.1%} is kept, in pixels "
             f"that are at least {least:.0%} observed"
         )
-    return Footprint(shares, kept, whole=not region.cuts)
+    return Footprint(shares, kept, whole=not region.cuts, has_holes=_has_holes(shares))
+
+
+def _has_holes(shares: Array) -> bool:
+    """Whether area is missing away from the edges, which border gaps five or more pixels wide."""
+    deep_in_gaps = widened((shares == 0).astype(float), 2)
+    interior = widened(1 - deep_in_gaps, 4) > 0
+    return bool(np.sum(1 - shares[interior]) > _NEGLIGIBLE_HOLES * shares.sum())

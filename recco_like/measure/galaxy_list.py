@@ -10,7 +10,7 @@ from recco_like.data.catalogue_weights import CatalogueWeights
 from recco_like.data.region import Observed
 from recco_like.errors import InputError
 from recco_like.measure.catalogue import Catalogues
-from recco_like.measure.completeness import mask_as_randoms
+from recco_like.measure.completeness import mask_as_randoms, unclustered_density
 from recco_like.measure.patterns import ratio_pattern, shot_noise_pattern
 from recco_like.measure.redshift_classes import error_classes, step_edges, summed_by_step
 from recco_like.measure.rows import UsedRows
@@ -48,6 +48,8 @@ class GalaxyList:
     rows: dict[str, dict[str, int]]  #: see `Record.rows`
     density_pattern: Array | None  #: (output pixel,) the density's shot noise over its mean
     velocity_pattern: Array | None  #: the same for the shot noise in the velocity
+    #: In a footprint with holes, a fine RING map of the velocity weight that is expected per sr.
+    expected: Array | None
     is_null: bool  #: whether the galaxies were moved so as to trace nothing
 
     def members(self, sample: int) -> slice:
@@ -93,7 +95,9 @@ def list_galaxies(
         velocity_pattern = survey.shot_pattern(observed, {placed: sums[placed]})
     selection = _selection(model, survey, observed, columns, random_noise)
 
+    expected = unclustered_density(observed) if observed.footprint.has_holes else None
     if survey.null == "shuffled":
+        expected = None
         signs = rng.choice([-1.0, 1.0], order.size)
         columns["density"] *= signs
         columns["velocity"] *= signs
@@ -110,6 +114,7 @@ def list_galaxies(
         rows={kind: part.rows for kind, part in sums.items()},
         density_pattern=survey.shot_pattern(observed, sums),
         velocity_pattern=velocity_pattern,
+        expected=expected,
         is_null=survey.null is not None,
     )
 

@@ -1,6 +1,6 @@
 """The coefficients of a temperature map that has gaps.
 
-A step at the edge of a mask would scatter the large-scale CMB, which is a million times stronger,
+A step at the edge of a mask would scatter the large-scale CMB, which is far stronger,
 into the small scales that the estimator weights most. So the map is first continued smoothly into
 its gaps. The galaxies are zero there, so what is filled in is never used itself.
 """
@@ -28,8 +28,7 @@ def analysis_across_gaps(
     """
     if isinstance(grid, Healpix):
         if inside is not None:
-            filled = _continuation(values, grid, inside, Pixels.healpix(grid.nside), lmax)
-            values = np.where(inside, values, filled)
+            values = filled(values, grid, inside, lmax)
         return grid.analysis(values, lmax, averaged, ITERATIONS)
     if inside is None:
         return grid.analysis(values, lmax, averaged)
@@ -38,6 +37,13 @@ def analysis_across_gaps(
     smooth = sphere.integrate(_continuation(values, grid, inside, sphere, lmax)[None], lmax)
     values[~inside] = np.nan
     return grid.analysis(values, lmax, averaged, known=smooth)
+
+
+def filled(values: Array, grid: Healpix, inside: Array, ell_max: int) -> Array:
+    """A RING map that is zero where it is not `inside`, continued into those gaps."""
+    result = _continuation(values, grid, inside, Pixels.healpix(grid.nside), ell_max)
+    np.copyto(result, values, where=inside)
+    return result
 
 
 def _continuation(

@@ -5,18 +5,21 @@
 with u a galaxy's weight over its sample's weight per steradian. For the moving lens the sum is of
 -∇t, and gives ∇Υ. A few shapes span the filters of all the bins, so the number of transforms at
 ell_max does not grow with the bins. No randoms are taken from the sum: t has no multipoles near L,
-so an even sample of it adds up to nothing, and randoms would only add their shot noise.
+so an even sample of it adds up to nothing, and randoms would only add their shot noise. A mask with
+small holes is no even sample. Its own sum of t has no shot noise, and is taken away.
 """
 
 from dataclasses import replace
 
+import healpy as hp
 import numpy as np
 from tqdm import tqdm
 
 from recco_like.data.filters import MapSpectra
-from recco_like.data.region import Observed
+from recco_like.data.region import Observed, Region
 from recco_like.errors import InputError
 from recco_like.measure import depth, diagnostics
+from recco_like.measure.completeness import mask_as_randoms
 from recco_like.measure.estimates import Estimate, is_null_test, product_weights, record_of
 from recco_like.measure.galaxy_list import GalaxyList
 from recco_like.measure.sheet import SpectrumBands
@@ -24,7 +27,16 @@ from recco_like.measure.spectra import FootprintPower, MeasuredSpectra
 from recco_like.measure.temperature import Temperature, estimator_for
 from recco_like.measure.templates import Templates
 from recco_like.numerics import Array, diagonals, sandwich
-from recco_like.sky.harmonics import band_limit, filtered, truncated, without_monopole
+from recco_like.sky.harmonics import (
+    Pixels,
+    band_limit,
+    filtered,
+    nside_of,
+    pixel_window,
+    truncated,
+    without_monopole,
+)
+from recco_like.sky.pixels import looked_up
 from recco_like.sky.points import summed, values_at
 from recco_like.theory.estimator.weights import Estimator
 from recco_like.theory.model import Model, with_selection
@@ -81,9 +93,14 @@ def estimate_by_galaxy(
     sums = _two_sums(shot_noise)
     spectra = MeasuredSpectra(in_footprint, alms, len(sums), every_pair=True)
     diagnostics.warn_of_beams(spectra.tt, fiducial.sky, in_footprint, temperature)
-    for amounts in tqdm(sums, "Spectra", disable=not progress):
+    for number, amounts in enumerate(tqdm(sums, "Spectra", disable=not progress)):
         in_sum = galaxies.velocity * amounts[galaxies.sample]
-        spectra.add(summed(galaxies.angles, in_sum[None], observed.ell_max))
+        alm = summed(galaxies.angles, in_sum[None], observed.ell_max)
+        # The amounts of the first sum add up to one, and those of the wave to zero.
+        if number == 0 and galaxies.expected is not None:
+            alm = alm - mask_as_randoms(observed, observed.ell_max)
+        spectra.add(alm)
+    del alm
     model_of_sums = replace(
         expected, tg=expected.tg @ sums.T, galaxy=sandwich(sums, expected.galaxy)
     )
@@ -114,7 +131,7 @@ def estimate_by_galaxy(
 
     weights = product_weights(estimator, observed.footprint, level, templates)
     if weights is not None:
-        galaxies = replace(galaxies, velocity=galaxies.velocity * weights[galaxies.pixel])
+        galaxies = _weighted(galaxies, weights, observed.region)
     velocities: dict[int, Array] = {}
     for channel, of_channel in enumerate(estimator.channels):
         coefficients = velocity_sums(of_channel, alms[channel], galaxies, L_max, progress)
@@ -127,6 +144,7 @@ def estimate_by_galaxy(
         measured=measured_weights,
         expected=expected,
         bands=bands,
+        beam=temperature.mean_beam,
         velocities=[velocities[row] for row in range(index.n_velocities)],
         galaxies=densities,
         level=level,
@@ -150,16 +168,20 @@ def velocity_sums(
 
     # For each estimator, t_a or its gradient at each of its galaxies.
     temperatures = [np.zeros((1 + spin, rows.stop - rows.start)) for rows in members]
+    of_mask = np.zeros((len(shapes), hp.Alm.getsize(L_max)), complex)
     for number, shape in enumerate(tqdm(shapes, "Filters", disable=not progress)):
-        at_galaxies = values_at(galaxies.angles, filtered(alm, shape * gradient), spin)
+        shaped = filtered(alm, shape * gradient)
+        if galaxies.expected is not None:
+            of_mask[number] = _sum_over_map(galaxies.expected, shaped, spin, L_max)
+        at_galaxies = values_at(galaxies.angles, shaped, spin)
         for t, rows, amount in zip(temperatures, members, amounts[number], strict=True):
             t += amount * at_galaxies[:, rows]
 
     to_potential = estimator.coupling.sign / np.maximum(gradient[: L_max + 1], 1)
     velocities = []
-    for t, rows in zip(temperatures, members, strict=True):
+    for t, rows, of_shapes in zip(temperatures, members, amounts.T, strict=True):
         total = summed(galaxies.angles[rows], t * galaxies.velocity[rows], L_max)
-        velocities.append(filtered(total.astype(complex), to_potential))
+        velocities.append(filtered(total - of_shapes @ of_mask, to_potential))
     return velocities
 
 
@@ -188,6 +210,26 @@ def filter_shapes(estimator: Estimator) -> tuple[Array, Array]:
     amounts = vectors * sizes
     responses = modes @ (shapes.T @ amounts * estimator.target)
     return shapes, amounts / responses
+
+
+def _sum_over_map(density: Array, alm: Array, spin: int, L_max: int) -> Array:
+    """The estimator's sum of a filtered temperature, for points that follow a RING map exactly."""
+    nside = nside_of(density)
+    pixels = Pixels.healpix(nside)
+    window = pixel_window(nside, np.arange(band_limit(alm) + 1))
+    values = pixels.synthesis(filtered(alm.astype(np.complex64), window), spin)
+    values *= density
+    return pixels.integrate(values, L_max, spin)
+
+
+def _weighted(galaxies: GalaxyList, weights: Array, region: Region) -> GalaxyList:
+    """With their velocity weights multiplied by a map in the output's pixels."""
+    expected = galaxies.expected
+    if expected is not None:
+        expected = expected * looked_up(weights.astype(np.float32), region.output, region.grid)
+    return replace(
+        galaxies, velocity=galaxies.velocity * weights[galaxies.pixel], expected=expected
+    )
 
 
 def _overdensities(galaxies: GalaxyList) -> list[Array]:
@@ -239,8 +281,8 @@ def _spectra_of_samples(
 
         C_ab = shot noise + x (the model's clustering) + y
 
-    The wave gives x at each ℓ, and the total then gives y, which is the power of the footprint's
-    holes and of whatever else modulates all the samples alike.
+    The wave gives x at each ℓ, and the total then gives y, which is the power of holes that the
+    masks lack, and of whatever else modulates all the samples alike.
     """
     total = 0
     wave = -1

@@ -17,6 +17,7 @@ from recco_like.measure import agreement
 from recco_like.measure.catalogue import describe_rows
 from recco_like.measure.components import principal_component_maps
 from recco_like.measure.estimates import Estimate
+from recco_like.measure.holes import mask_factors
 from recco_like.measure.nulls import null_summary
 from recco_like.measure.sheet import CheckSheet
 from recco_like.numerics import Array
@@ -120,24 +121,24 @@ def velocity_maps(model: Model, found: Estimate, keep_galaxies: bool = False) ->
     nside = observed.region.output.nside
     outside = footprint.kept == 0
     is_local = not estimator.coupling.spin
-    coverage = footprint.coverage
 
     mask_alm = None
     inside = observed.region.on()
     if inside is not None:
         L_max = band_limit(found.velocities[0])
         mask_alm = observed.region.grid.analysis(inside.astype(np.float32), L_max).astype(complex)
+    of_velocities, of_galaxies = mask_factors(observed, mask_alm, estimator, found.beam)
 
     alms = [_without_mean_field(alm, mask_alm if is_local else None) for alm in found.velocities]
-    maps = _finite_maps(alms, nside, found.name) / coverage
+    maps = _finite_maps(alms, nside, found.name) / of_velocities.signal
     if is_local:
         maps[:, outside] = np.nan
     shot_level = None
     if keep_galaxies:
-        galaxy_maps = _finite_maps(found.galaxies, nside, found.name) / coverage
+        galaxy_maps = _finite_maps(found.galaxies, nside, found.name) / of_galaxies.signal
         galaxy_maps[:, outside] = np.nan
         maps = np.vstack([maps, galaxy_maps])
-        shot_level = _shot_level(found.shot_pattern, coverage, outside.size)
+        shot_level = _shot_level(found.shot_pattern, of_galaxies.coverage, outside.size)
     _warn_of_steps(found)
 
     tables = dict(model.experiment.tables)
@@ -146,7 +147,7 @@ def velocity_maps(model: Model, found: Estimate, keep_galaxies: bool = False) ->
     is_plain = footprint.whole and found.level is None and found.templates is None
     return Reconstruction(
         maps=maps,
-        record=model.engine.origin(replace(found.record, coverage=coverage)).record,
+        record=model.engine.origin(replace(found.record, coverage=of_velocities.coverage)).record,
         frame=observed.region.frame,
         footprint=None if is_plain and shot_level is None else footprint.kept,
         measured=estimator.spectra if found.measured else None,
@@ -197,7 +198,7 @@ def _finite_maps(alms: list[Array], nside: int, name: str) -> Array:
 
 
 def _shot_level(pattern: Array | None, coverage: float, n_pixels: int) -> Array | None:
-    """`VelocityMaps.shot_level`. Holes leave a share c of the shot noise, in maps divided by c."""
+    """`VelocityMaps.shot_level`. See `MaskFactors.coverage`."""
     if abs(coverage - 1) < 1e-9:
         return pattern
     if pattern is None:

@@ -37,6 +37,7 @@ class FootprintPower:
 
     def __init__(self, observed: Observed, ell_min: int) -> None:
         self.footprint = observed.footprint
+        self._region = observed.region
         self.f_sky = observed.footprint.f_sky
         self.ell_min = ell_min
         self.modes_per_sr = (observed.ell_max**2 - ell_min**2) / (4 * np.pi)
@@ -47,7 +48,7 @@ class FootprintPower:
         cut = cut.astype(complex)
         return np.array([hp.alm2cl(cut, other.astype(complex)) for other in others]).T / self.f_sky
 
-    def cut(self, alm: Array) -> tuple[Array, LocalPower | None]:
+    def cut(self, alm: Array, is_temperature: bool = False) -> tuple[Array, LocalPower | None]:
         """x̃, and the whitened map's `local_power`. On the whole sky there is nothing to cut."""
         if self.footprint.whole:
             return alm, None
@@ -55,6 +56,8 @@ class FootprintPower:
         used = np.arange(spectrum.size) >= self.ell_min
         colour = np.sqrt(np.where(used, spectrum, 1))
         whitened = self.fine_map(filtered(alm, np.where(used, 1 / colour, 0)))
+        if is_temperature:
+            self.clear_holes(whitened)
         local = self.local_power(whitened)
         whitened *= self.at_points(self.footprint.kept > 0)
         cut = self._grid.integrate(whitened.reshape(1, -1), band_limit(alm))
@@ -63,6 +66,15 @@ class FootprintPower:
     def fine_map(self, alm: Array) -> Array:
         """(ring, point) on a grid that integrates the map's square exactly."""
         return self._grid.synthesis(alm).reshape(self._output_pixels.shape)
+
+    def clear_holes(self, temperature: Array) -> None:
+        """Sets a `fine_map` of the filtered temperature to zero in the footprint's holes.
+
+        Filtering spreads the temperature into the holes. But no galaxy is there to multiply it, so
+        that part is no noise. The galaxies' own power is counted wherever a filter would spread it.
+        """
+        if self.footprint.has_holes:
+            temperature *= self._observed_points
 
     def at_points(self, values: Array) -> Array:
         """(ring, point) a map in the output's pixels, at the points of a `fine_map`."""
@@ -80,6 +92,13 @@ class FootprintPower:
             power += np.bincount(pixels, areas * values[rings].ravel() ** 2, kept.size)
             area += np.bincount(pixels, areas, kept.size)
         return LocalPower(power * kept, area * kept * self.footprint.shares)
+
+    @cached_property
+    def _observed_points(self) -> Array:
+        """(ring, point)"""
+        inside = self._region.on()
+        assert inside is not None
+        return self._grid.sample(inside).reshape(self._grid.weights.size, -1)
 
     @cached_property
     def _output_pixels(self) -> Array:
@@ -101,7 +120,7 @@ class MeasuredSpectra:
         self._in_footprint = in_footprint
         self._n_samples = n_samples
         self._every_pair = every_pair
-        self._cut_temperatures = [in_footprint.cut(alm)[0] for alm in alms]
+        self._cut_temperatures = [in_footprint.cut(alm, is_temperature=True)[0] for alm in alms]
         self._earlier_samples: list[Array] = []
         spectra = [in_footprint.spectra(cut, alms) for cut in self._cut_temperatures]
         self.tt = np.stack(spectra, axis=1)  #: (ℓ, channel, channel)

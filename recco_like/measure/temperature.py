@@ -45,6 +45,7 @@ class Temperature:
     units: tuple[str, ...]
     beams: tuple[Beam, ...]
     filters: Array  #: (field, map, ℓ) F: the weights over the beams and any transfer functions
+    mean_beam: Array  #: (ℓ,) b_ℓ of the maps, by their weights
     ell_min: int  #: the experiment's, or that from which the transfer functions keep enough
     depths: tuple[Depth, ...] = ()
     averaged: bool = False  #: whether the pixel window is to be removed
@@ -103,8 +104,12 @@ def open_temperature(
         beams *= len(singles)
     if len(beams) != len(singles):
         raise InputError(f"beam: give one for each of the {len(singles)} maps, not {len(beams)}")
+    mean_beam = np.zeros(filters.shape[-1])
+    shares = largest_weights / np.maximum(largest_weights.sum(axis=0), 1e-30)
     for number, weights in enumerate(largest_weights):
-        filters[:, number] *= transfer.inverse_beam(beams[number], weights, estimator.ell_min)
+        window = transfer.beam_window(beams[number], weights, estimator.ell_min)
+        filters[:, number] *= np.divide(1, window, out=0 * window, where=window > 0)
+        mean_beam += shares[number] * window
 
     tables = inputs.listed(transfer_function)
     if len(tables) not in (0, 1, len(singles)):
@@ -125,6 +130,7 @@ def open_temperature(
         units=map_units,
         beams=tuple(beams),
         filters=filters,
+        mean_beam=mean_beam,
         ell_min=ell_min,
         depths=open_depths(ivar, max_noise, map_units),
         averaged=averaged,

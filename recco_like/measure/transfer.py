@@ -30,8 +30,8 @@ LEAST_TRANSFER = 0.25
 _SMALLEST_BEAM = 1e-6
 
 
-def inverse_beam(beam: Beam, weights: Array, ell_min: int) -> Array:
-    """(ℓ,) 1 / b_ℓ. The beam may fade where the map's `weights` (ℓ,) do, and this is then zero."""
+def beam_window(beam: Beam, weights: Array, ell_min: int) -> Array:
+    """(ℓ,) b_ℓ. It may fade where the map's `weights` (ℓ,) do, and is zero beyond those."""
     ell = np.arange(weights.size)
     last = ell[np.abs(weights) > _SMALLEST_BEAM].max(initial=2)
     if isinstance(beam, str | Path):
@@ -41,7 +41,7 @@ def inverse_beam(beam: Beam, weights: Array, ell_min: int) -> Array:
         window = np.exp(-ell * (ell + 1) * sigma**2 / 2)[: last + 1]
         if not (sigma >= 0 and np.all(window > _SMALLEST_BEAM * np.abs(weights[: last + 1]))):
             raise InputError(f"a beam of {beam} arcmin cannot be removed up to ell_max = {ell[-1]}")
-    return np.pad(1 / window, (0, ell[-1] - last))
+    return np.pad(window, (0, ell[-1] - last))
 
 
 def read_transfer(source: str | Path, ell_max: int) -> Array:
