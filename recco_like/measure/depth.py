@@ -102,7 +102,12 @@ def _temperature_level(
             f"{name}: the noise is not uniform, or the map is apodised: its power varies by "
             f"{scatter:.0%} over the footprint; {remedy}"
         )
-    return level if variances or from_data else None
+    if variances or from_data:
+        return level
+    if in_footprint.footprint.has_holes:
+        # Holes take more from some filters than from others, so no spectrum tells this exactly.
+        return level * np.sum(power) / np.sum(area)
+    return None
 
 
 def _galaxy_level(estimator: Estimator, shot_noise: Array, shot_pattern: Array) -> Array:
