@@ -7,13 +7,11 @@ import healpy as hp
 import numpy as np
 from scipy.optimize import minimize
 
-from recco_like import Experiment, Model
+from recco_like import Experiment, Model, load_likelihood, log
 from recco_like.constants import ARCMIN, MICROKELVIN
 from recco_like.data.record import Record
 from recco_like.io.healpix import write_maps
 from recco_like.io.images import write_image
-from recco_like.likelihood.full_sky_fit import MapOptions
-from recco_like.likelihood.masked_fit import MaskedFit, MaskOptions
 from recco_like.simulation.gaussian import Simulator
 from recco_like.sky.pixels import Healpix
 
@@ -51,21 +49,15 @@ class Survey:
 
     def fit(self, maps, L_max, truth, galaxies=False):
         """For each parameter of `truth`: the best fit, its error, and the pull ±√(2 Δ ln L)."""
-        maps.write(self.folder / "v.fits", overwrite=True)
-        options = MapOptions(str(self.folder / "v.fits"), L_max=L_max, galaxies=galaxies)
-        fit = MaskedFit(options, MaskOptions(None))
-        request = fit.request
-        model = self.model.for_data(*request.origins)
-        pipeline = model.pipeline(request.L_top, galaxies)
-        fit.prepare(pipeline)
+        with log.call(quiet=True):  # these skies lack the terms that real data need
+            ln_like = load_likelihood(self.model, maps, L_max=L_max, galaxies=galaxies)
         names, centre = list(truth), np.array(list(truth.values()), float)
         scale = np.array([{"fNL": 100, "b_v": 0.1 * self.b_v}.get(name, 0.03) for name in names])
 
         def cost(x):
             point = dict(zip(names, centre + scale * x, strict=True))
             point["noise_scale"] = max(point.get("noise_scale", 1), 1e-3)
-            terms = pipeline.terms(pipeline.at_fiducial, pipeline.fiducial.values | point)
-            return -fit.log_likelihood(terms)
+            return -ln_like(**point)
 
         best, results = minimize(cost, 0 * centre, method="SLSQP", tol=1e-7), {}
         steps = 0.1 * np.eye(len(names))

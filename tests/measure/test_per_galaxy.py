@@ -8,7 +8,6 @@ from blob_sky import blob_sky, response
 from recco_like import Experiment, InputError, Model, load_likelihood, reconstruct
 from recco_like.data.catalogue_weights import CatalogueWeights
 from recco_like.data.velocity import VelocityMaps
-from recco_like.io.sacc_files import write_band_powers
 from recco_like.measure.per_galaxy import filter_shapes
 from recco_like.simulation.mock import mock_band_powers
 
@@ -140,7 +139,7 @@ def test_the_other_estimator_has_its_own_noise_with_such_a_file_as_experiment(we
 def test_mock_spectra_of_such_a_file_can_be_fitted(weighted_file, tmp_path):
     model = Model(Experiment.load(weighted_file))
     bands = mock_band_powers(model, {}, 0, 10, 5, galaxies=True)
-    write_band_powers(tmp_path / "b.sacc", bands, overwrite=False)
+    bands.write(tmp_path / "b.sacc")
     assert -2 * load_likelihood(model, tmp_path / "b.sacc")() < 3 * bands.values.size
 
 
