@@ -5,7 +5,7 @@ also feels the holes in its neighbours. And the estimator pairs each galaxy with
 around it, part of which is missing if the galaxy is beside a hole.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import healpy as hp
 import numpy as np
@@ -22,13 +22,14 @@ from recco_like.theory.estimator.weights import Estimator
 class MaskFactors:
     """By how much a footprint's holes multiply a map's signal and its white noise."""
 
-    signal: float  #: of the amplitude; the map is divided by this
+    signal: float  #: of the amplitude, through the area that is lost
     noise: float  #: of the power
+    pairs: float = 1.0  #: of the amplitude, through the temperature that galaxies lose beside holes
 
     @property
     def coverage(self) -> float:
-        """What the noise power of the divided map is divided by. Wide holes that leave a share c
-        of the area leave that share of the signal and of the noise, and this is then c."""
+        """What divides the noise power, once the map is divided by `signal`. Holes that leave a
+        share c of every pixel leave that share of the signal and of the noise, and this is c."""
         return self.signal**2 / self.noise
 
 
@@ -66,7 +67,7 @@ def mask_factors(
     else:
         large_scales = of_galaxies
         pairs = _share_of_pairs(observed, smooth_kept, estimator, beam)
-    return MaskFactors(large_scales.signal * pairs, large_scales.noise), of_galaxies
+    return replace(large_scales, pairs=pairs), of_galaxies
 
 
 def _share_of_pairs(observed: Observed, weights: Array, estimator: Estimator, beam: Array) -> float:

@@ -117,17 +117,18 @@ def velocity_maps(model: Model, found: Estimate, keep_galaxies: bool = False) ->
     """The maps of an estimate, with all that a fit needs to know of them."""
     observed = found.observed
     footprint = observed.footprint
-    estimator = found.estimator
     nside = observed.region.output.nside
     outside = footprint.kept == 0
-    is_local = not estimator.coupling.spin
+    is_local = not found.estimator.coupling.spin
 
     mask_alm = None
     inside = observed.region.on()
     if inside is not None:
         L_max = band_limit(found.velocities[0])
         mask_alm = observed.region.grid.analysis(inside.astype(np.float32), L_max).astype(complex)
-    of_velocities, of_galaxies = mask_factors(observed, mask_alm, estimator, found.beam)
+    of_velocities, of_galaxies = mask_factors(observed, mask_alm, found.estimator, found.beam)
+    found = _with_restored_pairs(found, of_velocities.pairs)
+    estimator = found.estimator
 
     alms = [_without_mean_field(alm, mask_alm if is_local else None) for alm in found.velocities]
     maps = _finite_maps(alms, nside, found.name) / of_velocities.signal
@@ -178,6 +179,19 @@ def read_expected(path: str | Path, n_bins: int) -> Array:
     if "EXPECTED" not in truth.extensions or len(truth.columns) != n_bins:
         raise InputError(f"{truth.path} is not the velocity.fits of a simulation with these bins")
     return truth.extension("EXPECTED")
+
+
+def _with_restored_pairs(found: Estimate, share: float) -> Estimate:
+    """As if the temperature had been divided by `MaskFactors.pairs`, which raises its noise too."""
+    if share == 1:
+        return found
+    found = replace(found, velocities=[alm / share for alm in found.velocities])
+    if not found.measured:
+        assert found.level is not None  # a footprint with holes has one
+        return replace(found, level=found.level / share**2)
+    spectra = found.estimator.spectra
+    spectra = replace(spectra, tt=spectra.tt / share**2, tg=spectra.tg / share)
+    return replace(found, estimator=replace(found.estimator, spectra=spectra))
 
 
 def _without_mean_field(alm: Array, mask_alm: Array | None) -> Array:
