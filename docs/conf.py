@@ -35,8 +35,6 @@ SCRIPT = re.compile(
 SYMBOL = re.compile(
     r"(?<![\w./])([A-Za-zΑ-ωℓ](?:_[A-Za-zℓν]+|\^(?:[A-Za-zαβ]+|\([^()]*\))))(?![A-Za-z0-9_])"
 )
-# Of these classes, the other methods serve the package.
-MEMBERS = {"Model": {"predict", "spectrum", "power", "stacked_ksz"}}
 
 
 def write_api_pages(app):
@@ -46,9 +44,6 @@ def write_api_pages(app):
     for name in recco_like.__all__:
         kind = "class" if isinstance(getattr(recco_like, name), type) else "function"
         page = f"{name}\n{'=' * len(name)}\n\n.. auto{kind}:: recco_like.{name}\n"
-        if name in MEMBERS:
-            others = sorted(vars(getattr(recco_like, name)).keys() - MEMBERS[name])
-            page += f"   :exclude-members: {', '.join(others)}\n"
         (folder / f"{name}.rst").write_text(page)
     steps = ", ".join(import_module("recco_like.measure").__all__)
     page = f"measure\n=======\n\n.. automodule:: recco_like.measure\n   :members: {steps}\n"
