@@ -9,7 +9,7 @@ from cobaya import get_model
 from cobaya.log import LoggedError
 from scipy.integrate import quad
 
-from recco_like import Experiment, InputError, Model, load_likelihood
+from recco_like import Experiment, InputError, LinearSignal, Model, load_likelihood
 from recco_like.theory.covariance.derived import DerivedParameters
 
 Z = 0.55
@@ -92,6 +92,39 @@ def test_random_velocities_damp_both_fields(model, linear, tmp_path):
     damped = quad(lambda mu: mu**2 * (b + f * mu**2) * np.exp(-squared * mu**2), 0, 1)[0]
     ratio = likelihood.prediction(sigma_v=1000)[-1] / likelihood.prediction()[-1]
     assert ratio == pytest.approx(damped / (b / 3 + f / 5), rel=1e-3)
+
+
+class FasterFlow(LinearSignal):
+    def velocity(self, modes, values):
+        return 0.5 * modes.velocity
+
+
+class OtherFlow(FasterFlow):
+    independent = True
+
+
+@pytest.mark.parametrize(
+    ("signal", "cross", "auto"), [(FasterFlow, 1.5, 2.25), (OtherFlow, 1, 1.25)]
+)
+def test_users_signals(model, tmp_path, signal, cross, auto):
+    extended = Model(Experiment.load(KEYS, covariance_terms=[signal]))
+    for options, factor in (({}, cross), ({"spectrum": "vv", "noise": 0}, auto)):
+        ours, plain = (bare(x, tmp_path, **options).prediction() for x in (extended, model))
+        np.testing.assert_allclose(ours, factor * plain, rtol=1e-6)
+
+
+def test_the_loop_lowers_p_gv_as_it_does_on_the_light_cone(model, tmp_path):
+    looped = Model(Experiment.load(KEYS, one_loop=True))
+    fiducial = looped.engine.fiducial
+    factor = fiducial.halo_model(fiducial.cosmology).cone.loops.velocity
+    # With the weight μ², the mean of μ² is 3/5.
+    isotropic, along = factor(K, np.array([Z]))[:, 0]
+    plain = bare(model, tmp_path).prediction()
+    ratio = bare(looped, tmp_path).prediction() / plain
+    np.testing.assert_allclose(ratio, 1 + isotropic + 0.6 * along, atol=0.003)
+    assert ratio[-1] < 0.95
+    own = Model(Experiment.load(KEYS, one_loop=True, own_loops=True))
+    np.testing.assert_allclose(bare(own, tmp_path).prediction() / plain, ratio, atol=0.001)
 
 
 def test_units_factors_and_sign(model, tmp_path):

@@ -33,9 +33,6 @@ class ProjectedField:
         return -2 if self.potential else 0
 
 
-ProjectedTracer = ProjectedField  # TRANSITIONAL
-
-
 class Limber:
     """The haloes on a light cone, sampled at k = (ℓ + 1/2) / χ.
 
