@@ -81,6 +81,9 @@ class SkyRecord:
         """The sky that one of our three simulators makes from an experiment's record."""
         switches = ("non_gaussian", "one_loop", "relativistic", "remote_dipole")
         terms: dict[str, Any] = {name: bool(keys.get(name, False)) for name in switches}
+        if kind != "mock" and "shot_noise_scale" in keys:
+            # Simulated galaxies have the shot noise of their number, and no other.
+            terms["shot_noise_scale"] = 1.0
         if kind == "gaussian":
             terms["non_gaussian"] = False
         if kind != "haloes":

@@ -84,9 +84,7 @@ class SkySimulator(ABC):
             options = replace(options, channels=True)
         check_sizes(experiment, nside, options)
         self.values = model.engine.complete(parameters)[1]
-        for name in parameters:
-            if name in fiducial.nuisances and _describes_reconstruction(fiducial.nuisances[name]):
-                raise InputError(f"{name} describes a reconstruction, so no sky can be given it")
+        parameters = _parameters_of_sky(parameters, fiducial.nuisances)
         for name in model.engine.pipeline(1).means:
             log.warn(f"covariance_terms: a simulated sky does not have the mean '{name}'; mocks do")
 
@@ -222,6 +220,25 @@ class SkySimulator(ABC):
             randoms[name] = np.concatenate([batch.pop(name) for batch in batches])
         randoms["WEIGHT"] = np.ones_like(randoms["Z"])
         return randoms
+
+
+def _parameters_of_sky(
+    given: Mapping[str, float], nuisances: Mapping[str, Parameter]
+) -> dict[str, float]:
+    """The true values that a sky really takes, so that its record claims no others."""
+    kept = {}
+    for name, value in given.items():
+        parameter = nuisances.get(name)
+        if parameter is not None and _describes_reconstruction(parameter):
+            raise InputError(f"{name} describes a reconstruction, so no sky can be given it")
+        if parameter is not None and parameter.role is Role.SHOT_NOISE:
+            log.warn(
+                f"{name} has no effect on a simulated sky, whose shot noise is that of its number "
+                "of galaxies; change galaxy_density, or make a mock"
+            )
+        else:
+            kept[name] = value
+    return kept
 
 
 def _describes_reconstruction(parameter: Parameter) -> bool:

@@ -149,3 +149,10 @@ def test_results_describe_and_draw_themselves(model, of_file):
     assert sum(bool(axis.images) for axis in sky.plot().axes) == 3
     assert sky.record.extra["realisation"] == 1 and sky.record.sky.kind == "gaussian"
     assert set(NOISY) <= set(sky.record.stated)
+
+
+def test_a_sky_does_not_record_a_true_value_that_it_lacks(model, caplog):
+    parameters = {"shot_noise_scale": 2.0, "b_v": 0.5}
+    sky = simulate(model, 64, slice_width=900, parameters=parameters)
+    assert "shot_noise_scale has no effect on a simulated sky" in caplog.text
+    assert sky.record.truth["b_v"] == 0.5 and "shot_noise_scale" not in sky.record.truth
