@@ -27,7 +27,8 @@ def draw_panels(panels: Sequence[Panel], model_label: str, title: str | None = N
 
 
 def _draw_panel(panel: Panel, upper: Axes, lower: Axes, model_label: str) -> None:
-    span = np.ptp(np.concatenate([series.x for series in panel.series]))
+    all_x = np.concatenate([series.x for series in panel.series])
+    span = max(np.ptp(all_x), all_x.max() / 2)
     largest_residual = 3.0
     for number, series in enumerate(panel.series):
         is_alone = len(panel.series) == 1
@@ -64,6 +65,10 @@ def _draw_panel(panel: Panel, upper: Axes, lower: Axes, model_label: str) -> Non
         # An error bar that reaches zero must not set the range.
         values = np.concatenate([np.append(series.data, series.model) for series in panel.series])
         upper.set(yscale="log", ylim=(values.min() / 2, values.max() * 3))
+    else:
+        # Room for the legend.
+        low, high = upper.get_ylim()
+        upper.set_ylim(low, high + 0.2 * (high - low))
     lower.axhspan(-1, 1, color="0.9", zorder=0)
     lower.axhline(0, color="0.4", linewidth=0.7)
     reach = 1.15 * largest_residual

@@ -130,6 +130,10 @@ class AngularFit(Fit[Evaluation]):
             causes.append("the foregrounds of the galaxies' own haloes need `non_gaussian: true`")
         if self.request.galaxies and self.request.L_min == 1 and not experiment.relativistic:
             causes.append("our own motion's dipole in the counts needs `relativistic`, or L_min: 2")
+        shares_a_map = experiment.survey_kind.one_galaxy_map and experiment.n_bins > 1
+        is_squeezed = self.request.L_top <= experiment.ell_max / 50
+        if shares_a_map and not (is_squeezed or experiment.exact_noise):
+            causes.append("estimators of one galaxy map need `exact_noise: true` at these L")
         if not causes:
             return None
         return (

@@ -115,7 +115,7 @@ def test_derived_parameters_end_where_their_inputs_do(caplog):
     assert table["square"].interval_95 == (None, pytest.approx(3.84, abs=0.3))
     assert table["less"].interval_95 == (pytest.approx(2 - 1.96, abs=0.07), None)
     assert table["z"].interval_95 == pytest.approx((-1.96, 1.96), abs=0.12)
-    assert "x and product and less is cut by the prior, at x ≥ 0" in caplog.text
+    assert "x, product, less is cut by the prior, at x ≥ 0" in caplog.text
 
 
 def test_a_weak_detection_keeps_its_lower_limit_above_the_bound():

@@ -241,7 +241,7 @@ class Chain:
                 cut_by.setdefault("a bound" if self._blind else cut, []).append(name)
         for cut, affected in cut_by.items():
             log.warn(
-                f"{self.stored.name}: the posterior of {' and '.join(dict.fromkeys(affected))} is "
+                f"{self.stored.name}: the posterior of {', '.join(dict.fromkeys(affected))} is "
                 f"cut by the prior, at {cut}, so the mean and the limits depend on it; widen the "
                 "prior, or quote it with them"
             )
