@@ -1,10 +1,8 @@
 """The fits behind `BandpowerLikelihood`: of bands in multipole, and of bands in wavenumber."""
 
-from typing import Any
-
 import numpy as np
 
-from recco_like.data.compression import GALAXIES, PAIR_KINDS, WHITE_TERMS
+from recco_like.data.compression import GALAXIES, WHITE_TERMS
 from recco_like.errors import InputError
 from recco_like.io.band_powers import BandPowers, MultipoleBands, WavenumberBands
 from recco_like.likelihood.band_selection import ODD, BandOptions, select_bands
@@ -16,8 +14,6 @@ from recco_like.theory.covariance.compression import BandCompression
 from recco_like.theory.covariance.evaluation import Evaluation
 from recco_like.theory.covariance.pipeline import MAX_COUPLED_L, Pipeline, check_multipoles
 from recco_like.theory.estimator.fiducial import Fiducial
-
-SPECTRA = PAIR_KINDS  # TRANSITIONAL
 
 # The number of pairs of maps that a panel shows.
 _PAIRS_SHOWN = 4
@@ -219,15 +215,6 @@ class WavenumberBandFit(_BandFit):
             return "data"
         used = [f"{frequencies[channel]:g}" for channel in channels if channel != GALAXIES]
         return " × ".join(used) + " GHz"
-
-
-def BandFit(data: str, spectra: Any, *rest: Any) -> Any:  # TRANSITIONAL
-    """The fit of a file of band powers."""
-    bands: Any = BandPowers.read(data)
-    options = BandOptions(rest[0], rest[1], spectra, *rest[2:])
-    if isinstance(bands, WavenumberBands):
-        return WavenumberBandFit(data, bands, options)
-    return MultipoleBandFit(data, bands, options)
 
 
 def _needs_bands(name: str) -> InputError:

@@ -2,13 +2,10 @@
 
 import numpy as np
 
-from recco_like.likelihood.gaussian import Gaussian
 from recco_like.numerics import Array
 
 #: A dense covariance of more band powers than this would pass half a gigabyte.
 MAX_BAND_POWERS = 8000
-
-BandpowerGaussian = Gaussian  # TRANSITIONAL
 
 
 def pair_covariance(spectrum: Array, first: Array, second: Array) -> Array:

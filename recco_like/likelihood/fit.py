@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from recco_like import log
 from recco_like.data.filters import Origin
@@ -31,9 +31,6 @@ class Fit(ABC, Generic[Theory]):
     """
 
     name: str  #: of the data, for messages
-
-    request: Any = None  # TRANSITIONAL: only an AngularFit has these two
-    check_mean: Any  # TRANSITIONAL
 
     @property
     @abstractmethod

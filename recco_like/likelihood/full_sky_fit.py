@@ -1,14 +1,9 @@
 """The fit behind `PCLikelihood`, for maps."""
 
-from typing import Any
-
 import numpy as np
 
-from recco_like.io import sacc_files
 from recco_like.likelihood.fit import check_f_sky
 from recco_like.likelihood.map_data import FittedMaps, MapOptions
-from recco_like.likelihood.source import ASIMOV, open_data
-from recco_like.likelihood.spectra_fit import SpectraFit
 from recco_like.likelihood.statistics import FullSky
 from recco_like.likelihood.wishart import Mean, Mixing
 from recco_like.likelihood.wishart_fit import WishartFit
@@ -20,13 +15,6 @@ from recco_like.theory.covariance.pipeline import Pipeline
 
 class FullSkyFit(WishartFit):
     """Complete maps, whose multipoles are independent. `f_sky` scales the 2L + 1 modes of each."""
-
-    def __new__(cls, options: MapOptions, f_sky: float = 1.0) -> Any:  # TRANSITIONAL
-        """Spectra have a class of their own."""
-        data = options.data
-        if isinstance(data, str) and data != ASIMOV and sacc_files.is_sacc(data):
-            return SpectraFit(data, open_data(data).content, options, f_sky)  # type: ignore
-        return super().__new__(cls)
 
     def __init__(self, options: MapOptions, f_sky: float = 1.0) -> None:
         check_f_sky(f_sky)
@@ -68,6 +56,3 @@ class FullSkyFit(WishartFit):
 
     def _blind_to(self, mean: str) -> str | None:
         return self._maps.blind_to(mean, self._frame)
-
-
-__all__ = ["ASIMOV", "FullSkyFit", "MapOptions"]  # TRANSITIONAL
