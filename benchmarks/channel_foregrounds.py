@@ -5,8 +5,8 @@ A noiseless sky that our model cannot make. It has the velocities, galaxies and 
 map times 0.6, where the model has a tSZ and a CIB that nearly cancel. All the spectra of the
 velocities and the galaxies are fitted on 10% of the sky, over the velocity bias, the galaxies' bias
 and shot noise, and the amplitudes of the noise and the foregrounds. The χ² is that above the true
-sky's, so a perfect fit has zero. It must be under a third of the scatter of χ² in a fit of 108
-bands, which is 15. The fit with one amplitude for each channel is shown beside it.
+sky's, so a perfect fit has zero. It must be under one, which no test could detect. The
+fit with one amplitude for each channel is shown beside it.
 """
 
 import numpy as np
@@ -69,7 +69,7 @@ def measure(quick):
 
     result = fit(model, true, L_max)
     yield Figure("Error of b_v", result.constraints.errors["b_v"])
-    yield Figure("χ² with `channel_foregrounds`", result.chi_squared, high=5)
+    yield Figure("χ² with `channel_foregrounds`", result.chi_squared, high=1)
     yield near("Shift of b_v with it, in σ", result.shifts["b_v"], 0, 0.2)
 
     result = fit(Model(Experiment.load(keys, channel_foregrounds=False)), true, L_max)

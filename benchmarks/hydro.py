@@ -4,6 +4,8 @@ Foreman et al. 2019 (arXiv:1910.03597) give the cross spectrum of baryons and da
 in BAHAMAS and IllustrisTNG, and the power of their gravity-only twins. The ratio is compared with
 our P_em / P_mm, in the cosmology of `act_desi_lrg_realistic`, for k = 0.3 to 3/Mpc. `gas_log_Mc`
 and `gas_theta` are fitted to each simulation. Their baryons include the stars, which adds power.
+Stars are about a tenth of the baryons, so each fit must be good to 10%. The simulations are listed
+by rising feedback, so each must need a higher Mc than the last.
 The full run also draws the figure of [the gas](gas.md).
 """
 
@@ -46,12 +48,17 @@ def measure(quick):
         return (ours(gas_log_Mc=x[0], gas_theta=x[1]) / ratio - 1)[FITTED]
 
     figure, (axis,) = panels(1, 1)
-    stacks, at_one = ours(), np.argmin(np.abs(K - 1))
+    stacks = ours()
+    at_one = np.argmin(np.abs(K - 1))
+    previous_log_Mc = 11.0
     for name, files in SIMULATIONS.items():
         ratio = simulated(*files)
         fit = least_squares(misfit, [13, 3], bounds=([8, 0.5], [18, 10]), args=(ratio,))
-        yield Figure(f"{name}: log Mc, with θ = {fit.x[1]:.1f}", fit.x[0])
-        yield Figure(f"{name}: largest error of that fit (%)", 100 * np.abs(fit.fun).max(), aim="5")
+        yield Figure(
+            f"{name}: log Mc, with θ = {fit.x[1]:.1f}", fit.x[0], low=previous_log_Mc + 0.1
+        )
+        previous_log_Mc = fit.x[0]
+        yield Figure(f"{name}: largest error of that fit (%)", 100 * np.abs(fit.fun).max(), high=10)
         yield Figure(f"{name}: ratio at k = 1/Mpc", ratio[at_one])
         axis.plot(K, ratio, lw=1, label=name)
     yield Figure("The gas that fits the ACT × DESI stacks: ratio at k = 1/Mpc", stacks[at_one])

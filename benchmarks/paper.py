@@ -35,7 +35,7 @@ def measure(quick):
     yield Figure(
         "N0 when cleaning after reconstruction, over before", lsst.cleaning_gain().min(), low=1
     )
-    sky = lsst.fiducial.sky
+    sky = lsst.engine.fiducial.sky
     gain = (sky.foregrounds + sky.noise)[:, 3, 3] / (
         sky.budget["foregrounds"] + sky.budget["noise"]
     )

@@ -2,7 +2,6 @@
 
 import hashlib
 from functools import cached_property
-from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -13,32 +12,24 @@ from recco_like import log
 from recco_like.constants import SPEED_OF_LIGHT, Z_TOP
 from recco_like.data.filters import Origin
 from recco_like.data.index import MapIndex
-from recco_like.data.survey_kinds import SURVEY_KINDS, TOMOGRAPHIC, SurveyKind
+from recco_like.data.survey_kinds import SURVEY_KINDS, SurveyKind
 from recco_like.errors import InputError, unknown_name
 from recco_like.io import curves
 from recco_like.io.band_tables import read_bands
 from recco_like.io.distributions import read_nz
 from recco_like.io.reference_power import read_reference_power
-from recco_like.io.velocity_files import read_origin
 from recco_like.numerics import Array
-from recco_like.theory.config import records
+from recco_like.theory.config import checks, records
 from recco_like.theory.config.instrument import INSTRUMENTS, Instrument
 from recco_like.theory.config.keys import Part
 from recco_like.theory.config.layers import PRESETS, Layer, MergedKeys, merged
-from recco_like.theory.config.schema import COSMOLOGICAL, KEYS, MAX_KNOTS, ExperimentKeys, keys_of
+from recco_like.theory.config.schema import COSMOLOGICAL, KEYS, ExperimentKeys, keys_of
 from recco_like.theory.config.stored import stored_table
-from recco_like.theory.halos.gas import gas_class
 
 __all__ = ["COSMOLOGICAL", "PRESETS", "Experiment", "plain"]
 
 #: In Mpc. Shallower bins hold radial wavenumbers, up to π over their depth, beyond 0.03/Mpc.
 THIN_BIN_DEPTH = 100.0
-
-# The keys that may have a value for each sample, or else for each knot.
-_HOD_LISTS = ("hod_completeness", "hod_satellites")
-
-# Samples that have a smaller share of their dN/dz in common are taken to lie apart.
-_SLIGHT_OVERLAP = 0.1
 
 
 def plain(value: Any) -> Any:
@@ -71,15 +62,15 @@ class Experiment(ExperimentKeys):
         """
         keys = merged(source, overrides)
         experiment = cls._validated(keys)
-        implied = experiment._implied_keys(keys.typed)
+        implied = checks.implied_keys(experiment, keys.typed)
         if implied:
             keys.add(Layer("experiment", implied))
             experiment = cls._validated(keys)
-        experiment._check()
-        if experiment._needs_separate_hods(keys.typed):
+        checks.check(experiment)
+        if checks.needs_separate_hods(experiment, keys.typed):
             experiment = experiment.model_copy(update={"separate_hods": True})
         experiment._stated = keys.stated
-        experiment._warn_of_idle(keys.typed)
+        checks.warn_of_idle(experiment, keys.typed)
         return experiment
 
     # What the keys imply.
@@ -290,8 +281,6 @@ class Experiment(ExperimentKeys):
         left_out = {"nz_columns", "cmb_noise_column", "estimator_file"}
         return {name for name, key in KEYS.items() if key.original or self.changed(name)} - left_out
 
-    # The steps of `load`.
-
     @classmethod
     def _validated(cls, keys: MergedKeys) -> "Experiment":
         """Checks each key's type and range, and names the source of the first that is wrong."""
@@ -310,146 +299,6 @@ class Experiment(ExperimentKeys):
             problem = f"{key}: {deepest['msg'].lower()}, not {deepest['input']!r}"
         sources = {str(name): layer.name for name, layer in keys.layers.items()}
         raise InputError(f"{sources[key]}: {problem}")
-
-    def _implied_keys(self, typed: set[str]) -> dict[str, Any]:
-        """Samples that each have a dN/dz are a tomographic survey, with one bin for each."""
-        n_shapes = len(self.distribution[1])
-        if n_shapes > 1 and self.survey_kind.one_galaxy_map and self.nz_columns is None:
-            raise InputError(f"dN/dz has {n_shapes} samples; choose the survey's with nz_columns")
-        if n_shapes == 1 and not self.survey_kind.separate_samples:
-            return {}
-        needed: dict[str, Any] = {"survey": TOMOGRAPHIC.name, "n_bins": n_shapes}
-        implied = {key: value for key, value in needed.items() if getattr(self, key) != value}
-        for key, value in implied.items():
-            if key in typed:
-                raise InputError(
-                    f"{key} is {getattr(self, key)}, but dN/dz has {n_shapes} samples, which needs "
-                    f"{key}: {value}; or choose one sample with nz_columns"
-                )
-        return implied
-
-    def _needs_separate_hods(self, typed: set[str]) -> bool:
-        """Whether the user gave different HODs to samples that lie at the same redshifts.
-
-        One HOD that changes with redshift serves neighbouring slices of one population, but not
-        those. Between the two cases, a warning asks the user to choose.
-        """
-        lists = [key for key in _HOD_LISTS if self._differs_between_samples(key)]
-        if self.separate_hods is not None or not lists:
-            return False
-        overlap, coincide = _largest_overlap(*self.distribution)
-        if coincide and typed & {*lists, "nz_file", "nz_columns", "nz_gaussians"}:
-            log.inform(f"{lists[0]}: the samples share their redshifts, so each has its own HOD")
-            return True
-        if overlap > _SLIGHT_OVERLAP and typed & set(lists):
-            log.warn(
-                f"{lists[0]}: two samples overlap by {overlap:.0%}, and there they share one HOD, "
-                "which runs from one's value to the other's. That suits slices of one population; "
-                "set separate_hods to false to confirm it, or to true to give each its own"
-            )
-        return False
-
-    def _differs_between_samples(self, key: str) -> bool:
-        values = getattr(self, key)
-        if not self.survey_kind.separate_samples or self.linear_bias is not None:
-            return False
-        return isinstance(values, tuple) and len(values) == self.n_samples and len(set(values)) > 1
-
-    def _check(self) -> None:
-        """Checks what involves several options, and reads every file."""
-        if self.z_min >= self.z_max:
-            raise InputError(f"z_min ({self.z_min}) must be below z_max ({self.z_max})")
-        if self.ell_min + 8 > self.ell_max:
-            raise InputError(f"ell_min ({self.ell_min}) must be well below ell_max")
-        self._check_temperature()
-        self._check_lists()
-        self._check_knots()
-        gas_class(self.gas_model)
-        _ = self.reference_table
-        if self.estimator_file is not None:
-            self.check_origin(read_origin(self.estimator_file))
-
-    def _check_temperature(self) -> None:
-        if self.instrument not in INSTRUMENTS:
-            raise InputError(unknown_name("instrument", self.instrument, INSTRUMENTS))
-        if self.cmb_noise_column is not None and self.cmb_noise_file is None:
-            raise InputError("cmb_noise_column needs cmb_noise_file")
-        for option in ("instrument_file", "channel", "channels"):
-            if self.cmb_noise_file is not None and getattr(self, option) is not None:
-                raise InputError(f"{option} has no effect with cmb_noise_file; give only one")
-        if self.channels is not None and (self.channel is not None or self.deproject):
-            raise InputError(
-                "channels takes the place of the ILC, so leave out channel and deproject"
-            )
-        n_nulled = len(set(self.deproject))
-        n_bands = self.bands.frequency.size
-        if n_nulled >= n_bands:
-            raise InputError(
-                f"deproject: nulling {' and '.join(self.deproject)} needs at least {n_nulled + 1} "
-                f"bands, but the instrument has {n_bands} in use"
-            )
-        _ = self.noise_curve
-
-    def _check_lists(self) -> None:
-        """The keys that have a value for each sample."""
-        if self.nz_columns is not None and self.nz_file is None:
-            raise InputError("nz_columns needs nz_file")
-        lengths = {
-            "galaxy_density": len(self.distribution[1]),
-            "magnification_slope": self.n_samples,
-        }
-        for option, length in lengths.items():
-            if len(getattr(self, option)) not in (1, length):
-                raise InputError(
-                    f"{option} needs one value for the whole survey, or one for each of its "
-                    f"{length} samples"
-                )
-        allowed = {self.n_samples}
-        if self.knots:
-            allowed.add(len(self.knots))
-        for option in _HOD_LISTS:
-            value = getattr(self, option)
-            if isinstance(value, tuple) and len(value) not in allowed:
-                raise InputError(
-                    f"{option} needs a number, or a list with one for each of the "
-                    f"{self.n_samples} samples, or for each of the `knots`"
-                )
-
-    def _check_knots(self) -> None:
-        if self.knots is None:
-            if self.galaxy_knots:
-                raise InputError("galaxy_knots needs the redshifts of the key `knots`")
-            return
-        if len(self.knots) > MAX_KNOTS:
-            raise InputError(
-                f"knots has {len(self.knots)} redshifts, and each brings parameters of its own; "
-                f"give at most {MAX_KNOTS}. Four to six suit most surveys"
-            )
-        if len(self.knots) < 2 or min(np.diff(self.knots)) < 1e-3:
-            raise InputError(f"knots must be two or more rising redshifts, not {list(self.knots)}")
-
-    def _warn_of_idle(self, typed: set[str]) -> None:
-        """Reports the keys that were given, but that other choices leave with nothing to do."""
-        for key, reason in records.idle_keys(self.model_dump()).items():
-            # Whether a map has foregrounds also tells a fit what to warn of.
-            if key in typed and key != "foregrounds":
-                log.warn(f"{key} has no effect: {reason}")
-
-
-def _largest_overlap(z: Array, shapes: Array) -> tuple[float, bool]:
-    """The largest ∫ min(n_a, n_b) dz of two samples, and whether two lie at the same redshifts.
-
-    They do if that exceeds one half, or if their means are within half of the width of either.
-    """
-    means = np.trapezoid(shapes * z, z)
-    widths = np.sqrt(np.trapezoid(shapes * (z - means[:, None]) ** 2, z))
-    overlap = 0.0
-    concentric = False
-    for a, b in combinations(range(len(shapes)), 2):
-        overlap = max(overlap, float(np.trapezoid(np.minimum(shapes[a], shapes[b]), z)))
-        if abs(means[a] - means[b]) < max(widths[a], widths[b]) / 2:
-            concentric = True
-    return overlap, concentric or overlap > 0.5
 
 
 def _digest(*arrays: Array) -> str:

@@ -12,8 +12,6 @@ from recco_like.errors import InputError
 from recco_like.theory.config.keys import Need, Part, Weights
 from recco_like.theory.config.schema import KEYS, ExperimentKeys, keys_of
 
-ANALYSIS_KEYS = keys_of(Part.ESTIMATOR)  # TRANSITIONAL
-
 _DEFAULTS = ExperimentKeys().model_dump(mode="json")
 
 

@@ -171,11 +171,6 @@ class Fiducial:
             self._noise_corrections[L] = exact - squeezed
         return np.array([self._noise_corrections[L] for L in multipoles])
 
-    def full_noise(self, multipoles: Sequence[int], n0: Array) -> Array:  # TRANSITIONAL
-        """The squeezed limit with `noise_corrections`."""
-        gradient = self.coupling.gradient_power(np.array(multipoles))[:, None, None]
-        return n0 / gradient + self.noise_corrections(multipoles)
-
     def contamination(self, multipoles: Sequence[int]) -> list[Contamination]:
         """At each L, from the full 3j sums (arXiv:2111.11526, section II E, case 4)."""
         for L in set(multipoles) - self._contamination.keys():

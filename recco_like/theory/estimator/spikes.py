@@ -17,13 +17,7 @@ import numpy as np
 
 from recco_like.numerics import Array, transposed
 from recco_like.parameters import Memo, Values
-from recco_like.theory.estimator.spike_filters import (  # noqa: F401  # TRANSITIONAL
-    SpikeFilter,
-    by_sample,
-    foreground_filter,
-    ring_edges,
-    signal_filter,
-)
+from recco_like.theory.estimator.spike_filters import SpikeFilter, foreground_filter
 from recco_like.theory.estimator.weights import Estimator
 from recco_like.theory.halos.halo_fields import HaloField, pair_enhancement
 from recco_like.theory.halos.mass_function import nfw_mass
@@ -173,9 +167,6 @@ class HostHaloes:
         weighted = t.reshape(n_z, weight.shape[1], -1, t.shape[-1]) * weight
         blocks = (n_z, self._n_samples, n_x // self._n_samples, -1)
         return weighted.reshape(blocks) @ transposed(t.reshape(blocks))
-
-
-Hosts = HostHaloes  # TRANSITIONAL
 
 
 class ForegroundSpikes:

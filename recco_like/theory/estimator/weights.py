@@ -28,12 +28,6 @@ class Estimator:
     spectra: MapSpectra  #: that the weights assume
     ell_min: int
 
-    def __post_init__(self) -> None:  # TRANSITIONAL: an array of samples for the index
-        given: object = self.index
-        if isinstance(given, np.ndarray):
-            counts = (given.size, self.spectra.n_channels, int(given.max()) + 1)
-            object.__setattr__(self, "index", MapIndex.of_counts(*counts))
-
     @property
     def ell(self) -> Array:
         """ℓ = 0 to ell_max."""

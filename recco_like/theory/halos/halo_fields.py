@@ -56,9 +56,6 @@ def halo_field(halos: Halos, extended: Array, point: Array | None = None) -> Hal
     return HaloField(point, extended, of_extended + of_point[..., None])
 
 
-make_tracer = halo_field  # TRANSITIONAL
-
-
 def mass_field(halos: Halos, profile: Array, diffuse_rest: bool = False) -> HaloField:
     """The overdensity of something that every halo holds in proportion to its mass.
 
@@ -78,9 +75,6 @@ def mass_field(halos: Halos, profile: Array, diffuse_rest: bool = False) -> Halo
     if diffuse_rest:
         return replace(field, bias=field.bias + (1 - in_table))
     return replace(field, bias=field.bias / in_table)
-
-
-mass_tracer = mass_field  # TRANSITIONAL
 
 
 def linear_density(like: HaloField) -> HaloField:

@@ -149,7 +149,7 @@ class HaloContents:
     @cached_property
     def matter(self) -> HaloField:
         """The overdensity of cold matter."""
-        return halo_fields.mass_tracer(self.halos, self.nfw)
+        return halo_fields.mass_field(self.halos, self.nfw)
 
     @cached_property
     def dusty_galaxies(self) -> InfraredGalaxies:
@@ -183,9 +183,7 @@ class HaloContents:
 
     def _electrons(self, values: Values) -> HaloField:
         profile = self.gas_profile(values)
-        if self.experiment.gas_diffuse:
-            return halo_fields.mass_field(self.halos, profile, diffuse_rest=True)
-        return halo_fields.mass_tracer(self.halos, profile)
+        return halo_fields.mass_field(self.halos, profile, diffuse_rest=self.experiment.gas_diffuse)
 
     def _galaxies(self, values: Values) -> HaloField:
         if self.experiment.linear_bias is not None:

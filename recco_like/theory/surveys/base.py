@@ -21,6 +21,11 @@ from recco_like.theory.surveys.distribution import RedshiftDistribution
 # In ln z. With its nodes this far apart, the halo model follows a steep tail of dN/dz to 2%.
 _STEP_FOR_STEEP_TAILS = 0.07
 
+# An ILC of more bands than this nulls the CIB redshift by redshift. What it leaves is then as small
+# as the error of interpolating between nodes that are farther apart than this step.
+_MANY_BANDS = 9
+_STEP_FOR_MANY_BANDS = 0.14
+
 
 @dataclass(frozen=True, eq=False)
 class Samples:
@@ -45,6 +50,11 @@ def per_channel(values: Values, name: str, experiment: Experiment) -> Array:
     if experiment.channels is None:
         return np.ones(experiment.n_estimators)
     return per_index(values, name, experiment.n_channels)[experiment.index.channels]
+
+
+def _resolves_cib(experiment: Experiment) -> bool:
+    modelled = "cib" in experiment.foregrounds and experiment.noise_curve is None
+    return modelled and experiment.bands.frequency.size > _MANY_BANDS
 
 
 class GalaxySurvey(ABC):
@@ -98,6 +108,8 @@ class GalaxySurvey(ABC):
             narrow=cls.narrow or experiment.has_thin_bins,
             extents=cls.extents(experiment, fiducial, edges),
         )
+        if _resolves_cib(experiment):
+            grid = replace(grid, node_step=min(grid.node_step, _STEP_FOR_MANY_BANDS))
         follows_tail = cls.narrow or grid.node_step <= _STEP_FOR_STEEP_TAILS
         if follows_tail or experiment.linear_bias is not None:
             return grid
@@ -106,8 +118,8 @@ class GalaxySurvey(ABC):
         if accuracy < 1:
             return replace(grid, node_step=_STEP_FOR_STEEP_TAILS)
         log.inform(
-            "dN/dz ends steeply, so the small-scale clustering of the last bins may be off by up "
-            "to 20%; `thin_bins: true` or `accuracy: 2` resolves it"
+            "dN/dz ends steeply, so the small-scale power of the last bins may be off by a few per "
+            "cent; `thin_bins: true` or `accuracy: 2` resolves it"
         )
         return grid
 

@@ -78,6 +78,9 @@ def test_exact_noise_reaches_the_prediction(field):
         return np.diag(fiducial.directions @ matrix @ fiducial.directions.T)
 
     np.testing.assert_allclose(variances(noise), variances(expected), rtol=0.02)
+    # Fits give N0's columns the footprint's uneven depth, so no other term may share them.
+    columns = model.engine.pipeline(40).columns
+    assert columns["n0"].start >= columns["signal"].stop
     assert np.abs(variances(squeezed) / variances(expected) - 1).max() > 0.1
 
 

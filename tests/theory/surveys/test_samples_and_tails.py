@@ -78,3 +78,9 @@ def test_a_steep_tail_is_followed_at_low_accuracy_and_with_thin_bins():
         return diagonals(Model(experiment, accuracy=accuracy).spectrum("galaxies", "galaxies"))[-1]
 
     np.testing.assert_allclose(power(0.5), power(1, thin_bins=True), rtol=0.02)
+
+
+def test_an_ilc_of_many_bands_keeps_its_noise_at_low_accuracy():
+    experiment = Experiment.load("double_so_lsst", n_bins=2)
+    low, usual = (Model(experiment, accuracy=x).engine.fiducial.n0 for x in (0.5, 1))
+    np.testing.assert_allclose(np.diag(low), np.diag(usual), rtol=0.02)
