@@ -1,5 +1,6 @@
 # The options of `mcmc` apply too. Those of its proposals set the steps of the random walk.
-# The chain stops when every parameter has this many effective samples, over all ranks,
+# The chain stops when every mean, width and 95% limit is as precise as this many independent
+# samples of a Gaussian would make it, over all ranks,
 effective_samples: 800
 # and no parameter's R-1 is above this.
 Rminus1_stop: 0.03

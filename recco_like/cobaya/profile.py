@@ -1,54 +1,92 @@
 """The profile likelihood of one parameter of a Cobaya input."""
 
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from cobaya.input import load_input
 from cobaya.log import LoggedError
-from cobaya.model import get_model
+from cobaya.model import Model, get_model
 from cobaya.yaml import InputSyntaxError
 
+from recco_like import log
 from recco_like.cobaya.target import Posterior
 from recco_like.errors import InputError, unknown_name
-from recco_like.numerics import Array
-from recco_like.sampling.peak import profile
-from recco_like.sampling.target import Point
+from recco_like.io.files import existing
+from recco_like.numerics import Array, serial_blas
+from recco_like.sampling.profile import Profile
+from recco_like.sampling.profiling import Profiler
 
 
 def profile_likelihood(
-    path: Path, name: str, ends: list[float] | None, count: int
-) -> tuple[list[str], Array, Array]:
-    """The sampled names, their best values (point, name) along the grid, and Δχ² (point,).
+    input: str | Path | Mapping[str, Any],
+    parameter: str,
+    *,
+    range: Sequence[float] | None = None,
+    points: int = 13,
+) -> Profile:
+    """Maximises the posterior over the other parameters, at each of a grid of values of one.
 
-    The other parameters keep their priors, as constraints, and this one keeps only its bounds.
-    The grid spans 3σ each way by default, and the best fit is one more point on it.
+    `input` is a Cobaya input, as a file or a dictionary; its sampler and output are not used. The
+    other parameters keep their priors, as constraints, and `parameter` keeps only its bounds.
+
+    The grid has so many `points` over `range`, which is (low, high). By default it spans 3σ each
+    way from every peak. The top of each peak is one more point on it.
     """
+    if not isinstance(points, Integral) or points < 2:
+        raise InputError(f"points (--points) must be a whole number from 2 up, not {points!r}")
+    with log.call(), serial_blas():
+        label = "the input" if isinstance(input, Mapping) else str(input)
+        model, start = _model_and_start(input, label)
+        posterior = Posterior(model, without_prior=parameter)
+        if parameter not in posterior.names:
+            cause = unknown_name("sampled parameter", parameter, posterior.names)
+            raise InputError(f"{label}: {cause}")
+        index = posterior.names.index(parameter)
+        target = posterior.target(start)
+        ends = _checked_range(range, parameter, target.low[index], target.high[index])
+
+        profiler = Profiler(target, index, start, ends)
+        if len(profiler.peaks) > 1:
+            peaks = "\n".join(posterior.described(peak) for peak in profiler.peaks)
+            log.warn(f"The profile takes the best of several peaks; there may be others:\n{peaks}")
+        profile = profiler.profile(posterior.names, points)
+        for problem in profile.problems():
+            log.warn(problem)
+    return profile
+
+
+def _model_and_start(source: str | Path | Mapping[str, Any], label: str) -> tuple[Model, Array]:
+    """Cobaya's model, and a point that it allows."""
     try:
-        info = {k: v for k, v in load_input(str(path)).items() if k not in ("sampler", "output")}
-        model, rng = get_model(info, debug=30), np.random.default_rng(0)
-        posterior = Posterior(model)
-        if name not in posterior.names:
-            raise InputError(f"{path}: {unknown_name('sampled parameter', name, posterior.names)}")
-        i, start = posterior.names.index(name), model.get_valid_point(10**4, random_state=rng)[0]
-    except (LoggedError, InputSyntaxError) as error:
-        raise InputError(f"{path}: {error}") from None
+        info = source if isinstance(source, Mapping) else load_input(str(existing(source)))
+    except (LoggedError, InputSyntaxError, ValueError, TypeError, AttributeError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{label}: this is not a Cobaya input: {error}") from None
+    if not isinstance(info, Mapping) or not info.get("likelihood"):
+        raise InputError(f"{label}: this is not a Cobaya input, since it has no `likelihood`")
+    blocks = {key: value for key, value in info.items() if key not in ("sampler", "output")}
+    try:
+        model = get_model(blocks, debug=30)
+        if not model.prior.d():
+            raise InputError(f"{label}: no parameter is sampled")
+        start, _ = model.get_valid_point(10**4, random_state=np.random.default_rng(0))
+    except LoggedError as error:
+        raise InputError(f"{label}: {error}") from None
+    return model, start
 
-    def evaluate(x: Array) -> Point:
-        point, prior = posterior.evaluate(x), model.prior.pdf[i].logpdf(x[i])
-        if point.log_p == -np.inf:
-            return point
-        return replace(point, log_p=point.log_p - prior, opaque=point.opaque - prior)
 
-    target = replace(posterior.target(start), evaluate=evaluate)
-    low, high = target.low[i], target.high[i]
-    if ends and not (low <= ends[0] < ends[1] <= high and np.isfinite(ends).all()):
-        raise InputError(f"--range must rise, within the bounds of {name}, {low:g} to {high:g}")
-    peak = max(posterior.peaks(target, start, rng), key=lambda one: one.point.log_p)
-    best, reach = peak.point.x[i], 3 * np.linalg.norm(peak.root[i])
-    first, last = ends or np.clip([best - reach, best + reach], low, high)
-    grid = np.linspace(first, last, count)
-    points = [peak.point, *profile(target, peak, i, grid[np.abs(grid - best) > 1e-3 * reach])]
-    points.sort(key=lambda point: point.x[i])
-    log_l = np.array([point.log_p for point in points])
-    return posterior.names, np.array([point.x for point in points]), 2 * (log_l.max() - log_l)
+def _checked_range(ends: Any, parameter: str, low: float, high: float) -> Array | None:
+    if ends is None:
+        return None
+    values = np.ravel(ends)
+    usable = values.size == 2 and values.dtype.kind in "iuf" and np.isfinite(values).all()
+    if not (usable and low <= values[0] < values[1] <= high):
+        raise InputError(
+            f"range (--range) must be two rising numbers within the bounds of {parameter}, "
+            f"{low:g} to {high:g}"
+        )
+    return values.astype(float)

@@ -7,8 +7,13 @@ import numpy as np
 
 from recco_like.numerics import Array, matrix_root
 from recco_like.sampling.diagnostics import effective_sizes
+from recco_like.sampling.target import in_box
 
-_MAX_LEAPS, _MAX_BOUNCES, _MAX_REPEATS = 60, 50, 12
+_MAX_LEAPS = 60
+_MAX_BOUNCES = 50
+_MAX_REPEATS = 12
+#: The time step is tuned until this share of the trajectories is accepted.
+_ACCEPTANCE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,29 +30,37 @@ class Dynamics:
 
     def holds(self, x: Array) -> Array:
         """Whether points (..., parameter) are in the box."""
-        return np.all((self.low <= x) & (x <= self.high), axis=-1)
+        return in_box(x, self.low, self.high)
 
     def fixing(self, fixed: Array) -> "Dynamics":
         """The same for the conditional density, with the parameters in a mask held."""
-        held = np.linalg.qr(self.root[fixed].T)[0]
-        return replace(self, root=(self.root - self.root @ held @ held.T) * ~fixed[:, None])
+        # Take out of the momentum every direction that would move one of them.
+        forbidden = np.linalg.qr(self.root[fixed].T)[0]
+        root = self.root - self.root @ forbidden @ forbidden.T
+        root[fixed] = 0
+        return replace(self, root=root)
 
     def __call__(self, x: Array, rng: np.random.Generator) -> Array:
-        """The next point. It is x itself if every trajectory was rejected."""
-        for _ in range(self.repeats if self.holds(x) else 0):
-            x, _ = self._trajectory(x, self.leap, rng)
+        """The next point. It is x itself if every trajectory was rejected, or x is outside."""
+        if self.holds(x):
+            for _ in range(self.repeats):
+                x, _ = self._trajectory(x, self.leap, rng)
         return x
 
     def tuned(self, x: Array, count: int, rng: np.random.Generator) -> tuple["Dynamics", Array]:
         """The same with its settings learnt from `count` trajectories, and their ends."""
-        ends, leap = np.empty((count, x.size)), self.leap
+        ends = np.empty((count, x.size))
+        leap = self.leap
         for i in range(count):
             x, acceptance = self._trajectory(x, leap, rng)
-            ends[i], leap = x, min(leap * np.exp((acceptance - 0.9) * 3 / np.sqrt(4 + i)), 1.0)
+            ends[i] = x
+            leap = min(leap * np.exp((acceptance - _ACCEPTANCE) * 3 / np.sqrt(4 + i)), 1.0)
+
         # A few points say little of many dimensions, so the old covariance keeps some weight.
-        sizes, white = effective_sizes([ends]), np.linalg.solve(self.root, ends.T)
-        share = np.median(sizes) / (np.median(sizes) + 2 * x.size)
-        change = share * np.atleast_2d(np.cov(white)) + (1 - share) * np.eye(x.size)
+        sizes = effective_sizes([ends])
+        trust = np.median(sizes) / (np.median(sizes) + 2 * x.size)
+        whitened = np.linalg.solve(self.root, ends.T)
+        change = trust * np.atleast_2d(np.cov(whitened)) + (1 - trust) * np.eye(x.size)
         repeats = int(np.clip(2 * count / sizes.min(), 2, _MAX_REPEATS))
         return replace(self, root=self.root @ matrix_root(change), leap=leap, repeats=repeats), ends
 
@@ -57,32 +70,42 @@ class Dynamics:
     ) -> tuple[Array, float]:
         """Leapfrog for about a quarter of a period: the point kept, and the end's acceptance."""
         # Only short steps get into a tail in which a ridge narrows or turns.
-        leap, time = leap * np.exp(-rng.exponential(0.7)), rng.uniform(1.0, 2.2)
-        leaps = min(int(time / leap) + 1, _MAX_LEAPS)
-        leap = min(leap, time / leaps)
-        x, momentum = start, rng.normal(0, np.sqrt(self.temperature), start.size)
+        leap = leap * np.exp(-rng.exponential(0.7))
+        duration = rng.uniform(1.0, 2.2)
+        leaps = min(int(duration / leap) + 1, _MAX_LEAPS)
+        leap = min(leap, duration / leaps)
+
+        x = start
+        momentum = rng.normal(0, np.sqrt(self.temperature), start.size)
         log_p, gradient = self.density(x)
-        energy, force = momentum @ momentum / 2 - log_p, leap / 2 * gradient @ self.root
+        energy = momentum @ momentum / 2 - log_p
+        half_kick = leap / 2 * gradient @ self.root
         for _ in range(leaps):
-            x, momentum = self._drift(x, momentum + force, leap)
+            x, momentum = self._drift(x, momentum + half_kick, leap)
             log_p, gradient = self.density(x)
-            force = leap / 2 * gradient @ self.root
-            momentum = momentum + force
-            error = (momentum @ momentum / 2 - log_p - energy) / self.temperature
-            if not abs(error) < 1e3:
+            half_kick = leap / 2 * gradient @ self.root
+            momentum = momentum + half_kick
+            energy_error = (momentum @ momentum / 2 - log_p - energy) / self.temperature
+            # This is written so that a NaN ends the trajectory too.
+            if not abs(energy_error) < 1e3:
                 return start, 0.0
-        acceptance = float(np.exp(-np.maximum(error, 0)))
-        return (x if rng.uniform() < acceptance else start), acceptance
+        acceptance = float(np.exp(-max(energy_error, 0)))
+        if rng.uniform() < acceptance:
+            return x, acceptance
+        return start, acceptance
 
     def _drift(self, x: Array, momentum: Array, time: float) -> tuple[Array, Array]:
+        """The position and the momentum after moving freely. NaN if it bounces without end."""
         for _ in range(_MAX_BOUNCES):
             velocity = self.root @ momentum
             end = x + time * velocity
-            outside = ((end < self.low) | (end > self.high)).nonzero()[0]
-            if not outside.size:
+            crossing = ((end < self.low) | (end > self.high)).nonzero()[0]
+            if not crossing.size:
                 return end, momentum
-            times = (np.clip(end, self.low, self.high) - x)[outside] / velocity[outside]
-            wall = self.root[outside[times.argmin()]]
-            x, time = x + times.min() * velocity, time - times.min()
-            momentum = momentum - 2 * wall * (wall @ momentum) / (wall @ wall)
-        return x * np.nan, momentum
+            times_to_walls = (np.clip(end, self.low, self.high) - x)[crossing] / velocity[crossing]
+            first = times_to_walls.argmin()
+            x = x + times_to_walls[first] * velocity
+            time = time - times_to_walls[first]
+            normal = self.root[crossing[first]]
+            momentum = momentum - 2 * normal * (normal @ momentum) / (normal @ normal)
+        return np.full_like(x, np.nan), momentum

@@ -1,22 +1,32 @@
-"""The best fit, by damped Gauss-Newton steps within the bounds."""
+"""The climb to a maximum, by damped Gauss-Newton steps within the bounds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
-from scipy.optimize import lsq_linear
+from scipy.optimize import lsq_linear, minimize
 
-from recco_like import log
 from recco_like.numerics import Array, matrix_root, outer_products
-from recco_like.sampling.target import Point, Target
+from recco_like.sampling.target import Point, Target, highest
 
 #: Derivatives use this share of a parameter's error with the others fixed. It is large enough
 #: for the numerical noise of a Boltzmann code.
 _STEP = 0.2
 #: The search ends when a step gains less than this in ln P.
 _TOLERANCE = 1e-3
+#: The simplex method is trusted along a cut for up to so many free parameters.
+_MAX_SLIDING = 4
+
+
+class Ending(Enum):
+    """How a climb ended."""
+
+    TOP = auto()  #: at a maximum, which may be on a bound
+    BLOCKED = auto()  #: the way up leads to rejected points, such as a cut that joins parameters
+    UNFINISHED = auto()  #: it ran out of steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +38,8 @@ class Peak:
     jacobian: Array  #: J (parameter, datum), of `Point.deviation`
     opaque: Array  #: (parameter, parameter), with no negative eigenvalue
     widths: Array  #: of the priors
+    at_bound: Array  #: whether the gradient presses the parameter against a bound
+    ending: Ending = Ending.UNFINISHED
 
     @cached_property
     def curvature(self) -> Array:
@@ -35,141 +47,306 @@ class Peak:
         return self.jacobian @ self.jacobian.T + self.opaque
 
     @cached_property
+    def precision(self) -> Array:
+        """About the inverse covariance of the posterior near the peak.
+
+        Away from a bound it falls as exp(-|g| δ), whose standard deviation is 1 / |g|. So the
+        gradient g confines it there, even with no curvature.
+        """
+        precision = self.curvature + np.diag(np.where(self.at_bound, self.gradient**2, 0))
+        if self.ending is Ending.BLOCKED:
+            precision += outer_products(np.where(self.at_bound, 0, self.gradient))
+        return precision
+
+    @cached_property
     def root(self) -> Array:
         """F with F F^T the covariance, in which a flat direction has the prior's width."""
-        values, vectors = np.linalg.eigh(self.curvature * outer_products(self.widths))
+        values, vectors = np.linalg.eigh(self.precision * outer_products(self.widths))
         return self.widths[:, None] * (vectors / np.sqrt(np.maximum(values, 1))) @ vectors.T
 
     @property
-    def log_mass(self) -> float:
-        """Laplace's estimate of the probability under the peak, up to a constant."""
-        return self.point.log_p + np.linalg.slogdet(self.root)[1]
+    def errors(self) -> Array:
+        """Each parameter's standard deviation."""
+        return np.linalg.norm(self.root, axis=1)
 
-    def whitened(self, x: Array) -> Array:
-        """The offsets of points (..., parameter) from the peak, in its standard deviations."""
-        return np.linalg.solve(self.root, (x - self.point.x).T).T
+    @property
+    def conditional_errors(self) -> Array:
+        """The same with the other parameters fixed."""
+        return (np.diag(self.precision) + self.widths**-2) ** -0.5
+
+    @cached_property
+    def centre(self) -> Array:
+        """About the mean: the top, but a standard deviation away from any bound that it is at."""
+        covariance = self.root @ self.root.T
+        inwards = np.where(self.at_bound, -np.sign(self.gradient), 0)
+        return self.point.x + covariance @ (inwards / self.errors)
+
+    @cached_property
+    def log_volume(self) -> float:
+        """ln det F."""
+        return np.linalg.slogdet(self.root)[1]
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's estimate of the probability under the peak, up to a constant.
+
+        At a bound, half a Gaussian has 0.5 of a whole one's mass, and an exponential has 0.4.
+        """
+        return self.point.log_p + self.log_volume + np.log(0.45) * self.at_bound.sum()
+
+    def whitened(self, shifts: Array) -> Array:
+        """Displacements (..., parameter), in the peak's standard deviations."""
+        return shifts @ self._inverse_root.T
+
+    @cached_property
+    def _inverse_root(self) -> Array:
+        return np.linalg.inv(self.root / self.widths[:, None]) / self.widths
 
 
 def climb(
-    target: Target, point: Point, known: Sequence[Peak] = (), limit: int = 60
-) -> tuple[Peak, bool]:
-    """The maximum uphill of a point, which may be a `known` one, and whether it was reached.
+    target: Target,
+    point: Point,
+    known: Sequence[Peak] = (),
+    max_steps: int = 60,
+    like: Peak | None = None,
+) -> Peak:
+    """The maximum uphill of a point. That is one of the `known` peaks, if it comes near one.
 
-    A parameter whose bounds are equal stays fixed.
+    A parameter whose bounds are equal stays fixed. Given a peak `like`, the climb borrows its
+    opaque curvature, which takes n evaluations a step in the place of up to n².
     """
     steps = target.steps
-    for _ in range(limit):
-        if reached := [peak for peak in known if np.linalg.norm(peak.whitened(point.x)) < 1.5]:
-            return reached[0], True
-        here = _expand(target, point, _STEP * steps)
-        used, steps = steps, (np.diag(here.curvature) + target.widths**-2) ** -0.5
-        damping = 1e-2
-        for _ in range(30):
-            best, gain = _step(target, here, damping)
-            if best.log_p > point.log_p + gain / 10 or gain < _TOLERANCE / 10:
-                break
-            # This about halves the step.
-            length = np.sum(((best.x - point.x) / target.widths) ** 2)
-            damping = max(3 * damping, 2 * gain / max(length, 1e-300))
-        settled = best.log_p < point.log_p + _TOLERANCE and np.abs(np.log(steps / used)).max() < 2
-        point = max(point, best, key=lambda one: one.log_p)
-        if settled:
+    ending = Ending.UNFINISHED
+    for _ in range(max_steps):
+        for peak in known:
+            if _is_on(target, peak, point):
+                return peak
+        if like is None:
+            expansion = _expand(target, point, _STEP * steps)
+        else:
+            expansion = _expand_like(target, point, like)
+        best, blocked = _damped_step(target, expansion)
+        gain = best.log_p - point.log_p
+        point = highest(point, best)
+
+        # The derivatives can be trusted only if their steps were about the right size.
+        steps_fitted = np.abs(np.log(expansion.conditional_errors / steps))[target.free] < 2
+        steps = expansion.conditional_errors
+        if gain < _TOLERANCE and steps_fitted.all():
+            ending = Ending.BLOCKED if blocked else Ending.TOP
             break
-    return replace(here, point=point), settled
+    at_bound = _pressed(target, point, expansion.gradient)
+    return replace(expansion, point=point, at_bound=at_bound, ending=ending)
 
 
-def distinct(target: Target, peaks: Sequence[Peak]) -> list[Peak]:
-    """Those that have valleys between them and hold any probability, with the heaviest first."""
-    kept: list[Peak] = []
-    for peak in sorted(dict.fromkeys(peaks), key=lambda one: -one.point.log_p):
-        between = (target.evaluate(0.55 * peak.point.x + 0.45 * other.point.x) for other in kept)
-        if all(point.log_p < peak.point.log_p - 1 for point in between):
-            kept.append(peak)
-    kept.sort(key=lambda one: -one.log_mass)
-    return [peak for peak in kept if peak.log_mass > kept[0].log_mass - 7]
+def slide(target: Target, peak: Peak) -> Peak:
+    """Takes a blocked climb on along the edge of the rejected points, if the parameters are few.
+
+    That edge has no formula, so this uses the simplex method. A simplex can collapse against an
+    edge, so it is started afresh, turned another way, until three starts in a row gain nothing.
+    """
+    free = target.free
+    size = int(free.sum())
+    if peak.ending is not Ending.BLOCKED or size > _MAX_SLIDING:
+        return peak
+    scales = (np.diag(peak.curvature) + target.widths**-2)[free] ** -0.5
+    best = peak.point
+
+    def loss(scaled: Array) -> float:
+        nonlocal best
+        x = peak.point.x.copy()
+        x[free] = scaled * scales
+        if not target.holds(x):
+            return 1e300
+        point = target.evaluate(x)
+        best = highest(best, point)
+        return min(peak.point.log_p - point.log_p, 1e300)
+
+    rng = np.random.default_rng(0)
+    fruitless = 0
+    for _ in range(20):
+        before = best
+        directions = np.linalg.qr(rng.normal(size=(size, size)))[0]
+        directions *= rng.choice([-0.5, 0.5], (size, 1))
+        simplex = best.x[free] / scales + np.vstack([np.zeros(size), directions])
+        options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": _TOLERANCE / 10}
+        minimize(loss, simplex[0], method="Nelder-Mead", options=options)
+        fruitless += 1
+        if best.log_p > before.log_p + _TOLERANCE:
+            fruitless = 0
+        if fruitless == 3:
+            return replace(peak, point=best, ending=Ending.TOP)
+    return replace(peak, point=best)
 
 
-def profile(target: Target, peak: Peak, index: int, values: Array) -> list[Point]:
-    """The best point at each increasing value of one parameter. Each starts from its neighbour."""
-    found, held = {}, np.arange(target.low.size) == index
-    trend = (peak.root @ peak.root.T)[index]
-    above = values >= peak.point.x[index]
-    for side in (values[above], values[~above][::-1]):
-        x = peak.point.x
-        for value in side:
-            low, high = np.where(held, value, target.low), np.where(held, value, target.high)
-            guesses = (x, x + trend / trend[index] * (value - x[index]))
-            starts = [target.evaluate(np.clip(guess, low, high)) for guess in guesses]
-            found[value] = max(starts, key=lambda point: point.log_p)
-            if found[value].log_p > -np.inf:
-                steps = (np.diag(peak.curvature) + target.widths**-2) ** -0.5
-                top, reached = climb(replace(target, low=low, high=high, steps=steps), found[value])
-                found[value], x = top.point, top.point.x
-                if not reached:
-                    log.warn(f"The fit at {value:g} has not converged, so its χ² is too high")
-    return [found[value] for value in values]
+def _is_on(target: Target, peak: Peak, point: Point) -> bool:
+    """Whether a point is near a peak, and about as high as the peak is there."""
+    radius = max(1.5, 0.7 * np.sqrt(target.size))
+    shift = target.nearest(point.x, peak.point.x) - peak.point.x
+    drop = peak.point.log_p - point.log_p
+    return bool(np.linalg.norm(peak.whitened(shift)) < radius and -0.05 < drop < radius**2)
 
 
-def _step(target: Target, here: Peak, damping: float) -> tuple[Point, float]:
-    """The end of a damped step, and the gain in ln P that was expected of it."""
-    x, free = here.point.x, target.low < target.high
-    matrix = (here.curvature + np.diag(damping / target.widths**2))[np.ix_(free, free)]
+def _pressed(target: Target, point: Point, gradient: Array) -> Array:
+    """Whether each parameter is on a bound, with the posterior rising beyond it."""
+    slack = 1e-9 * target.widths
+    on_low = (point.x <= target.low + slack) & (gradient < 0)
+    on_high = (point.x >= target.high - slack) & (gradient > 0)
+    return on_low | on_high
+
+
+def _damped_step(target: Target, expansion: Peak) -> tuple[Point, bool]:
+    """The end of the longest step that gains, and whether rejected points cut it short."""
+    start = expansion.point
+    damping = 1e-2
+    blocked = False
+    for _ in range(30):
+        end, expected = _step(target, expansion, damping)
+        if not end.allowed and expected > 10 * _TOLERANCE:
+            blocked = True
+        if end.log_p > start.log_p + expected / 10 or expected < _TOLERANCE / 10:
+            break
+        # This about halves the step.
+        length = np.sum(((end.x - start.x) / target.widths) ** 2)
+        damping = max(3 * damping, 2 * expected / max(length, 1e-300))
+
+    # A gain well above the expected one means that the curvature was too high, so go farther.
+    if expected > 0 and end.log_p > start.log_p + 1.5 * expected:
+        for _ in range(20):
+            farther = target.evaluate(np.clip(2 * end.x - start.x, target.low, target.high))
+            if farther.log_p <= end.log_p:
+                break
+            end = farther
+    return end, blocked
+
+
+def _step(target: Target, expansion: Peak, damping: float) -> tuple[Point, float]:
+    """The end of a step with this damping, and the gain in ln P that was expected of it."""
+    start = expansion.point
+    free = target.free
+    if not free.any():
+        return start, 0.0
+    matrix = (expansion.curvature + np.diag(damping / target.widths**2))[np.ix_(free, free)]
     scale = np.diag(matrix) ** -0.5
     root = np.linalg.cholesky(matrix * outer_products(scale) + 1e-12 * np.eye(scale.size))
-    bounds = [(end - x)[free] / scale for end in (target.low, target.high)]
+    bounds = [(bound - start.x)[free] / scale for bound in (target.low, target.high)]
 
-    def end(gradient: Array) -> Array:
-        step, wanted = np.zeros(x.size), np.linalg.solve(root, gradient[free] * scale)
+    def top_of_parabola(gradient: Array) -> Array:
+        """The maximum within the bounds, as a problem of bounded least squares."""
+        step = np.zeros(target.size)
+        wanted = np.linalg.solve(root, gradient[free] * scale)
         step[free] = scale * lsq_linear(root.T, wanted, bounds, method="bvls").x
-        return np.clip(x + step, target.low, target.high)
+        return np.clip(start.x + step, target.low, target.high)
 
-    best = target.evaluate(end(here.gradient)) if free.any() else here.point
-    step = best.x - x
-    gain = step @ (here.gradient - here.curvature @ step / 2)
+    end = target.evaluate(top_of_parabola(expansion.gradient))
+    step = end.x - start.x
+    expected = step @ (expansion.gradient - expansion.curvature @ step / 2)
     for _ in range(3):
-        if not -np.inf < best.log_p < here.point.log_p + 0.8 * gain:
+        if not end.allowed or end.log_p >= start.log_p + 0.8 * expected:
             break
         # The straight step has left a bent ridge. Its prediction shows the way back.
-        bend = here.point.deviation(best) - (best.x - x) @ here.jacobian
-        back = end(here.gradient - here.jacobian @ bend)
-        if np.allclose(back, best.x, rtol=1e-9, atol=0):
+        bend = start.deviation(end) - (end.x - start.x) @ expansion.jacobian
+        back = top_of_parabola(expansion.gradient - expansion.jacobian @ bend)
+        if np.allclose(back, end.x, rtol=1e-9, atol=0):
             break
-        best, last = max(best, target.evaluate(back), key=lambda p: p.log_p), best
-        if best is last:
+        corrected = target.evaluate(back)
+        if corrected.log_p <= end.log_p:
             break
-    return best, gain
+        end = corrected
+    return end, expected
+
+
+def _cheapest_first(target: Target) -> list[int]:
+    """The free parameters. In this order, the stages of the slow ones are rerun least."""
+    return sorted(np.flatnonzero(target.free), key=lambda i: target.costs[i])
+
+
+def _neighbours(target: Target, point: Point, i: int, step: float, count: int) -> list[Point]:
+    """Up to `count` allowed points along axis i, a step away if that is possible."""
+    neighbours: list[Point] = []
+    for factor in (1, -1, 2, -2, 0.1, -0.1, 0.2, -0.2, 0.01, -0.01):
+        x = point.x.copy()
+        x[i] += factor * step
+        if target.low[i] <= x[i] <= target.high[i]:
+            neighbour = target.evaluate(x)
+            if neighbour.allowed:
+                neighbours.append(neighbour)
+        if len(neighbours) == count:
+            break
+    return neighbours
 
 
 def _expand(target: Target, point: Point, steps: Array) -> Peak:
-    """From parabolas along the axes, which spare the slow parameters' stages."""
-    size, axes = point.x.size, np.eye(point.x.size)
-    gradient, opaque = np.zeros(size), np.zeros((size, size))
-    jacobian, moves = np.zeros((size, point.deviation(point).size)), {}
-    for i in sorted(np.flatnonzero(target.low < target.high), key=target.costs.__getitem__):
-        found: list[Point] = []
-        for factor in (1, -1, 2, -2, 0.1, -0.1, 0.01, -0.01):
-            x = point.x + factor * steps[i] * axes[i]
-            inside = target.low[i] <= x[i] <= target.high[i]
-            if len(found) < 2 and inside and (one := target.evaluate(x)).log_p > -np.inf:
-                found.append(one)
-        if len(found) < 2:
+    """The expansion about a point, from parabolas along the axes."""
+    gradient = np.zeros(target.size)
+    opaque = np.zeros((target.size, target.size))
+    jacobian = np.zeros((target.size, point.deviation(point).size))
+    coupled: dict[int, list[Point]] = {}
+    for i in _cheapest_first(target):
+        neighbours = _neighbours(target, point, i, steps[i], count=2)
+        if len(neighbours) < 2:
             continue
-        h = np.array([one.x[i] - point.x[i] for one in found])
-        slope, second = np.linalg.inv(np.column_stack([h, h**2 / 2]))
-        changes = np.array([[p.log_p - point.log_p, p.opaque - point.opaque] for p in found])
-        gradient[i] = slope @ changes[:, 0]
-        jacobian[i] = slope @ [point.deviation(one) for one in found]
-        total, opaque[i, i] = -second @ changes
+        offsets = np.array([neighbour.x[i] - point.x[i] for neighbour in neighbours])
+        # These rows turn the changes at the two neighbours into the derivatives at the point.
+        first, second = np.linalg.inv(np.column_stack([offsets, offsets**2 / 2]))
+        rises = [neighbour.log_p - point.log_p for neighbour in neighbours]
+        gradient[i] = first @ rises
+        jacobian[i] = first @ [point.deviation(neighbour) for neighbour in neighbours]
+        opaque[i, i] = -second @ [neighbour.opaque - point.opaque for neighbour in neighbours]
         # The deviation may miss a parameter, such as one of the maps' mean.
-        opaque[i, i] += max(total - opaque[i, i] - 3 * jacobian[i] @ jacobian[i], 0)
+        unexplained = -second @ rises - opaque[i, i] - 3 * jacobian[i] @ jacobian[i]
+        opaque[i, i] += max(unexplained, 0)
         if target.coupled[i]:
-            moves[i] = list(zip(h, changes[:, 1], strict=True))
-    for j, i in combinations(reversed(moves), 2):
-        mixed = []
-        for (a, one_way), (b, other_way) in zip(moves[i], moves[j], strict=True):
-            both = target.evaluate(point.x + a * axes[i] + b * axes[j])
-            if both.log_p > -np.inf:
-                mixed.append((one_way + other_way + point.opaque - both.opaque) / (a * b))
-        opaque[i, j] = opaque[j, i] = np.mean(mixed or 0)
+            coupled[i] = neighbours
+    for j, i in combinations(reversed(coupled), 2):
+        opaque[i, j] = _mixed_curvature(target, point, (i, j), coupled)
+        opaque[j, i] = opaque[i, j]
     root = matrix_root(opaque)
-    return Peak(point, gradient, jacobian, root @ root.T, target.widths)
+    return Peak(
+        point=point,
+        gradient=gradient,
+        jacobian=jacobian,
+        opaque=root @ root.T,
+        widths=target.widths,
+        at_bound=_pressed(target, point, gradient),
+    )
+
+
+def _mixed_curvature(
+    target: Target, point: Point, axes: tuple[int, int], neighbours: dict[int, list[Point]]
+) -> float:
+    """Minus the mixed derivative of `Point.opaque`, from the corners between two axes."""
+    i, j = axes
+    estimates = []
+    for along_i, along_j in zip(neighbours[i], neighbours[j], strict=True):
+        x = along_i.x.copy()
+        x[j] = along_j.x[j]
+        corner = target.evaluate(x)
+        if corner.allowed:
+            area = (x[i] - point.x[i]) * (x[j] - point.x[j])
+            change = along_i.opaque + along_j.opaque - point.opaque - corner.opaque
+            estimates.append(change / area)
+    if not estimates:
+        return 0.0
+    return float(np.mean(estimates))
+
+
+def _expand_like(target: Target, point: Point, like: Peak) -> Peak:
+    """The expansion from one short step along each axis, with another peak's opaque curvature."""
+    gradient = np.zeros(target.size)
+    jacobian = np.zeros_like(like.jacobian)
+    steps = _STEP / 10 * like.conditional_errors
+    for i in _cheapest_first(target):
+        for neighbour in _neighbours(target, point, i, steps[i], count=1):
+            offset = neighbour.x[i] - point.x[i]
+            jacobian[i] = point.deviation(neighbour) / offset
+            curvature = jacobian[i] @ jacobian[i] + like.opaque[i, i]
+            gradient[i] = (neighbour.log_p - point.log_p) / offset + curvature * offset / 2
+    return Peak(
+        point=point,
+        gradient=gradient,
+        jacobian=jacobian,
+        opaque=like.opaque,
+        widths=target.widths,
+        at_bound=_pressed(target, point, gradient),
+    )

@@ -1,150 +1,185 @@
-"""Proposals that follow a surrogate, for the true posterior to accept or reject.
+"""The moves of the chain, for the true posterior P to accept or reject.
 
-A step that is reversible for the surrogate Q leads from x to y. Accepting it with the probability
-P(y) Q(x) / P(x) Q(y) leaves P unchanged, however poor Q is.
+A move from x to y comes with a correction c, and is accepted with the probability
+exp(c) P(y) / P(x). The correction makes up for any preference of the move for y over x, so the
+chain samples P however poor the move is.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from enum import Enum, auto
 
 import numpy as np
 
 from recco_like.numerics import Array
-from recco_like.sampling.dynamics import Dynamics
+from recco_like.sampling.mixture import Mixture
 from recco_like.sampling.peak import Peak
-from recco_like.sampling.surrogate import Surrogate
-from recco_like.sampling.target import Point, Target
+from recco_like.sampling.search import nearest_peak
+from recco_like.sampling.target import in_box
+from recco_like.sampling.training import Trainer
 
-#: An error of ln P that costs few rejections.
-_GOOD = 0.5
+#: A move's end and its correction. None stands for a move that is rejected without an evaluation.
+Proposal = tuple[Array, float] | None
+
+#: Sifting changes the mixture's density by a factor within this range.
+_LOG_SIFTING = np.log([0.25, 5.0])
+_BATCH = 1000
 
 
-class Proposals:
-    """They follow the heaviest of the `peaks`, and jump between that and any others."""
+class Move(Enum):
+    """The kinds of step."""
 
-    def __init__(self, target: Target, peaks: list[Peak], rng: np.random.Generator) -> None:
-        self._target, self.peaks, self._rng = target, peaks, rng
-        self._surrogate, self._size = Surrogate(peaks[0]), target.low.size
-        self._dynamics = Dynamics(self._surrogate, target.low, target.high, peaks[0].root)
-        # The warm-up ends with this many points. With twice as many the surrogate is final.
-        self._enough = min(200 * (self._size + 1), 1200)
-        # Points below this are outside the posterior.
-        self._floor = peaks[0].point.log_p - self._size - 10
-        self._errors = np.linalg.norm(peaks[0].root, axis=1)
-        self._confine(peaks[0].point.x + np.outer([-2, 2], self._errors))
-        self._rows: list[Array] = []
-        self._x: Array = peaks[0].point.x
-        self._fitted, self._waited, self._urgent = 0, 0, False
-        self._tune()
+    DRAW = auto()  #: an independent point from the map of the posterior
+    TRAJECTORY = auto()  #: along the surrogate
+    JUMP = auto()  #: to the same place in another peak
+    WALK = auto()  #: Cobaya's random walk
 
-    def warm_up(
-        self, most: float, ranks: int, gather: Callable[[list], list], say: Callable[[str], None]
+
+class IndependentDraws:
+    """Proposals that do not depend on where the chain is, so it can cross any valley or bend.
+
+    They come from a mixture g. A `sieve` ln Q, whose integral is given, throws away draws until
+    the rest follow Q. It may change g only by a limited factor, so that what Q has missed is still
+    proposed. If q is the density of what is left, the correction is ln q(x) - ln q(y).
+    """
+
+    def __init__(
+        self,
+        mixture: Mixture,
+        low: Array,
+        high: Array,
+        sieve: Callable[[Array], Array] | None,
+        log_integral: float,
+        rng: np.random.Generator,
     ) -> None:
-        """Learns from rounds of points, up to about `most`, which the ranks share and `gather`."""
-        count, tried, quiet, slow = 20 + 3 * self._size, 0, 0, self._target.slow
-        # Points that share their slow parameters are cheap, and teach nearly as much.
-        group = 1 if slow.all() or not slow.any() else 4
-        while tried < min(self._enough, most):
-            found, held = [], self._dynamics.fixing(slow)
-            for i in range(-(-count // ranks)):
-                # Hot points teach the tails. Past the last known point of a ridge the surrogate
-                # plunges, so a very hot scout from there finds out whether the ridge goes on.
-                if scout := i % (2 + self._size // 2) == 1:
-                    x, _ = self._move(self._dynamics, self._rng.choice(self._outermost), heat=6)
-                else:
-                    x, _ = self._move(held if i % group else self._dynamics, self._x, heat=1.2)
-                    self._x = x
-                if (point := self._target.evaluate(x)).log_p > -np.inf:
-                    error = self._error(x, point.log_p)
-                    matters = not scout or point.log_p > self._floor
-                    found.append((self._surrogate.row(point), error if matters else None))
-            found = [one for part in gather(found) for one in part]
-            self._rows += [row for row, _ in found]
-            errors = np.abs([error for _, error in found if error is not None] or [10])
-            error = np.sqrt(np.mean(np.minimum(errors, 10) ** 2))
-            tried += count
-            say(f"Warm-up: after {tried} points the surrogate's ln P is off by {error:.2f} rms")
-            span = self._dynamics.high - self._dynamics.low
-            self._fit()
-            # Among many parameters, chance alone widens the range of one.
-            growth = np.max((self._dynamics.high - self._dynamics.low) / span)
-            growing = growth > 1.2 + self._size / 50
-            quiet = quiet + 1 if error < _GOOD and not growing else 0
-            if (quiet > 1 and tried > 150) or (quiet and tried > 400):
-                return
-            count = max(count, tried // 2)
-            count = min(count, self._enough - tried)
+        self._mixture = mixture
+        self._low = low
+        self._high = high
+        self._sieve = sieve
+        self._log_integral = log_integral
+        self._rng = rng
+        self._waiting: list[tuple[Array, float]] = []
+        #: ln q at the last x and y, by their bytes. The next x is usually one of them.
+        self._recent: dict[bytes, float] = {}
 
-    def propose(self, x: Array) -> tuple[Array, float]:
-        """y, and the term that is added to ln P(y) - ln P(x) in the test of acceptance."""
-        draw = self._rng.uniform()
-        heat = 6 if draw < 0.1 / self._size else float(draw < 0.2)
-        y, temperature = self._move(self._dynamics, x, heat)
-        return y, (self._surrogate(x)[0] - self._surrogate(y)[0]) / temperature
+    def propose(self, x: Array) -> Proposal:
+        """The next draw."""
+        if not self._waiting:
+            self._refill()
+        if not self._waiting or not in_box(x, self._low, self._high):
+            return None
+        y, log_q_y = self._waiting.pop()
+        log_q_x = self._recent.get(x.tobytes())
+        if log_q_x is None:
+            log_g, log_kept = self._log_factors(x[None])
+            log_q_x = log_g[0] + log_kept[0]
+        self._recent = {x.tobytes(): log_q_x, y.tobytes(): log_q_y}
+        return y, log_q_x - log_q_y
 
-    def jump(self, x: Array) -> tuple[Array, float]:
-        """The same for the map that takes one peak's Gaussian to another's."""
-        a, b = (self.peaks[i] for i in self._rng.choice(len(self.peaks), 2, replace=False))
-        stretch = np.linalg.slogdet(np.linalg.solve(a.root, b.root))[1]
-        return b.point.x + b.root @ a.whitened(x), stretch
+    def _refill(self) -> None:
+        points = self._mixture.draw(_BATCH, self._rng)
+        points = points[in_box(points, self._low, self._high)]
+        log_g, log_kept = self._log_factors(points)
+        kept = self._rng.uniform(size=len(points)) < np.exp(log_kept)
+        self._waiting = list(zip(points[kept], (log_g + log_kept)[kept], strict=True))
 
-    def unvisited(self, samples: Array) -> list[Peak]:
-        """The heavy peaks that are nearest to none of the samples."""
-        nearest = np.argmin([np.sum(p.whitened(samples) ** 2, axis=1) for p in self.peaks], axis=0)
-        heavy = [p for p in self.peaks if p.log_mass > self.peaks[0].log_mass - 4]
-        return [peak for i, peak in enumerate(heavy) if i not in nearest]
+    def _log_factors(self, points: Array) -> tuple[Array, Array]:
+        """(point,) ln g, and the logarithm of the chance that the sieve keeps a draw there."""
+        log_g = self._mixture.log_density(points)
+        if self._sieve is None:
+            return log_g, np.zeros(len(points))
+        log_ratios = self._sieve(points) - self._log_integral - log_g
+        return log_g, np.clip(log_ratios, *_LOG_SIFTING) - _LOG_SIFTING[1]
 
-    def surprised(self, x: Array, log_p: float) -> bool:
-        """Whether the surrogate has something to learn from a true value."""
-        if len(self._rows) >= 2 * self._enough or not log_p > -np.inf:
-            return False
-        return self._at_edge(x) or abs(self._error(x, log_p)) > _GOOD
 
-    def remember(self, point: Point) -> None:
-        """Keeps a point for `adapt`."""
-        self._rows.append(self._surrogate.row(point))
-        if point.log_p > self._floor:
-            self._urgent |= self._at_edge(point.x) or self._error(point.x, point.log_p) > 2
+def propose_trajectory(trainer: Trainer, x: Array, rng: np.random.Generator) -> Proposal:
+    """A Hamiltonian move. It is reversible for the surrogate Q, so c = ln Q(x) - ln Q(y).
 
-    def adapt(self) -> None:
-        """Learns from those if they are many, and soon if one lies where a chain would stick."""
-        self._waited += 1
-        urgent = self._urgent and self._waited > len(self._rows) / 25
-        if urgent or len(self._rows) > 1.15 * self._fitted:
-            self._fit()
+    A fifth of the moves follow a wider Q, and a few a much wider one, to find what Q has missed.
+    """
+    chance = rng.uniform()
+    if chance < 0.1 / x.size:
+        heat = 6
+    elif chance < 0.2:
+        heat = 1
+    else:
+        heat = 0
+    y, temperature = trainer.move(x, heat)
+    if y is x:
+        return None
+    return y, (trainer.surrogate(x)[0] - trainer.surrogate(y)[0]) / temperature
 
-    def _at_edge(self, x: Array) -> bool:
-        return bool(np.any((x < self._known[0]) | (x > self._known[1])))
 
-    def _error(self, x: Array, log_p: float) -> float:
-        return log_p - self._surrogate(x)[0]
+def propose_jump(peaks: Sequence[Peak], x: Array, rng: np.random.Generator) -> Proposal:
+    """The linear map that takes the nearest peak's Gaussian to another's. c is its Jacobian."""
+    source = int(nearest_peak(peaks, x))
+    goal = (source + rng.integers(1, len(peaks))) % len(peaks)
+    whitened = peaks[source].whitened(x - peaks[source].centre)
+    y = peaks[goal].centre + peaks[goal].root @ whitened
+    if nearest_peak(peaks, y) != goal:
+        # No jump would lead back from there.
+        return None
+    return y, peaks[goal].log_volume - peaks[source].log_volume
 
-    def _move(self, dynamics: Dynamics, x: Array, heat: float) -> tuple[Array, float]:
-        """With a temperature that moves the typical point out by up to `heat` σ."""
-        temperature = (1 + heat * self._rng.uniform() / np.sqrt(self._size)) ** 2
-        return replace(dynamics, temperature=temperature)(x, self._rng), temperature
 
-    def _fit(self) -> None:
-        if self._rows:
-            rows, top = np.array(self._rows), self.peaks[0].point
-            x, log_p = rows[:, : self._size], rows[:, self._size]
-            core = top.x + np.outer([-0.25, 0.25], self._errors)
-            self._confine(np.vstack([core, x[log_p > self._floor]]))
-            if (inside := self._dynamics.holds(x)).any():
-                self._surrogate.fit(rows[inside])
-        self._fitted, self._waited, self._urgent = len(self._rows), 0, False
-        self._tune()
+class MoveChooser:
+    """Picks each step's kind at random, and favours the kinds that have been accepted.
 
-    def _confine(self, points: Array) -> None:
-        """To twice their range. Farther out the surrogate is no guide, and only a walk goes."""
-        margin = np.ptp(points, axis=0) / 2
-        self._known = points.min(axis=0) - margin / 4, points.max(axis=0) + margin / 4
-        low = np.maximum(self._target.low, points.min(axis=0) - margin)
-        high = np.minimum(self._target.high, points.max(axis=0) + margin)
-        self._outermost = np.clip(points[np.r_[points.argmin(0), points.argmax(0)]], low, high)
-        self._dynamics = replace(self._dynamics, low=low, high=high)
+    The rates are those of the later half of the chain, so the shares settle as it grows.
+    """
 
-    def _tune(self) -> None:
-        start = self.peaks[0].point.x
-        self._dynamics, ends = self._dynamics.tuned(start, 100 + 4 * self._size, self._rng)
-        self._x = ends[-1]
+    def __init__(self, few_parameters: bool, several_peaks: bool, rng: np.random.Generator) -> None:
+        self._few_parameters = few_parameters
+        self._several_peaks = several_peaks
+        self._rng = rng
+        self._outcomes: dict[Move, list[bool]] = {move: [] for move in Move}
+        self._planned: list[Move] = []
+        #: Whether the draws and the trajectories both fail, so that most steps are a walk.
+        self.walking = False
+
+    def choose(self) -> Move:
+        """The kind of the next step."""
+        if not self._planned:
+            shares = self._shares()
+            moves = list(shares)
+            chosen = self._rng.choice(len(moves), 100, p=list(shares.values()))
+            self._planned = [moves[i] for i in chosen]
+        return self._planned.pop()
+
+    def record(self, move: Move, accepted: bool) -> None:
+        """Notes how a step went."""
+        self._outcomes[move].append(accepted)
+
+    def rate(self, move: Move) -> float:
+        """The share of its recent proposals that were accepted. It starts at a half."""
+        outcomes = self._outcomes[move]
+        recent = outcomes[-max(100, len(outcomes) // 2) :]
+        return (sum(recent) + 1) / (len(recent) + 2)
+
+    def _shares(self) -> dict[Move, float]:
+        draws = self.rate(Move.DRAW)
+        trajectories = self.rate(Move.TRAJECTORY)
+        self.walking = max(draws, trajectories) < (0.2 if self.walking else 0.1)
+        walk = 0.8 if self.walking else 0.05
+
+        jump = 0.0
+        if self._several_peaks:
+            jump = (1 - walk) * (0.1 if self._few_parameters else 0.3)
+
+        # An accepted draw forgets the past wholly, so it is worth more than a trajectory.
+        if not self._outcomes[Move.DRAW]:
+            share_of_draws = 0.5
+        elif draws > 0.8 and self._few_parameters:
+            share_of_draws = 0.97
+        elif draws > (0.6 if self._few_parameters else 0.85) * trajectories:
+            share_of_draws = 0.93
+        elif self._few_parameters:
+            share_of_draws = 0.5
+        else:
+            share_of_draws = 0.1
+        rest = 1 - walk - jump
+        return {
+            Move.DRAW: rest * share_of_draws,
+            Move.TRAJECTORY: rest * (1 - share_of_draws),
+            Move.JUMP: jump,
+            Move.WALK: walk,
+        }

@@ -1,29 +1,29 @@
-"""FastSampler and the profile, against posteriors that are known in closed form or on a grid."""
+"""Our samplers, against posteriors that are known in closed form or on a grid."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
 import time
-from dataclasses import replace
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from cobaya import LoggedError, run
+from cobaya.samplers.mcmc import MCMC
 from cobaya.yaml import yaml_dump, yaml_load_file
 from getdist import loadMCSamples
 from helpers import cobaya_info
 from scipy import stats
-from scipy.signal import lfilter
 
-from recco_like.cli import main
-from recco_like.sampling import proposals
-from recco_like.sampling.diagnostics import convergence, effective_sizes
-from recco_like.sampling.peak import climb
-from recco_like.sampling.target import Point, Target
+from recco_like import FastSampler, NestedSampler, load_chain
+from recco_like.cobaya import fast_sampler
+from recco_like.sampling import exploration, training
 
+NESTED = "recco_like.NestedSampler"
 FAST = "recco_like.FastSampler"
 
 
@@ -57,28 +57,44 @@ def test_a_pile_up_at_a_bound_beside_a_gaussian_prior_at_a_temperature():
         "y": between(-9, 30),
         "z": {"prior": {"dist": "norm", "loc": 3, "scale": 1}},
     }
-    info = toy("lambda x, y, z: -10 * x - 50 * (y - 5 * x) ** 2", params, temperature=2)
+    info = toy(
+        "lambda x, y, z: -10 * x - 50 * (y - 5 * x) ** 2",
+        params,
+        temperature=2,
+        effective_samples=200,
+    )
     sampler = run(info)[1]
     x, y, z = steps(sampler, "x", "y", "z")
-    assert sampler.converged and x.size < 4000
+    # An exponential's upper limit takes 5.5 times the samples of a Gaussian's.
+    assert sampler.converged and 4 * 200 < x.size < 4000
     assert follows(x, stats.expon(scale=0.2).cdf) and follows(z, stats.norm(3, 2**0.5).cdf)
     assert follows(y - 5 * x, stats.norm(0, 0.1 * 2**0.5).cdf)
     assert [sampler.minimum[p] for p in "xyz"] == pytest.approx([0, 0, 3], abs=1e-3)
 
 
-@pytest.mark.parametrize(("error", "falls_back"), [(0.7, False), (200, True)])
-def test_a_wrong_surrogate_costs_only_time(error, falls_back, monkeypatch, caplog):
-    class Wrong(proposals.Surrogate):
+def test_a_wrong_surrogate_costs_only_time(monkeypatch):
+    class Wrong(training.Surrogate):
         def __call__(self, x):
-            return -np.sum((x - error / 50 - 0.5) ** 2) * error, -2 * (x - error / 50 - 0.5) * error
+            return -0.7 * np.sum((x - 0.5) ** 2), -1.4 * (x - 0.5)
 
         def fit(self, rows):
             pass
 
-    monkeypatch.setattr(proposals, "Surrogate", Wrong)
-    sampler = run(toy("lambda x: -x**2 / 2", {"x": between(-9, 9)}, effective_samples=600))[1]
-    assert sampler.converged and follows(*steps(sampler, "x"), stats.norm.cdf, 600)
-    assert ("random walk" in caplog.text) == falls_back
+    monkeypatch.setattr(training, "Surrogate", Wrong)
+    monkeypatch.setattr(exploration.IndependentDraws, "propose", lambda self, x: None)
+    sampler = run(toy("lambda x: -x**2 / 2", {"x": between(-9, 9)}, effective_samples=300))[1]
+    assert sampler.converged and follows(*steps(sampler, "x"), stats.norm.cdf, 300)
+
+
+def test_a_flat_top_in_many_dimensions_is_walked_with_the_users_steps(caplog):
+    names = [f"p{i}" for i in range(10)]
+    box = {"external": lambda **x: 0 if max(map(abs, x.values())) < 1e-3 else -np.inf}
+    params = {name: between(-5, 5, ref=0.0, proposal=5e-4) for name in names}
+    info = toy(box | {"input_params": names}, params, max_samples=300, learn_proposal=False)
+    sampler = run(info)[1]
+    np.testing.assert_allclose(sampler.proposer.get_covariance(), 25e-8 * np.eye(10))
+    assert steps(sampler, *names).std() == pytest.approx(1e-3 / np.sqrt(3), rel=0.15)
+    assert "random walk" in caplog.text
 
 
 TWO_PEAKS = "lambda x: np.logaddexp(np.log(7) - 50 * (x - 3) ** 2, -50 * (x + 3) ** 2 / 9)"
@@ -92,52 +108,82 @@ def test_a_second_peak_is_found_and_gets_its_share(caplog):
 
 
 def test_a_chain_that_misses_a_peak_does_not_converge(monkeypatch, caplog):
-    monkeypatch.setattr(proposals.Proposals, "jump", lambda self, x: (x, 0.0))
-    options = {"effective_samples": 20, "Rminus1_stop": 1, "Rminus1_cl_stop": 1, "max_samples": 300}
-    assert not run(toy(TWO_PEAKS, {"x": between(-6, 6, ref=3)}, **options))[1].converged
-    assert "no chain has reached" in caplog.text
+    monkeypatch.setattr(fast_sampler, "propose_jump", lambda *_: None)
+    monkeypatch.setattr(exploration.IndependentDraws, "propose", lambda self, x: None)
+    options = {"effective_samples": 10, "Rminus1_stop": 1, "Rminus1_cl_stop": 2, "max_samples": 200}
+    far = TWO_PEAKS.replace("- 3)", "- 300)").replace("+ 3)", "+ 300)")
+    assert not run(toy(far, {"x": between(-600, 600, ref=300)}, **options))[1].converged
+    assert "not converged: no chain has reached" in caplog.text
 
 
-def test_effective_sizes_are_those_of_an_autoregression_and_notice_stuck_chains():
-    noise = np.random.default_rng(0).normal(size=(2, 20000, 6))
-    chains = lfilter([1], [1, -0.8], noise, axis=1)
-    assert effective_sizes(list(chains)).mean() == pytest.approx(40000 * 0.2 / 1.8, rel=0.06)
-    assert convergence(list(chains), 0.95)[1] < 0.003
-    for other in (chains[1] + 2, chains[1] * 3, chains[1] * 0):
-        sizes, spread, _ = convergence([chains[0], other], 0.95)
-        assert sizes.max() < 100 and spread > 0.1
+def test_a_chain_that_misses_a_tail_does_not_converge(monkeypatch, caplog):
+    def stay_low(self, accepted, x, result):
+        MCMC.process_accept_or_reject(self, accepted and x[0] < 1, x, result)
+
+    monkeypatch.setattr(FastSampler, "process_accept_or_reject", stay_low)
+    options = {"effective_samples": 150, "Rminus1_stop": 1, "max_samples": 500}
+    assert not run(toy("lambda x: -x**2 / 2", {"x": between(-9, 9)}, **options))[1].converged
+    assert "too little of a tail or ridge with x above 0.9" in caplog.text
 
 
-def test_a_narrow_bent_ridge_is_climbed():
-    """Rosenbrock's ridge, 100 times longer than wide: x is a unit Gaussian about one."""
+@pytest.mark.parametrize("lost", ["c.covmat", "c.peaks"])
+def test_a_resumed_chain_keeps_a_peak_that_no_climb_would_find(lost):
+    """Half of the posterior is a needle at `ref`. Released chains have no file of peaks."""
+    needle = "lambda x, y: np.logaddexp(-(x*x + y*y) / 2, 9.21 - ((x-8)**2 + (y-8)**2) / 2e-4)"
+    params = {name: between(-9, 9, ref=8, proposal=0.01) for name in "xy"}
+    run(toy(needle, params, max_samples=60) | {"output": "c"})
+    header, *rows = Path("c.1.txt").read_text().splitlines()
+    rows.sort(key=lambda row: -float(row.split()[2]))
+    Path("c.1.txt").write_text("\n".join([header, *rows, ""]))
+    Path(lost).write_text("")
+    sampler = run(toy(needle, params, max_samples=300) | {"output": "c"}, resume=True)[1]
+    assert np.mean(steps(sampler, "x")[0, -200:] > 7) == pytest.approx(0.5, abs=0.2)
 
-    def evaluate(x):
-        residuals = np.array([x[0] - 1, 100 * (x[1] - x[0] ** 2)])
-        return Point(x, -residuals @ residuals / 2, residuals=(residuals,))
 
-    wide = np.full(2, 30.0)
-    target = Target(evaluate, -wide, wide, wide, wide / 30, np.zeros(2, bool), np.zeros(2))
-    peak, reached = climb(target, evaluate(np.array([-1.5, 4.0])))
-    assert reached and peak.point.x == pytest.approx([1, 1], abs=0.05)
-    cut = climb(replace(target, high=np.array([0.5, 30])), evaluate(np.zeros(2)))[0]
-    assert cut.point.x == pytest.approx([0.5, 0.25], abs=1e-3)
+def test_a_periodic_peak_and_a_prior_that_diverges(caplog):
+    params = {"phase": between(-np.pi, np.pi, periodic=True), "x": between(0, 1)}
+    info = toy("lambda phase, x: -6 * np.cos(phase)", params, effective_samples=200)
+    sampler = run(info | {"prior": {"root": "lambda x: -np.log(x) / 2"}})[1]
+    phase, x = steps(sampler, "phase", "x")
+    assert sampler.converged and "several peaks" not in caplog.text
+    assert follows(phase % (2 * np.pi) - np.pi, stats.vonmises(6).cdf, 200)
+    assert np.abs(phase).max() <= np.pi and follows(x, np.sqrt, 200)
 
 
-def test_the_warm_up_follows_a_ridge_round_a_corner_to_its_far_end():
-    """Like the gas: only a product is measured, and the arms reach the bounds of a flat prior."""
+def test_the_options_of_mcmc_act_or_draw_a_warning(caplog):
+    def sampled(**options):
+        info = toy("lambda x: -x**2 / 2", {"x": between(-9, 9, proposal=0.1)}, max_samples=60)
+        info["sampler"][FAST] |= {"learn_every": 30} | options
+        sampler = run(info)[1]
+        return sampler.Rminus1_last, sampler.proposer.get_covariance().item()
 
-    def evaluate(x):
-        residuals = np.array([10 * (x[0] * x[1] - 1), (x[0] - x[1]) / 3])
-        return Point(x, -residuals @ residuals / 2, residuals=(residuals,))
+    assert sampled()[1] > 0.3
+    assert sampled(learn_proposal_Rminus1_min=5)[1] == pytest.approx(0.01)
+    unlearnt = sampled(learn_proposal_Rminus1_max_early=0, check_every=5)
+    assert unlearnt[1] == pytest.approx(0.01) and "check_every has no effect" in caplog.text
+    assert sampled(learn_proposal_Rminus1_max_early=0, Rminus1_single_split=9)[0] > unlearnt[0]
 
-    low, high, no = np.full(2, 0.15), np.full(2, 6.0), np.zeros(2)
-    target = Target(evaluate, low, high, high / 3, low, no > 0, no)
-    learner = proposals.Proposals(
-        target, [climb(target, evaluate(2 * low))[0]], np.random.default_rng(0)
-    )
-    learner.warm_up(300, 1, lambda found: [found], print)
-    ends = np.array([[5.5, 1 / 5.5], [1 / 5.5, 5.5]])
-    assert not any(learner.surprised(x, evaluate(x).log_p) for x in ends)
+
+def test_a_best_fit_is_replaced_only_by_a_better_one():
+    info = toy("lambda x: -(x - 1)**2 / 2", {"x": between(-9, 9)}, max_samples=20)
+    info["output"] = "folder/"
+    run(info | {"sampler": {"minimize": {"method": "scipy", "best_of": 1}}})
+    minimised = Path("folder/minimum.txt").read_text()
+    run(info)
+    assert Path("folder/minimum.txt").read_text() == minimised
+    # The same file now belongs to another posterior.
+    Path("folder/1.txt").unlink()
+    Path("folder/updated.yaml").unlink()
+    run(info | {"likelihood": {"toy": "lambda x: -(x - 3)**2 / 2"}})
+    assert np.loadtxt("folder/minimum.txt")[2] == pytest.approx(3, abs=0.01)
+    assert Path("folder/previous.minimum.txt").read_text() == minimised
+    assert [path.name for path in Path().iterdir()] == ["folder"]
+
+
+@pytest.mark.parametrize("sampler", [FastSampler, NestedSampler])
+def test_each_sampler_cites_what_it_describes(sampler):
+    keys = re.findall(r"\\cite\{(.*?)\}", sampler.get_desc())
+    assert keys and keys == re.findall(r"@\w+\{(.*),", sampler.get_bibtex())
 
 
 def test_files_seeds_resuming_and_post():
@@ -165,34 +211,45 @@ def test_files_seeds_resuming_and_post():
         run(info(0), force=True)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_a_killed_chain_resumes(ranks):
-    command, info = [sys.executable, "-m", "cobaya", "run", "run.yaml"], cobaya_info({"L_max": 3})
+@pytest.mark.parametrize(("sampler", "ranks"), [(FAST, 1), (FAST, 2), (NESTED, 2)])
+def test_a_killed_chain_resumes(sampler, ranks):
+    command = [sys.executable, "-m", "cobaya", "run", "run.yaml"]
+    info = cobaya_info({"L_max": 3})
     info["params"]["b_v"] = between(0, 3)
     if ranks > 1:
         pytest.importorskip("mpi4py")
         mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
         command = [mpirun or pytest.skip("no mpirun"), "-n", "2", *command]
         info = toy("lambda x: -x**2 / 2", {"x": between(-9, 9)})
+    options = {"seed": 1, "output_every": 50}
+    chain = watched = Path(f"c.{ranks}.txt")
+    if sampler == NESTED:
+        pytest.importorskip("nautilus")
+        options = {"seed": 1, "n_live": 200, "n_networks": 0, "checkpoint_every": 0}
+        chain = Path("c.1.txt")
+        watched = Path("c.nautilus.h5")
     # Cobaya would spend most of the test on compiling, if numba is installed.
-    settings, chain = os.environ | {"NUMBA_DISABLE_JIT": "1"}, Path(f"c.{ranks}.txt")
+    settings = os.environ | {"NUMBA_DISABLE_JIT": "1"}
 
     def start(size, *flags):
-        sampler = {FAST: {"seed": 1, "effective_samples": size}}
-        Path("run.yaml").write_text(yaml_dump(info | {"sampler": sampler, "output": "c"}))
+        block = {sampler: options | {"effective_samples": size}}
+        Path("run.yaml").write_text(yaml_dump(info | {"sampler": block, "output": "c"}))
         return subprocess.Popen([*command, *flags], env=settings, start_new_session=True)
 
     process = start(1e9)
-    while process.poll() is None and not (chain.exists() and chain.stat().st_size > 5000):
+    while process.poll() is None and not (watched.exists() and watched.stat().st_size > 5000):
         time.sleep(0.05)
     assert process.poll() is None
     # mpirun passes a termination on to its ranks; they would outlive a SIGKILL to it.
     os.killpg(process.pid, signal.SIGTERM if ranks > 1 else signal.SIGKILL)
     process.wait()
-    first = chain.read_text().rpartition("\n")[0]
+    first = chain.read_text().rpartition("\n")[0] if chain.exists() else ""
     assert start(300, "--resume").wait() == 0
     assert chain.read_text().startswith(first) and len(np.loadtxt(chain)) > first.count("\n")
-    assert yaml_load_file("c.checkpoint")["sampler"][FAST]["converged"]
+    assert yaml_load_file("c.checkpoint")["sampler"][sampler]["converged"]
+    if sampler == NESTED:
+        expected = np.log(np.sqrt(2 * np.pi) / 18)
+        assert yaml_load_file("c.logZ")["logZ"] == pytest.approx(expected, abs=0.1)
 
 
 def test_our_likelihood_against_a_grid(mock_file, capsys):
@@ -214,15 +271,49 @@ def test_our_likelihood_against_a_grid(mock_file, capsys):
     assert 0 <= -sampler.minimum["minuslogpost"] - log_p.max() < 0.05
 
 
-def test_the_profile_of_a_gaussian_leaves_out_only_its_own_prior(capsys):
-    """With y's prior as a constraint, x = 2 ± 0.5."""
-    params = {name: {"prior": {"dist": "norm", "loc": 0, "scale": 0.4}} for name in "xy"}
-    Path("run.yaml").write_text(yaml_dump(toy("lambda x, y: -(x - y - 2)**2 / 0.18", params)))
-    assert main(["profile", "run.yaml", "x", "--points", "6"]) == 0
-    x, chi2, y = np.loadtxt("profile_x.txt").T
-    np.testing.assert_allclose(chi2, 4 * (x - 2) ** 2, atol=0.01)
-    np.testing.assert_allclose(y, 0.64 * (x - 2), atol=0.02)
-    words = capsys.readouterr().out.splitlines()[1].split()
-    assert [float(words[i]) for i in (-3, -1)] == pytest.approx([1.5, 2.5], abs=0.01)
-    for flags, cause in {"x": "exists", "z": "unknown", "y --range 1 0": "--range"}.items():
-        assert main(f"profile run.yaml {flags}".split()) == 1 and cause in capsys.readouterr().err
+def nested(**options):
+    """x has a Gaussian prior, so its posterior is 1 ± 1 / √2. A third of y's range is rejected."""
+    pytest.importorskip("nautilus")
+    params = {"x": {"prior": {"dist": "norm"}}, "y": between(0, 3), "s": "lambda x, y: x + y"}
+    return {
+        "likelihood": {"toy": "lambda x, y: -(x - 2)**2 / 2 if y < 2 else -np.inf"},
+        "params": params,
+        "sampler": {NESTED: {"seed": 1, "n_live": 200, "n_networks": 0} | options},
+        "output": "c",
+        "debug": 30,
+    }
+
+
+def test_the_nested_sampler_gives_the_evidence_and_a_chain_that_others_read(caplog):
+    stopped = run(nested(max_evaluations=500))[1]
+    assert not stopped.converged and "not converged" in caplog.text
+    assert not Path("c.logZ").exists()
+    with h5py.File("c.nautilus.h5") as file:
+        assert file["sampler"].attrs["n_like"] == 500
+    products = run(nested(), resume=True)[1].products()
+    assert products["logZ"] == pytest.approx(np.log(2 / 3 / np.sqrt(2)) - 1, abs=0.07)
+    assert 0 < products["logZstd"] < 0.04
+    assert yaml_load_file("c.logZ")["logZ"] == products["logZ"]
+
+    for samples in (loadMCSamples("./c", no_cache=True), load_chain("c").samples):
+        assert [samples.mean("x"), samples.std("x")] == pytest.approx([1, 0.5**0.5], abs=0.06)
+        np.testing.assert_allclose(samples["s"], samples["x"] + samples["y"], atol=1e-6)
+    post = {"suffix": "p", "add": {"likelihood": {"more": "lambda x: -x**2 / 2"}}}
+    moved = run({"output": "c", "post": post, "debug": 30})[1].samples()[0]
+    assert moved.mean()[0] == pytest.approx(2 / 3, abs=0.06)
+
+    again = [run(nested(max_evaluations=300), force=True)[1].logZ for _ in range(2)]
+    assert again[0] == again[1] and not Path("c.logZ").exists()
+
+
+def test_the_nested_sampler_names_what_it_cannot_do(monkeypatch):
+    with pytest.raises(LoggedError, match=r"`prior` block \(cut\).*Move"):
+        run(nested() | {"prior": {"cut": "lambda x: -x**2"}}, force=True)
+    with pytest.raises(LoggedError, match="n_live"):
+        run(nested(n_live=10), force=True)
+    with pytest.raises(LoggedError, match="zero at all"):
+        run(nested() | {"likelihood": {"toy": "lambda x, y: -np.inf"}}, force=True)
+    info = nested()
+    monkeypatch.setitem(sys.modules, "nautilus", None)
+    with pytest.raises(LoggedError, match=r"recco_like\[nested\]"):
+        run(info, force=True)
