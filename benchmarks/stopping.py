@@ -1,11 +1,11 @@
 """When FastSampler says "converged"
 
 Closed forms, exact draws and grids. Each posterior of `benchmarks/known_posteriors.py` is sampled
-with 16 seeds and the default options. Among the runs that claim convergence, the errors of the
+with 16 seeds, to 400 effective samples. Among the runs that claim convergence, the errors of the
 means, the widths and the 95% limits are divided by those that the manual states, and the table has
 the largest of their three rms values. For the real stacks of `yaml/act_desi_gas.yaml`, an
 interpolation of their residuals stands in for the model, in the chains and in the grid alike.
-`--quick` has two seeds of two posteriors, and a quarter of the samples.
+`--quick` has two seeds of two posteriors, and half the samples.
 """
 
 import known_posteriors as known
@@ -57,7 +57,7 @@ def figures(name, must_converge, runs, size):
 
 
 def measure(quick):
-    size = 200 if quick else 800
+    size = 200 if quick else 400
     seeds = range(1, 3 if quick else 17)
     for name, (make, must_converge) in list(POSTERIORS.items())[: 2 if quick else None]:
         posterior = make()

@@ -89,7 +89,7 @@ class Dynamics:
             # This is written so that a NaN ends the trajectory too.
             if not abs(energy_error) < 1e3:
                 return start, 0.0
-        acceptance = float(np.exp(-max(energy_error, 0)))
+        acceptance = float(np.exp(-max(float(energy_error), 0.0)))
         if rng.uniform() < acceptance:
             return x, acceptance
         return start, acceptance

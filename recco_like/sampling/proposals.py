@@ -112,7 +112,7 @@ def propose_trajectory(trainer: Trainer, x: Array, rng: np.random.Generator) -> 
 def propose_jump(peaks: Sequence[Peak], x: Array, rng: np.random.Generator) -> Proposal:
     """The linear map that takes the nearest peak's Gaussian to another's. c is its Jacobian."""
     source = int(nearest_peak(peaks, x))
-    goal = (source + rng.integers(1, len(peaks))) % len(peaks)
+    goal = (source + int(rng.integers(1, len(peaks)))) % len(peaks)
     whitened = peaks[source].whitened(x - peaks[source].centre)
     y = peaks[goal].centre + peaks[goal].root @ whitened
     if nearest_peak(peaks, y) != goal:

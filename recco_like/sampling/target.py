@@ -140,7 +140,7 @@ class Target:
 
 def in_box(x: Array, low: Array, high: Array) -> Array:
     """Whether points (..., parameter) are within bounds."""
-    return ((low <= x) & (x <= high)).all(axis=-1)
+    return np.asarray(((low <= x) & (x <= high)).all(axis=-1))
 
 
 def _alone(item: Any) -> list[Any]:

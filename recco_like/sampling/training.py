@@ -40,6 +40,8 @@ class Trainer:
         self.rows_fitted = 0
         self._steps_since_fit = 0
         self._urgent = False
+        #: Where the warm-up's own chain on the surrogate has got to.
+        self._walker: Array = peak.point.x
         self._confine(peak.point.x + np.outer([-2, 2], peak.errors))
         self._tune()
 

@@ -51,15 +51,11 @@ def peaks_of(target, start, seed=0):
     return heavy_peaks(target, search.distinct(Ranks()))[1]
 
 
-def explorer_of(target, start):
-    rng = np.random.default_rng(0)
-    peaks = [climb(target, target.evaluate(start))]
-    trainer = Trainer(target, peaks[0], rng)
-    trainer.warm_up(np.inf, Ranks(), print)
+def trained(target, start, max_points):
+    trainer = Trainer(target, climb(target, target.evaluate(start)), np.random.default_rng(0))
+    trainer.warm_up(max_points, Ranks(), print)
     trainer.follow_ridges(np.inf, Ranks())
-    explorer = Explorer(target, peaks, trainer, Ranks(), rng)
-    explorer.explore(np.inf, print)
-    return explorer, trainer
+    return trainer
 
 
 def test_a_narrow_bent_ridge_is_climbed():
@@ -139,7 +135,7 @@ def test_the_surrogate_learns_a_ridge_round_a_corner_to_its_far_ends():
     target = transparent(
         lambda x: np.array([10 * (x[0] * x[1] - 1), (x[0] - x[1]) / 3]), 2, 0.15, 6
     )
-    _, trainer = explorer_of(target, np.full(2, 0.3))
+    trainer = trained(target, np.full(2, 0.3), max_points=26)
     ends = np.array([[5.5, 1 / 5.5], [1 / 5.5, 5.5]])
     true_values = [target.evaluate(x).log_p for x in ends]
     assert trainer.surrogate.log_p(ends) == pytest.approx(true_values, abs=0.3)
@@ -149,7 +145,12 @@ def test_the_surrogate_learns_a_ridge_round_a_corner_to_its_far_ends():
 @pytest.mark.parametrize("size", [2, 10])
 def test_a_chain_that_has_missed_a_tail_is_told_so(size):
     """Cut off at 1σ, a unit Gaussian loses 0.159 of its mass, and has the mean -0.288."""
-    explorer, _ = explorer_of(transparent(lambda x: x, size, -9, 9), np.ones(size))
+    target = transparent(lambda x: x, size, -9, 9)
+    trainer = trained(target, np.ones(size), max_points=50)
+    explorer = Explorer(
+        target, [trainer.surrogate.peak], trainer, Ranks(), np.random.default_rng(0)
+    )
+    explorer.explore(np.inf, print)
     steps = np.random.default_rng(1).normal(size=(2000, size))
     assert explorer.missed_tail(steps, effective_samples=800) is None
     tail = explorer.missed_tail(steps[steps[:, 1] < 1], effective_samples=800)

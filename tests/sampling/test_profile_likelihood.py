@@ -78,7 +78,7 @@ def test_a_cut_among_many_parameters_is_reported_as_a_failure(caplog):
 
 @pytest.mark.parametrize("width", [1e-2, 1e-6])
 def test_a_tight_prior_does_not_set_the_scale(width):
-    prior = {"prior": {"dist": "norm", "scale": width}}
+    prior = {"prior": {"dist": "norm", "loc": 0, "scale": width}}
     profile = profile_likelihood(toy("-(x - 30)**2 / 50 - (y - x / 20)**2", x=prior), "x")
     assert profile.best_fit == pytest.approx({"x": 30, "y": 1.5}, abs=0.2)
     assert ends(profile, "68%") == (pytest.approx([25, 35], abs=0.05), [Stop.LEVEL] * 2)

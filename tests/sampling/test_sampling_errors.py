@@ -43,6 +43,8 @@ def test_an_exponential_needs_more_samples_than_a_gaussian():
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_the_errors_of_skewed_chains_agree_with_arviz():
     arviz = pytest.importorskip("arviz")
+    # Its compiled routines fail with recent versions of NumPy.
+    arviz.Numba.disable_numba()
     chains = stats.gamma(3).ppf(stats.norm.cdf(autoregression(0.6, (4, 3000, 12))))
     methods = [("mean", None), ("sd", None), ("quantile", 0.025), ("quantile", 0.975)]
     expected = [
