@@ -274,7 +274,11 @@ def test_our_likelihood_against_a_grid(mock_file, capsys):
 def nested(**options):
     """x has a Gaussian prior, so its posterior is 1 ± 1 / √2. A third of y's range is rejected."""
     pytest.importorskip("nautilus")
-    params = {"x": {"prior": {"dist": "norm", "loc": 0, "scale": 1}}, "y": between(0, 3), "s": "lambda x, y: x + y"}
+    params = {
+        "x": {"prior": {"dist": "norm", "loc": 0, "scale": 1}},
+        "y": between(0, 3),
+        "s": "lambda x, y: x + y",
+    }
     return {
         "likelihood": {"toy": "lambda x, y: -(x - 2)**2 / 2 if y < 2 else -np.inf"},
         "params": params,
