@@ -230,8 +230,9 @@ def test_bad_options(model, tmp_path, options, message):
 
 
 def reference(folder, highest=20.0):
+    """It is far steeper than the true P_ge, so that the weight of each ℓ matters."""
     k = np.geomspace(0.05, highest, 60)
-    np.savetxt(folder / "reference.txt", np.c_[k, 900 / k**1.2, 2000 / k + 1e4])
+    np.savetxt(folder / "reference.txt", np.c_[k, 900 / k**3, 2000 / k + 1e4])
     return folder / "reference.txt"
 
 
@@ -240,9 +241,9 @@ def test_b_v_reference_is_the_papers_sum(model, tmp_path):
     fiducial = referred.engine.fiducial
     ell = np.arange(500, 3001)
     k = ell / fiducial.cosmology.chi(np.array(Z))
-    weights = ell * 900 / k**1.2 / (2000 / k + 1e4) / fiducial.estimator.spectra.tt[ell, 0, 0]
+    weights = ell * 900 / k**3 / (2000 / k + 1e4) / fiducial.estimator.spectra.tt[ell, 0, 0]
     power = model.power("galaxies", "electrons", k, Z, gas_log_Mc=14)
-    expected = 0.8 * (weights @ power) / (weights @ (900 / k**1.2))
+    expected = 0.8 * (weights @ power) / (weights @ (900 / k**3))
     ratio = (
         bare(referred, tmp_path).prediction(gas_log_Mc=14, b_v=0.8)
         / bare(model, tmp_path).prediction()
