@@ -186,8 +186,6 @@ class WavenumberBandFit(_BandFit):
 
     def prediction(self, theory: Evaluation) -> Array:
         """See `Fit`. Each datum is one of the file's rows, so the selection has no more to do."""
-        if not isinstance(theory, Evaluation):  # TRANSITIONAL: the array of terms itself
-            return self._compression(theory)
         return theory.compressed(self._compression)
 
     def panels(self, theory: Evaluation) -> list[Panel]:

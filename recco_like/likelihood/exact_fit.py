@@ -60,8 +60,6 @@ class ExactFit(AngularFit):
 
     def residuals(self, theory: Evaluation) -> Array:
         """One for the power of every ten modes or so, once the model has whitened them."""
-        if not isinstance(theory, Evaluation):  # TRANSITIONAL: for cobaya/target.py
-            return None
         power = self._whitened_power(theory)
         return np.concatenate([_grouped(power, groups).residuals for groups in self._groups()])
 

@@ -48,8 +48,6 @@ class WishartFit(AngularFit):
 
     def residuals(self, theory: Evaluation) -> Array:
         """One for each component of each band; see `BandResiduals`."""
-        if not isinstance(theory, Evaluation):  # TRANSITIONAL: for cobaya/target.py
-            return self.covariances(theory)
         terms = self.terms(theory)
         return self._comparison(terms).residuals(self._power_about_mean(terms))
 

@@ -108,7 +108,7 @@ class StoredChain:
     def files(self) -> list[Path]:
         """Those that `cobaya-run` wrote."""
         if self.is_folder:
-            pattern = re.compile(r"(\d+|minimum)\.txt|.*\.yaml|\..*")
+            pattern = re.compile(r"(\d+|minimum)\.txt|.*\.yaml|logZ|\..*")
             return [path for path in Path(self.name).iterdir() if pattern.fullmatch(path.name)]
         prefix = Path(self.name)
         return list(prefix.parent.glob(f"{glob.escape(prefix.name)}.*"))
@@ -124,7 +124,8 @@ class StoredChain:
 
     def evidence(self) -> Evidence | None:
         """That of a nested run which has converged."""
-        stored = _read_yaml(Path(f"{self.name}.logZ"))
+        # In a bare folder, PolyChord's file keeps the dot that would follow a prefix.
+        stored = _read_yaml(self._path("logZ")) or _read_yaml(Path(f"{self.name}.logZ"))
         if "logZ" not in stored or not self.is_nested:
             return None
         return Evidence(float(stored["logZ"]), float(stored.get("logZstd", np.nan)))
@@ -207,9 +208,8 @@ def _read_columns(path: Path) -> Columns:
         return {}
     if names[:2] != ["weight", "minuslogpost"]:
         raise InputError(f"{path}: cannot load the samples, since Cobaya's header is missing")
-    rows = [line.split() for line in body.splitlines() if line.strip()]
-    if rows and not body.endswith("\n"):
-        rows.pop()
+    whole_lines = body.split("\n")[:-1]
+    rows = [line.split() for line in whole_lines if line.strip() and not line.startswith("#")]
     try:
         table = np.array(rows, dtype=float).reshape(len(rows), len(names))
     except ValueError:
