@@ -6,6 +6,8 @@ noise_terms:
 vary_noise: false
 # Multiplies the density of every grid.
 accuracy: 1.0
+# For bands in k: compute the small terms once, and follow only how the signal changes.
+shortcut: false
 # Goes before every parameter name, to keep two instances apart.
 prefix: ""
 # Names or patterns, such as gas_*, of the parameters that take no prefix.

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from cobaya.log import LoggedError
@@ -14,13 +15,16 @@ from recco_like.constants import Z_TOP
 from recco_like.errors import InputError
 from recco_like.numerics import Array
 from recco_like.theory.cosmology.primordial import ANY_SPECTRUM
-from recco_like.theory.cosmology.state import K_MAX, Z_BACKGROUND, Z_POWER, Cosmology
+from recco_like.theory.cosmology.state import K_MAX, K_TABLE, Z_BACKGROUND, Z_POWER, Cosmology
 
 _VARIABLES = ("delta_nonu", "delta_tot")
 _CAMB_DEFAULTS = {"mnu": 0.06, "nnu": 3.044, "w": -1.0, "wa": 0.0}
 
 #: P(k) must start below this (1/Mpc), where the transfer function is still within 3% of one.
 _K_START = 2e-3
+
+#: The cosmologies that some theory holds, by all their numbers.
+_in_use: WeakValueDictionary[bytes, Cosmology] = WeakValueDictionary()
 
 
 def requirements() -> dict[str, Any]:
@@ -77,8 +81,8 @@ class Boltzmann:
             raise LoggedError(self._solver.log, "%s", error) from None
         if fields["primordial"] is None:
             fields["primordial"] = ANY_SPECTRUM
-            return Cosmology(**fields).with_apparent_tilt()
-        return Cosmology(**fields)
+            return _shared(Cosmology(**fields).with_apparent_tilt())
+        return _shared(Cosmology(**fields))
 
     def _powers(self, omega_neutrinos: float) -> dict[str, Array]:
         k, total = self._power("delta_tot")
@@ -117,6 +121,17 @@ class Boltzmann:
                 f"{z.max():.2g}; we need k = {_K_START:g} to {K_MAX:g}/Mpc and z = 0 to {Z_TOP:g}"
             )
         return np.sort(k), _on_our_redshifts(z, power[:, np.argsort(k)])
+
+
+def _shared(cosmology: Cosmology) -> Cosmology:
+    """An equal cosmology that another patch's theory already has, or else this one.
+
+    A cosmology keeps the tables that it derives, so the patches then derive them once.
+    """
+    numbers = [value for value in vars(cosmology).values() if value is not cosmology.primordial]
+    numbers.append(cosmology.primordial.curvature(K_TABLE))
+    key = b"".join(np.asarray(value, float).tobytes() for value in numbers)
+    return _in_use.setdefault(key, cosmology)
 
 
 def _on_our_redshifts(z: Array, power: Array) -> Array:

@@ -8,6 +8,7 @@ from cobaya.theories.camb import CAMB
 from cobaya.theories.camb.camb import CAMBOutputs
 from cobaya.theory import Provider, Theory
 
+from recco_like.cobaya.approximations import Approximate, check_finished_chain
 from recco_like.cobaya.base import check_types, stopping
 from recco_like.cobaya.theory import VelocityTheory
 from recco_like.constants import Z_TOP
@@ -34,7 +35,7 @@ _K_TOP = 100.0  # 1/Mpc; within the emulator's range for every H0
 _ANGLES = {"cosmomc_theta", "thetastar"}
 
 
-class FastCosmology(CAMB):
+class FastCosmology(CAMB, Approximate):
     """CAMB's background and derived parameters, with the linear power from an anchored emulator.
 
     It gives no CMB spectra and no non-linear power; see docs/performance.md.
@@ -122,6 +123,19 @@ class FastCosmology(CAMB):
             name: self._get_derived(name, outputs) for name in self.derived_extra
         }
         return True
+
+    def close(self, *args: Any) -> None:
+        """At the end of a chain, compares it with CAMB."""
+        check_finished_chain(self)
+
+    @property
+    def approximation(self) -> str | None:
+        """See `Approximate`."""
+        return "FastCosmology"
+
+    def set_exact(self, exact: bool) -> None:
+        """See `Approximate`."""
+        self._solver.bypassed = exact
 
     def _solve(self, point: dict[str, Any]) -> tuple[Cosmology, Any, Any]:
         """As `FastSolver.solve`, with As rescaled if the point has a `sigma8`."""

@@ -33,6 +33,27 @@ def continued_chain() -> dict[str, Any]:
     return {}
 
 
+def finished_sampler(model: Model) -> Any:
+    """The sampler that `cobaya.run.run` has just run on a model, while it closes that model.
+
+    It is None at any other time, after an error, and for `--test`. A theory's `close` is the only
+    hook that follows every sampler, and it is told neither of the sampler nor of an error.
+    """
+    for frame in _callers():
+        local = frame.f_locals
+        if local.get("exception_type") is not None:
+            return None
+        if frame.f_globals.get("__name__") == "cobaya.run" and local.get("model") is model:
+            return None if local["info"].get("test") else local.get("sampler")
+    return None
+
+
+def forget_states(model: Model) -> None:
+    """Empties every component's store of recent points, whose size only it knows."""
+    for component in model.components:
+        component.set_cache_size(component._states.maxlen)
+
+
 def replace_given_option(given: Mapping[str, Any], option: str, value: Any) -> None:
     """Changes an option in the user's own block of the input, from `get_modified_defaults`.
 

@@ -13,10 +13,13 @@ from cobaya.theory import HelperTheory, Provider, Theory
 
 from recco_like import log
 from recco_like.cobaya import boltzmann, internals
+from recco_like.cobaya.approximations import Approximate, check_finished_chain
 from recco_like.cobaya.base import PRODUCT, Documented, check_types, check_unchanged, stopping
 from recco_like.cobaya.declarations import declarations, degenerate, full_names
 from recco_like.errors import InputError, UnphysicalError
-from recco_like.likelihood.fit import Request, merged
+from recco_like.forecast import planck
+from recco_like.likelihood.band_fit import WavenumberBandFit
+from recco_like.likelihood.fit import AngularFit, Request, merged
 from recco_like.numerics import serial_blas
 from recco_like.parameters import Values, check_physical
 from recco_like.theory.config.experiment import Experiment
@@ -24,6 +27,7 @@ from recco_like.theory.covariance.derived import DerivedParameters
 from recco_like.theory.covariance.evaluation import Evaluation
 from recco_like.theory.covariance.mean import BulkFlow, names_flow
 from recco_like.theory.covariance.pipeline import Pipeline, Prepared, Structure
+from recco_like.theory.covariance.shortcut import Shortcut, obstacle
 from recco_like.theory.covariance.summaries import derived_parameters
 from recco_like.theory.covariance.velocity import VelocityPower
 from recco_like.theory.model import Model, for_data
@@ -34,19 +38,21 @@ from recco_like.theory.projection.signals import modified
 _NOTHING_FITTED = {"L_min": 1, "L_max": 60, "model_weights": True}
 
 
-class VelocityTheory(Theory, Documented):
+class VelocityTheory(Theory, Documented, Approximate):
     """The covariance of reconstructed velocities and galaxies: `Model`, as a Cobaya theory.
 
     It needs a Boltzmann code. The manual's page of options lists its options and parameters.
     """
 
     file_base_name = "VelocityTheory"
-    _at_resume_prefer_new = (*Theory._at_resume_prefer_new, "fitted", "shared")
+    # Old chains lack these options. It is the checksum that notices a change of `shortcut`.
+    _at_resume_prefer_new = (*Theory._at_resume_prefer_new, "fitted", "shared", "shortcut")
 
     experiment: Any
     noise_terms: list[str] | None
     vary_noise: bool
     accuracy: float
+    shortcut: bool
     prefix: str
     shared: list[str] | str | None
     checksum: str | None
@@ -71,14 +77,15 @@ class VelocityTheory(Theory, Documented):
                 given.get("params"),
             )
         internals.replace_given_option(given, "params", params)
-        return defaults | {"params": params, "checksum": _checksum(experiment)}
+        return defaults | {"params": params, "checksum": _checksum(experiment, options["shortcut"])}
 
     def initialize(self) -> None:
         """Checks the options, and gives each parameter to its stage."""
         with stopping(self.log):
             check_types(self)
             self._experiment = Experiment.load(self.experiment)
-            check_unchanged(self.checksum, _checksum(self._experiment), "the experiment")
+            checksum = _checksum(self._experiment, self.shortcut)
+            check_unchanged(self.checksum, checksum, "the experiment, or the option shortcut,")
             self.parts = Parts.of(self._experiment, self.vary_noise)
             if "n0" not in self.parts.checked(self.noise_terms):
                 raise InputError("noise_terms must include n0, or the covariance is singular")
@@ -147,11 +154,15 @@ class VelocityTheory(Theory, Documented):
             )
             self._derived.check()
             self._check_means(provider.model)
+            self.stages = self._choose_stages(provider)
         if self._requests or self._flat_sky_redshifts:
             internals.record_option(provider.model, self, "fitted", self._fitted)
         if self.stacked and self._requests:
             self.log.info("A stack and a reconstruction are independent only if their maps differ")
         in_input = provider.model.parameterization.sampled_params()
+        misuse = planck.misuse(provider.model.info()["likelihood"], in_input)
+        if misuse is not None:
+            log.warn(misuse)
         self._warn_of_useless([name for name in self.nuisances if self.names[name] in in_input])
 
     @serial_blas()
@@ -164,11 +175,28 @@ class VelocityTheory(Theory, Documented):
         _, slow_values = self.provider.get_result(self.product("structure"))
         prepared = self.provider.get_result(self.product("response"))
         values = {**slow_values, **prepared.response.fields.values, **amplitudes}
-        state[self.prefix + PRODUCT] = Evaluation(self.stages, prepared, values)
+        if isinstance(self.stages, Shortcut):
+            state[self.prefix + PRODUCT] = self.stages.evaluation(prepared, values)
+        else:
+            state[self.prefix + PRODUCT] = Evaluation(self.stages, prepared, values)
         if want_derived:
             for name, value in self._derived(prepared, values, self._wanted_derived).items():
                 state["derived"][self.names[name]] = value
         return True
+
+    def close(self, *args: Any) -> None:
+        """At the end of a chain, checks its approximations."""
+        check_finished_chain(self)
+
+    @property
+    def approximation(self) -> str | None:
+        """See `Approximate`."""
+        return "the shortcut" if isinstance(self.stages, Shortcut) else None
+
+    def set_exact(self, exact: bool) -> None:
+        """See `Approximate`."""
+        if isinstance(self.stages, Shortcut):
+            self.stages.bypassed = exact
 
     @property
     def evaluation(self) -> Evaluation:
@@ -197,12 +225,18 @@ class VelocityTheory(Theory, Documented):
         flow = names_flow(name.removeprefix(self.prefix) for name in self.input_params)
         return self.model.engine.pipeline(self._request.L_top, self._request.galaxies, flow)
 
-    @cached_property
-    def stages(self) -> Pipeline:
-        """What each step computes. Stacks and flat-sky spectra need no term of the light cone, so
-        for them alone it is only the one that `snr_total` reads."""
+    def _choose_stages(self, provider: Provider) -> Pipeline | Shortcut:
+        """What each step computes."""
+        if self.shortcut:
+            fixed = self._constants(provider.model)
+            varying = self.nuisances.keys() - fixed.keys()
+            cause = self._other_data(provider.model) or obstacle(self.pipeline, varying)
+            if cause is None:
+                return Shortcut(self.pipeline, fixed)
+            self.log.info("The shortcut is not taken, since %s", cause)
         if self._needs_terms:
             return self.pipeline
+        # Stacks and flat-sky spectra need no term of the light cone. `snr_total` reads this one.
         return Pipeline(
             fiducial=self.pipeline.fiducial,
             terms=[VelocityPower],
@@ -211,6 +245,17 @@ class VelocityTheory(Theory, Documented):
             L_top=self._request.L_top,
             galaxies=False,
         )
+
+    def _constants(self, model: CobayaModel) -> dict[str, float]:
+        """The nuisances that never change: those that the input fixes, or leaves fiducial."""
+        fixed_in_input = model.parameterization.constant_params()
+        constants = {}
+        for name, parameter in self.nuisances.items():
+            if self.names[name] not in model.input_params:
+                constants[name] = parameter.fiducial
+            elif self.names[name] in fixed_in_input:
+                constants[name] = fixed_in_input[self.names[name]]
+        return constants
 
     def may_have_fnl(self, provider: Provider) -> bool:
         """Whether fNL can be other than zero."""
@@ -310,10 +355,22 @@ class VelocityTheory(Theory, Documented):
         means = set(self.pipeline.means)
         if not names_flow(name.removeprefix(self.prefix) for name in not_zero):
             means.discard(BulkFlow.name)
-        for likelihood in model.likelihood.values():
-            fit: Any = getattr(likelihood, "fit", None)
-            if any(getattr(fit, "request", None) is request for request in self._requests):
-                fit.check_mean(sorted(means))
+        for fit in self._fits(model):
+            fit.check_mean(sorted(means))
+
+    def _fits(self, model: CobayaModel) -> list[AngularFit]:
+        """The fits of maps and band powers that use this theory."""
+        fits = [getattr(likelihood, "fit", None) for likelihood in model.likelihood.values()]
+        return [
+            fit for fit in fits if isinstance(fit, AngularFit) and fit.request in self._requests
+        ]
+
+    def _other_data(self, model: CobayaModel) -> str | None:
+        """Why the likelihoods rule out the shortcut, if they do."""
+        kinds = {type(fit) for fit in self._fits(model)}
+        if kinds != {WavenumberBandFit} or self.stacked or self._flat_sky_redshifts:
+            return "it serves only fits of bands in k, from `recco-like bandpowers --k-max`"
+        return None
 
     def _warn_of_useless(self, sampled: list[str]) -> None:
         """Of sampled parameters that do nothing, or only what another does."""
@@ -408,8 +465,10 @@ class _ResponseStage(_Stage):
         return self.main.may_have_fnl(self.provider)
 
 
-def _checksum(experiment: Experiment) -> str:
+def _checksum(experiment: Experiment, shortcut: bool) -> str:
     """Options at their defaults are left out, so a release can add some without changing this."""
     defaults = Experiment().record()
     chosen = [item for item in experiment.record().items() if item[1] != defaults.get(item[0])]
+    if shortcut:
+        chosen.append(("shortcut", True))
     return "sha256:" + hashlib.sha256(repr(sorted(chosen)).encode()).hexdigest()[:16]

@@ -9,7 +9,7 @@ from cobaya import Likelihood, LoggedError, get_model, run
 from helpers import SMALL, cobaya_info, cobaya_model, error_over_diagonal, prepared
 
 from recco_like import Experiment
-from recco_like.likelihood.full_sky_fit import FullSkyFit, MapOptions
+from recco_like.likelihood.choose import make_fit
 from recco_like.simulation.mock import mock_maps
 from recco_like.theory.cosmology.camb_solver import solve
 from recco_like.theory.cosmology.state import Z_POWER
@@ -39,7 +39,7 @@ def covariance(model, point):
 def test_cobaya_agrees_with_the_direct_calls(small, mock_file):
     model = cobaya_model({"data": mock_file}, free=("b_v", "H0", "electron_A"))
     value, derived = model.loglike({"b_v": 1.2, "H0": 68.0, "electron_A": 0.5})
-    direct = prepared(FullSkyFit(MapOptions(mock_file, L_max=12)), small)
+    direct = prepared(make_fit(mock_file, {"L_max": 12}), small)
     assert value == pytest.approx(direct(b_v=1.2, electron_A=0.5), abs=1e-4)
     derived = dict(zip(model.parameterization.derived_params(), derived, strict=True))
     prediction = small.predict(12, b_v=1.2, electron_A=0.5)
@@ -218,7 +218,7 @@ def test_beside_other_likelihoods_and_a_second_instance(small):
         < 1e-3
     )
     assert base["fit"] == pytest.approx(
-        prepared(FullSkyFit(MapOptions("asimov", L_max=12)), small)(), abs=1e-3
+        prepared(make_fit("asimov", {"L_max": 12}), small)(), abs=1e-3
     )
 
 

@@ -78,7 +78,9 @@ def test_the_halo_simulator_has_the_same_haloes(modules):
     point = {"gas_core": 0.8, "log_Mmin": 11.7, "outer_slope": 3.5}
     population = HaloSimulator(model, 64, point).population
     i, halos = population.drawn[0], population.halos
-    np.testing.assert_allclose(population.hosts[i], erfc((11.7 - np.log10(halos.mass)) / 0.4) / 2)
+    np.testing.assert_allclose(
+        population.occupied[i], erfc((11.7 - np.log10(halos.mass)) / 0.4) / 2
+    )
     x, k = np.geomspace(1e-4, 1, 4000), 128.5 / population.chi[i]
     for name, radius, shape in (
         ("ksz", 2 * halos.r200m[i, 55], lambda x: (1 + (x / 0.8) ** 2) ** -1.5),
@@ -169,7 +171,7 @@ def test_gas_with_no_power_on_small_scales(modules, width):
     fiducial, grid = model.fiducial, model.fiducial.grid
     fields = fiducial.fields(fiducial.cosmology, fiducial.values | {"gas_width": 0})
     tau, galaxies = fields.optical_depth(fields.cone.dchi[None]), fiducial.sky.galaxies
-    power = grid.nodes_to_cells @ fields.limber.power(tau.tracer, galaxies.tracer)[0, 0]
+    power = grid.nodes_to_cells @ fields.limber.power(tau.source, galaxies.source)[0, 0]
     power *= np.exp(-0.5 * (width * (grid.ell_nodes + 0.5) / fields.cone.chi[:, None]) ** 2)
     along = fiducial.estimator.response_weights.T @ (grid.nodes_to_ell @ power.T)
     kernel = along * galaxies.windows * tau.windows * fields.limber.cell_weight(tau, galaxies)

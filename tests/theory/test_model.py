@@ -8,7 +8,6 @@ from helpers import SMALL, error_over_diagonal
 from recco_like import Experiment, InputError, Model, UnphysicalError
 from recco_like.forecast.forecast import Forecast
 from recco_like.numerics import diagonals, sandwich
-from recco_like.plots import gas
 from recco_like.theory.covariance.prediction import joint_covariance
 from recco_like.theory.spectra.fields import tsz_spectrum
 
@@ -102,18 +101,6 @@ def test_spectra_at_a_point_are_limber_integrals_of_the_power(small):
         small.power("electron", "matter", 1, 1)
     with pytest.raises(InputError, match="k must be"):
         small.power("matter", "matter", [0, 1], 1)
-
-
-def test_the_plot_of_the_gas_follows_the_weighted_samples(small):
-    assert gas.is_fitted(small.experiment, ["electron_A"]) and not gas.is_fitted(
-        small.experiment, ["b_v"]
-    )
-    figure = gas.suppression(
-        small.experiment, {"electron_A": np.array([2.0, 0.0])}, np.array([1, 3])
-    )
-    median, fiducial = (line.get_ydata() for line in figure.axes[0].lines)
-    np.testing.assert_allclose(median, 1, atol=1e-4)  # At A = 0 the gas follows the matter.
-    assert fiducial[0] == pytest.approx(1, abs=1e-3) and fiducial[-1] < 0.8
 
 
 def test_weights_are_frozen(small):

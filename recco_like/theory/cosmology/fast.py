@@ -47,6 +47,8 @@ class FastSolver:
     def __init__(self, reference: Mapping[str, Any]) -> None:
         emulator.weights()
         self._reference = dict(reference)
+        #: While it is true, `solve` gives every point to CAMB, so that the two can be compared.
+        self.bypassed = False
         self._cached = lru_cache(maxsize=16)(lambda key: self.solve(dict(key))[0])
         # A step in the primordial spectrum needs no new ratios.
         self._ratios = lru_cache(maxsize=4)(self._emulated_ratios)
@@ -66,7 +68,7 @@ class FastSolver:
         causes = self._uncovered(parameters, settings)
         for cause in causes:
             log.warn(f"The fast cosmology does not cover {cause}: such points go to CAMB, slowly")
-        if causes:
+        if causes or self.bypassed:
             cosmology = camb_solver.solve(parameters)
         else:
             cold_ratio, total_ratio = self._ratios(**_inputs(settings))

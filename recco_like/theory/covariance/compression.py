@@ -1,20 +1,267 @@
-"""A likelihood's linear compression of the covariance, in the form that the theory applies."""
+"""A likelihood's linear compression of the covariance, applied before the amplitudes.
+
+Bands in wavenumber are about a hundred fixed sums over a million entries of the covariance. Since
+a sum is linear, each term can be compressed by itself, and a `Product` even before its amplitudes
+are known. A step in the amplitudes then handles vectors of a hundred numbers, and no matrix over
+the maps. Nothing here is an approximation.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from recco_like.data.bands import Wavenumbers
-from recco_like.numerics import Array
-from recco_like.theory.covariance.pipeline import Pipeline
+from recco_like.io.band_powers import WavenumberBands
+from recco_like.numerics import Array, transposed
+from recco_like.parameters import Memo, Values
+from recco_like.theory.covariance.pipeline import Pipeline, Prepared
+from recco_like.theory.covariance.products import Amplitudes, Factor, Product, ProductTerm
+from recco_like.theory.covariance.velocity import IndependentSignals
+
+#: Compressing the products costs as much as several plain sums. So it is done only once a middle
+#: stage has been used this often, which shows that a chain is staying there.
+USES_BEFORE_COMPRESSING = 2
+
+#: Amplitudes count as lying in a `Span` if this share of them, or less, sticks out.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The bands of one block of the covariance, such as g x v in one channel:
+
+    P_b = Σ_B Σ_ij Q_bBij C̃_Bij,    with C̃ the pseudo-spectra in narrow bands B of multipole
+    """
+
+    rows: slice
+    columns: slice
+    weights: Array  #: Q (band, B, row, column)
+    bands: slice  #: where its bands are, among those of all the spectra
 
 
 class BandCompression:
-    """From a pipeline's terms to bands in wavenumber."""
+    """From a pipeline's terms to bands in wavenumber.
 
-    def __init__(self, bands: Wavenumbers, pipeline: Pipeline) -> None:
-        self._bands = bands
-        self._mixing = bands.compression.mixing(pipeline.multipole_basis, pipeline.columns)
-        self._n_estimators = pipeline.fiducial.experiment.n_estimators
+    Attributes:
+        spectra: The blocks that the bands see.
+        n_bands: How many bands these have together.
+        fitted: (row,) which of them are the rows of the data.
+        mixing: (B, column) what each of the pipeline's columns adds to the pseudo-spectra.
+    """
+
+    def __init__(self, bands: WavenumberBands, pipeline: Pipeline) -> None:
+        self.pipeline = pipeline
+        self.mixing = bands.compression.mixing(pipeline.multipole_basis, pipeline.columns)
+        self.spectra = []
+        self.n_bands = 0
+        first_band = {}
+        for label, weights in bands.compression.weights.items():
+            rows, columns = label.block(pipeline.fiducial.experiment.index)
+            first_band[label] = self.n_bands
+            self.n_bands += len(weights)
+            place = slice(first_band[label], self.n_bands)
+            self.spectra.append(Spectrum(rows, columns, weights, place))
+        self.fitted = np.array([first_band[label] for label in bands.spectra]) + bands.bands
+        self._spans: dict[Factor, Span] = {}
+        self._with_one_column: dict[str, list[Spectrum]] = {}
 
     def __call__(self, terms: Array) -> Array:
-        """(row,) from `Pipeline.terms`."""
-        return self._bands.rows(np.tensordot(self._mixing, terms, 1), self._n_estimators)
+        """(row,) from the sum that `Pipeline.terms` gives."""
+        return compress(self.spectra, np.tensordot(self.mixing, terms, 1))[self.fitted]
+
+    def of_point(self, prepared: Prepared, values: Values) -> Array:
+        """(row,) the same at a point, by whichever way is quicker there."""
+        uses = prepared.compressed.get(self, 0)
+        if isinstance(uses, int):
+            if uses < USES_BEFORE_COMPRESSING:
+                prepared.compressed[self] = uses + 1
+                return self(self.pipeline.terms(prepared, values))
+            prepared.compressed[self] = CompressedTerms(self, prepared, self._spans)
+        return prepared.compressed[self](values, lambda factor: factor(values))[self.fitted]
+
+    def of_term(self, name: str, matrices: Array) -> Array:
+        """(band,) one term's share, from its matrices (column, map, map)."""
+        mixing = self.mixing[:, self.pipeline.columns[name]]
+        if len(matrices) > 1:
+            return compress(self.spectra, np.tensordot(mixing, matrices, 1))
+        # White noise has one matrix, so the sum over B can be done once and for all.
+        if name not in self._with_one_column:
+            self._with_one_column[name] = mixed(self.spectra, mixing)
+        return compress(self._with_one_column[name], matrices)
+
+
+def compress(spectra: Sequence[Spectrum], matrices: Array) -> Array:
+    """(band,) from matrices (B, map, map), which may stop short of the galaxy maps."""
+    bands = np.zeros(spectra[-1].bands.stop)
+    for spectrum in spectra:
+        block = matrices[:, spectrum.rows, spectrum.columns]
+        if block.size:
+            bands[spectrum.bands] = np.tensordot(spectrum.weights, block, 3)
+    return bands
+
+
+def mixed(spectra: Sequence[Spectrum], mixing: Array) -> list[Spectrum]:
+    """The spectra with weights on some columns t in place of the bands B; `mixing` is (B, t)."""
+    return [
+        Spectrum(
+            rows=spectrum.rows,
+            columns=spectrum.columns,
+            weights=np.einsum("Bt,bBij->btij", mixing, spectrum.weights, optimize=True).copy(),
+            bands=spectrum.bands,
+        )
+        for spectrum in spectra
+    ]
+
+
+class Span:
+    """An orthonormal basis of the amplitudes that a `Factor` has had so far.
+
+    A factor has hundreds of amplitudes, but a chain moves them with a few parameters. With one
+    `b_v` and two calibrations, the amplitudes of 128 velocity maps stay in a plane. The basis is
+    learnt as the chain goes, so nothing need be known of which parameters are sampled.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.basis = np.zeros((0, size))  #: (direction, piece and map)
+
+    def coordinates(self, amplitudes: Array) -> Array:
+        """(direction,) of these amplitudes. The basis grows if they lie outside it."""
+        vector = amplitudes.ravel()
+        coordinates = self.basis @ vector
+        outside = vector - coordinates @ self.basis
+        if outside @ outside <= _ROUNDING**2 * (vector @ vector):
+            return coordinates
+        # A small remainder is mostly rounding error along the basis, until it is projected again.
+        outside -= (self.basis @ outside) @ self.basis
+        self.basis = np.vstack([self.basis, outside / np.linalg.norm(outside)])
+        return self.basis @ vector
+
+
+class CompressedProducts:
+    """The bands of some products, as functions of their amplitudes.
+
+    The sum over the multipoles is done at once, and leaves a table G with
+
+        P_b = Σ_pi Σ_qj a_pi G_b,pi,qj b_qj
+
+    G is then projected on the two factors' `Span`s, which makes it a few numbers for each band.
+
+    Args:
+        spectra: With weights on the t of the products' tables.
+        products: What to sum.
+        spans: Of each factor. It is filled as needed, and may be shared.
+    """
+
+    def __init__(
+        self, spectra: Sequence[Spectrum], products: Sequence[Product], spans: dict[Factor, Span]
+    ) -> None:
+        self._n_bands = spectra[-1].bands.stop
+        self._spans = spans
+        #: For each pair of factors, G in blocks: (bands, maps of left, maps of right, table).
+        self._blocks: dict[tuple[Factor, Factor], list[tuple[slice, slice, slice, Array]]] = {}
+        self._projected: dict[tuple[Factor, Factor], Array] = {}
+        for product in products:
+            blocks = self._blocks.setdefault((product.left, product.right), [])
+            for spectrum in spectra:
+                blocks += _compressed_blocks(spectrum, product)
+            for factor in (product.left, product.right):
+                spans.setdefault(factor, Span(factor.n_pieces * len(factor.maps)))
+        self._factors = {factor: spans[factor] for pair in self._blocks for factor in pair}
+
+    def __call__(self, amplitudes: Amplitudes) -> Array:
+        """(band,) at a point."""
+        coordinates = {
+            factor: span.coordinates(amplitudes(factor)) for factor, span in self._factors.items()
+        }
+        bands = np.zeros(self._n_bands)
+        for left, right in self._blocks:
+            bands += self._on_spans(left, right) @ coordinates[right] @ coordinates[left]
+        return bands
+
+    def _on_spans(self, left: Factor, right: Factor) -> Array:
+        """G (band, direction of left, direction of right). It is redone when a span has grown."""
+        left_basis = self._spans[left].basis
+        right_basis = self._spans[right].basis
+        shape = (self._n_bands, len(left_basis), len(right_basis))
+        if np.shape(self._projected.get((left, right), ())) != shape:
+            left_basis = left_basis.reshape(-1, left.n_pieces, len(left.maps))
+            right_basis = right_basis.reshape(-1, right.n_pieces, len(right.maps))
+            projected = np.zeros(shape)
+            for bands, left_maps, right_maps, table in self._blocks[left, right]:
+                on_left = left_basis[..., left_maps].reshape(shape[1], table.shape[1])
+                on_right = right_basis[..., right_maps].reshape(shape[2], table.shape[2])
+                projected[bands] += on_left @ (table @ on_right.T)
+            self._projected[left, right] = projected
+        return self._projected[left, right]
+
+
+def _compressed_blocks(
+    spectrum: Spectrum, product: Product
+) -> Iterator[tuple[slice, slice, slice, Array]]:
+    """What a product adds to a spectrum: the bands, the maps of its two factors that enter, and
+    G (band, piece and map, piece and map). A cross product may enter both ways round."""
+    ways = [(spectrum.rows, spectrum.columns, spectrum.weights)]
+    if product.is_cross:
+        ways.append((spectrum.columns, spectrum.rows, transposed(spectrum.weights)))
+    for rows, columns, weights in ways:
+        if rows.start not in product.left.maps or columns.start not in product.right.maps:
+            continue
+        left_maps = _within(rows, product.left)
+        right_maps = _within(columns, product.right)
+        block = product.table[..., left_maps, right_maps]
+        table = np.einsum("btij,pqtij->bpiqj", weights, block, optimize=True)
+        n_bands, n_pieces, n_maps = table.shape[:3]
+        yield spectrum.bands, left_maps, right_maps, table.reshape(n_bands, n_pieces * n_maps, -1)
+
+
+def _within(rows: slice, factor: Factor) -> slice:
+    """Rows of the covariance, counted from a factor's first."""
+    return slice(rows.start - factor.maps.start, rows.stop - factor.maps.start)
+
+
+class CompressedTerms:
+    """The bands of all the terms of one middle stage, as a function of the amplitudes.
+
+    Products are compressed before their amplitudes. Our other terms are noises that read only their
+    own parameters, so each is compressed again only when those change. Nothing is assumed of a
+    user's term, which is computed and compressed at every point.
+    """
+
+    def __init__(
+        self, compression: BandCompression, prepared: Prepared, spans: dict[Factor, Span]
+    ) -> None:
+        pipeline = compression.pipeline
+        self._compression = compression
+        self._prepared = prepared
+        self._memo = Memo()
+        self._noises = {}
+        self._others = []
+        products = []
+        for name, term in pipeline.parts.items():
+            if name in pipeline.means:
+                continue  # They add nothing to any spectrum.
+            if name in pipeline.users_terms or isinstance(term, IndependentSignals):
+                self._others.append(name)
+            elif isinstance(term, ProductTerm):
+                products += term.products(prepared.terms[name])
+            else:
+                self._noises[name] = tuple(term.declare(pipeline.fiducial.experiment))
+        on_nodes = mixed(compression.spectra, compression.mixing[:, : pipeline.layout.nodes.size])
+        self._products = CompressedProducts(on_nodes, products, spans)
+
+    def __call__(self, values: Values, amplitudes: Amplitudes) -> Array:
+        """(band,) at a point, whose `amplitudes` the products take."""
+        compression = self._compression
+        self._prepared.check_fnl(values)
+        bands = self._products(amplitudes)
+        for name, reads in self._noises.items():
+            bands += self._memo.get(name, values, reads, partial(self._noise, name))
+        for name in self._others:
+            matrices = compression.pipeline.term(name, self._prepared, values)
+            bands += compression.of_term(name, matrices)
+        return bands
+
+    def _noise(self, name: str, values: Values) -> Array:
+        term = self._compression.pipeline.parts[name]
+        return self._compression.of_term(name, term.matrices(self._prepared.terms[name], values))

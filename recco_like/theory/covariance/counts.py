@@ -74,24 +74,34 @@ def count_transfers_at(
         yield pieces
 
 
-def _local_terms(
+def leading_terms(
     fields: SkyFields, windows: Array, fnl: bool
 ) -> list[tuple[int, LinearField, Array]]:
-    """The piece, the field and the windows of each term that acts where the galaxies are."""
+    """The piece, the field and the windows of the density, the distortions and the fNL bias."""
     cone = fields.cone
-    biased = windows * fields.limber.linear_bias(fields.galaxies(windows).tracer)
+    biased = windows * fields.limber.linear_bias(fields.galaxies(windows).source)
     terms = [(_BIASED, cone.clustering, biased)]
     if fields.experiment.redshift_space:
         terms.append((_UNBIASED, cone.distortion, windows))
+    if fnl:
+        terms.append((_FNL_BIASED, cone.primordial_potential, 2 * DELTA_C * biased))
+        terms.append((_FNL_UNBIASED, cone.primordial_potential, 2 * DELTA_C * windows))
+    return terms
+
+
+def _local_terms(
+    fields: SkyFields, windows: Array, fnl: bool
+) -> list[tuple[int, LinearField, Array]]:
+    """The same of every term that acts where the galaxies are."""
+    cone = fields.cone
+    terms = leading_terms(fields, windows, fnl)
+    _, _, biased = terms[0]
     if fields.experiment.relativistic:
         doppler = doppler_factor(fields, len(windows))
         terms.append((_UNBIASED, cone.peculiar_velocity, -doppler * windows))
     for signal in cone.signals(independent=False):
         terms.append((_BIASED, signal.biased, biased))
         terms.append((_UNBIASED, signal.galaxies, windows))
-    if fnl:
-        terms.append((_FNL_BIASED, cone.primordial_potential, 2 * DELTA_C * biased))
-        terms.append((_FNL_UNBIASED, cone.primordial_potential, 2 * DELTA_C * windows))
     return terms
 
 

@@ -30,4 +30,14 @@ class Evaluation:
 
     def compressed(self, compression: BandCompression) -> Array:
         """(row,) the bands that the compression makes of `terms`."""
-        return compression(self.terms)
+        if compression not in self._bands:
+            self._bands[compression] = self._compress(compression)
+        return self._bands[compression].copy()
+
+    def _compress(self, compression: BandCompression) -> Array:
+        return compression.of_point(self.prepared, self.values)
+
+    @cached_property
+    def _bands(self) -> dict[BandCompression, Array]:
+        """A sampler may ask for the residuals of a point after its ln L."""
+        return {}

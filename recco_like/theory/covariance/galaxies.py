@@ -69,7 +69,7 @@ class GalaxyClustering(ProductTerm):
 
     def products(self, prepared: PieceSpectra) -> list[Product]:
         """See `ProductTerm`."""
-        counts = Factor(self.galaxy_maps, self._amplitudes, n_pieces=prepared.auto.shape[1])
+        counts = self.counts(n_pieces=prepared.auto.shape[1])
         return [
             Product(prepared.auto.transpose(1, 3, 0, 2, 4), counts, counts),
             Product(prepared.with_velocity.swapaxes(0, 1)[:, None], counts, self.velocities),
@@ -77,6 +77,10 @@ class GalaxyClustering(ProductTerm):
 
     def as_noise(self, prepared: PieceSpectra, values: Values) -> None:
         """None of it."""
+
+    def counts(self, n_pieces: int) -> Factor:
+        """The galaxy maps, with the amplitudes of so many pieces."""
+        return Factor(self.galaxy_maps, self._amplitudes, n_pieces)
 
     def _amplitudes(self, values: Values) -> Array:
         return piece_amplitudes(values, self.fiducial.survey)

@@ -83,7 +83,7 @@ class MomentumNoise(ProductTerm):
                 "temperature",
                 values,
                 model.gas_reads,
-                lambda _: tables.hosts.filtered(self._filter, source.tracer),
+                lambda _: tables.hosts.filtered(self._filter, source.source),
             )
             moments = tables.hosts.moments(model.sample_galaxies(values), [temperature])
             return detrended(moments, cone.grid)
@@ -107,6 +107,18 @@ class MomentumNoise(ProductTerm):
 
 
 @dataclass(frozen=True, eq=False)
+class SpikeLevels:
+    """The foregrounds' parts that do not depend on L. Each shot noise comes from one galaxy with
+    itself, or from a pair in one halo."""
+
+    bias: Array  #: (source, estimator) ∫ F dχ: the spikes' map for a uniform overdensity of one
+    auto_single: Array  #: (source, source, estimator, estimator)
+    auto_pairs: Array  #: likewise
+    cross_single: Array  #: (source, sample, estimator) with the galaxies
+    cross_pairs: Array  #: likewise
+
+
+@dataclass(frozen=True, eq=False)
 class _ForegroundSpectra:
     """The spectra of each foreground's spikes, at unit scale. A source is the tSZ, for instance."""
 
@@ -114,6 +126,7 @@ class _ForegroundSpectra:
     with_velocity: Array  #: (source, L node, estimator, estimator); the velocity is last
     #: (1 + piece, source, L node, sample, estimator); the galaxies' shot noise is first
     with_counts: Array | None
+    levels: SpikeLevels
 
 
 class Foregrounds(ProductTerm):
@@ -152,7 +165,7 @@ class Foregrounds(ProductTerm):
             *count_reads(fields),
             *fields.halo_model.pressure_reads,
         ]
-        auto, with_basis, with_counts = fields.kept(
+        auto, with_basis, with_counts, levels = fields.kept(
             f"foregrounds {self.layout.galaxies, response.fnl}",
             reads,
             lambda without_gas: self._spectra(without_gas, tables, response.fnl),
@@ -164,11 +177,11 @@ class Foregrounds(ProductTerm):
         cross = with_basis[:, reached] @ velocity.T
         cross = cross.reshape(self._n_sources, len(kernel), -1, len(kernel))
         with_velocity = np.ascontiguousarray((self._few_nodes[1] @ cross).swapaxes(1, 2))
-        return _ForegroundSpectra(auto, with_velocity, with_counts)
+        return _ForegroundSpectra(auto, with_velocity, with_counts, levels)
 
     def products(self, prepared: _ForegroundSpectra) -> list[Product]:
         """See `ProductTerm`. The first is the spikes' own power."""
-        sources = Factor(self.velocities.maps, self._source_amplitudes, n_pieces=self._n_sources)
+        sources = self.sources
         products = [
             Product(prepared.auto, sources, sources),
             Product(prepared.with_velocity[:, None], sources, self.velocities),
@@ -182,6 +195,11 @@ class Foregrounds(ProductTerm):
         """The spikes' own power."""
         return self.products(prepared)[0].matrices(values)
 
+    @property
+    def sources(self) -> Factor:
+        """The velocity maps, with the amplitude of each foreground in them."""
+        return Factor(self.velocities.maps, self._source_amplitudes, n_pieces=self._n_sources)
+
     def _source_amplitudes(self, values: Values) -> Array:
         """(source, estimator) each source's scale, times that of the estimator's channel."""
         return foregrounds.amplitudes(values, self.fiducial.experiment)
@@ -193,9 +211,9 @@ class Foregrounds(ProductTerm):
 
     def _spectra(
         self, fields: SkyFields, tables: _Tables, fnl: bool
-    ) -> tuple[Array, Array, Array | None]:
+    ) -> tuple[Array, Array, Array | None, SpikeLevels]:
         """What the gas leaves alone: the spikes with themselves, with each basis function of the
-        velocity, and with the galaxies."""
+        velocity and with the galaxies, and their levels."""
         reads = (*fields.halo_model.hod_reads, *fields.halo_model.pressure_reads)
         moments = tables.memo.get(
             self.name, fields.values, reads, lambda _: self._moments(fields, tables)
@@ -205,36 +223,58 @@ class Foregrounds(ProductTerm):
         n_basis = len(tables.power)
         with_bases = density @ tables.power[reached].reshape(density.shape[1], -1)
         with_density, with_velocity = np.hsplit(with_bases.reshape(-1, 2 * n_basis), 2)
-        auto = self._auto(field, with_density[:, reached] @ density.T)
-        if not self.layout.galaxies:
-            return auto, with_velocity, None
-        return auto, with_velocity, self._with_counts(fields, field, fnl)
+        clustering = with_density[:, reached] @ density.T
 
-    def _auto(self, field: SpikeField, clustering: Array) -> Array:
-        """`_ForegroundSpectra.auto`, from the clustering (x and L of `_few_nodes`, x)."""
-        in_order = np.ix_(self._order, self._order)
-        white = (field.of_pairs() + field.of_each("single"))[in_order]
-        auto = clustering.reshape(len(white), -1, len(white)) + white[:, None]
-        auto = self._few_nodes[1] @ auto
+        # From (source and estimator, L, source and estimator) to the order of `auto`.
+        n_estimators = fields.experiment.n_estimators
+        clustering = self._few_nodes[1] @ clustering.reshape(len(density), -1, len(density))
+        clustering = clustering.reshape(
+            self._n_sources, n_estimators, -1, self._n_sources, n_estimators
+        )
+        auto = np.ascontiguousarray(clustering.transpose(0, 3, 2, 1, 4))
+        single = self._auto_by_source(field.of_each("single"))
+        scatter = self._auto_by_source(field.of_each("scatter"))
+        pairs = self._auto_by_source(field.of_pairs())
+        auto += (single + pairs)[:, :, None]
         # For the moving lens each satellite's scatter is a vector, which goes as N0 does.
         like_n0 = 1 / self.fiducial.coupling.gradient_power(self.layout.nodes)
-        auto += field.of_each("scatter")[in_order][:, None] * like_n0[:, None]
-        n_estimators = self.fiducial.experiment.n_estimators
-        auto = auto.reshape(self._n_sources, n_estimators, -1, self._n_sources, n_estimators)
-        return np.ascontiguousarray(auto.transpose(0, 3, 2, 1, 4))
+        auto += scatter[:, :, None] * like_n0[:, None, None]
 
-    def _with_counts(self, fields: SkyFields, field: SpikeField, fnl: bool) -> Array:
+        levels = SpikeLevels(
+            bias=field.windows[self._order].sum(axis=1).reshape(self._n_sources, -1),
+            auto_single=single + scatter,
+            auto_pairs=pairs,
+            cross_single=self._cross_by_source(field.with_own_galaxy()),
+            cross_pairs=self._cross_by_source(field.with_other_galaxies()),
+        )
+        if not self.layout.galaxies:
+            return auto, with_velocity, None, levels
+        return auto, with_velocity, self._with_counts(fields, field, levels, fnl), levels
+
+    def _auto_by_source(self, matrix: Array) -> Array:
+        """(source, source, estimator, estimator) from a `SpikeField`'s (x, x)."""
+        order = self._order.reshape(self._n_sources, -1)
+        return matrix[order[:, None, :, None], order[None, :, None, :]]
+
+    def _cross_by_source(self, matrix: Array) -> Array:
+        """(source, sample, estimator) from a `SpikeField`'s (sample, x)."""
+        return matrix[:, self._order.reshape(self._n_sources, -1)].swapaxes(0, 1)
+
+    def _with_counts(
+        self, fields: SkyFields, field: SpikeField, levels: SpikeLevels, fnl: bool
+    ) -> Array:
         """`_ForegroundSpectra.with_counts`."""
         cone = fields.cone
         nodes = self.layout.nodes.tolist()
         pieces = counts_on_nodes(self.layout, fields, fnl)[0]
-        shot = field.with_galaxies()[:, self._order]
         windows = cone.grid.split(field.windows[self._order])
-        spectra = np.empty((len(nodes), 1 + len(pieces[0]), *shot.shape))
-        spectra[:, 0] = shot
-        spectra[:, 1:] = cone.crossed(pieces, cone.density, windows, nodes)
-        by_source = spectra.reshape(*spectra.shape[:-1], self._n_sources, -1)
-        return by_source.transpose(1, 3, 0, 2, 4).copy()
+        clustering = cone.crossed(pieces, cone.density, windows, nodes)
+        clustering = clustering.reshape(*clustering.shape[:-1], self._n_sources, -1)
+        shot = levels.cross_single + levels.cross_pairs
+        spectra = np.empty((1 + len(pieces[0]), self._n_sources, len(nodes), *shot.shape[1:]))
+        spectra[0] = shot[:, None]
+        spectra[1:] = clustering.transpose(1, 3, 0, 2, 4)
+        return spectra
 
     def _moments(self, fields: SkyFields, tables: _Tables) -> dict[str, Detrended]:
         moments = self._spikes.moments(tables.hosts, fields.halo_model, fields.values, tables.memo)

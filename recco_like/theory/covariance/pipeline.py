@@ -51,8 +51,13 @@ class Prepared:
 
     response: EstimatorState
     terms: dict[str, Any]  #: from each term's `for_response`
-    #: What each likelihood's compression has made of them; it lives as long as they do.
+    #: What each compression or summary has made of them, which lives as long as they do.
     compressed: dict[Any, Any] = field(default_factory=dict)
+
+    def check_fnl(self, values: Values) -> None:
+        """Guards against a caller that promised fNL = 0."""
+        if not self.response.fnl and values["fNL"]:
+            raise ValueError("this middle stage was made for fNL = 0")
 
 
 class Pipeline:
@@ -165,8 +170,7 @@ class Pipeline:
         self, name: str, prepared: Prepared, values: Values, noise: bool = False
     ) -> Array | None:
         """One term's matrices, with their shape checked; None if it has no `noise` part."""
-        if not prepared.response.fnl and values["fNL"]:
-            raise ValueError("this middle stage was made for fNL = 0")
+        prepared.check_fnl(values)
         if name in self.users_terms:
             values = dict(values)  # A change must not reach the other terms.
         # The bulk flow needs only the response, so any pipeline's middle stage serves it.
@@ -197,12 +201,7 @@ class Pipeline:
     @cached_property
     def at_fiducial(self) -> Prepared:
         """The middle stage at the fiducial point."""
-        return self.response(self.fiducial_structure, self.fiducial.values)
-
-    @cached_property
-    def fiducial_structure(self) -> Structure:
-        """The slow stage at the fiducial point."""
-        return self.structure(self.fiducial.cosmology)
+        return self.response(self.structure(self.fiducial.cosmology), self.fiducial.values)
 
     @cached_property
     def fiducial_terms(self) -> tuple[Array, Array]:

@@ -37,6 +37,10 @@ class Factor:
         return slice(self.maps.start, self.maps.stop)
 
 
+#: Gives the amplitudes (piece, map) of each factor, at one point.
+Amplitudes = Callable[[Factor], Array]
+
+
 @dataclass(frozen=True, eq=False)
 class Product:
     """The spectra of two sums of pieces, which are bilinear in the pieces' amplitudes a and b:

@@ -87,17 +87,19 @@ class SpikeField:
         same_sample = np.eye(self._n_samples)[:, None, :, None]
         return (blocks * same_sample).reshape(self._n_samples * per_sample, -1)
 
-    def with_galaxies(self) -> Array:
-        """(sample, x) the shot noise between the galaxies and the spikes."""
+    def with_other_galaxies(self) -> Array:
+        """(sample, x) the shot noise between a galaxy's spike and the others in its halo."""
         counted = self._moments["counted"]
         overlap = self.overlap(self._galaxies, self._y * counted.size)
         # The samples share one HOD, or each has its own.
         n_nodes, n_hods, _ = counted.ratio.shape
         by_sample = counted.ratio.reshape(n_nodes, n_hods, self._n_samples, -1)
-        cross = np.einsum("zab,zabi->abi", overlap, by_sample)
-        of_itself = self._within_samples(self._moments["mean"], self._y)
-        cross += np.eye(self._n_samples)[..., None] * of_itself
-        return cross.reshape(self._n_samples, -1)
+        return np.einsum("zab,zabi->abi", overlap, by_sample).reshape(self._n_samples, -1)
+
+    def with_own_galaxy(self) -> Array:
+        """(sample, x) the shot noise between a galaxy and its own spike."""
+        summed = self._within_samples(self._moments["mean"], self._y)
+        return (np.eye(self._n_samples)[..., None] * summed).reshape(self._n_samples, -1)
 
     def overlap(self, windows: Array, weight: Array | float = 1.0) -> Array:
         """(z node, map, map) each node's share of Limber's ∫ dχ weight W_a W_b / χ²."""

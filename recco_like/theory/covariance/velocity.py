@@ -127,7 +127,7 @@ def independent_transfers(
     two pieces of each sample that `count_weights` joins."""
     cone = fields.cone
     windows = fields.samples.density_windows
-    biased = windows * fields.limber.linear_bias(fields.galaxies(windows).tracer)
+    biased = windows * fields.limber.linear_bias(fields.galaxies(windows).source)
     columns = []
     for signal in cone.signals(independent=True):
         velocities = (signal.radial_velocity, signal.transverse_velocity)

@@ -17,8 +17,6 @@ from recco_like.theory.projection.grid import Grid
 from recco_like.theory.projection.loops import Loops
 from recco_like.theory.projection.signals import Modes, amplitude, signals_of
 
-Factors = Loops  # TRANSITIONAL
-
 # The tables of `LightCone.basis_transfer` are large. So one is kept only once it has been used this
 # often, which shows that a chain is staying at this cosmology.
 _USES_BEFORE_KEEPING = 8
