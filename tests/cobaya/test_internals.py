@@ -57,8 +57,8 @@ def spied(**more):
     SEEN.clear()
     return {
         "theory": {"spy": {"external": Spy, "settings": {"own": 1}}},
-        "likelihood": {"one": None},
-        "params": {"x": {"prior": {"min": 0, "max": 1}, "latex": "old"}},
+        "likelihood": {"bowl": "lambda x: -x * x"},
+        "params": {"x": {"prior": {"min": 0, "max": 2}, "latex": "old"}},
         "sampler": {"mcmc": {"max_samples": 5, "measure_speeds": False, "seed": 1}},
         "debug": 40,
     } | more

@@ -22,7 +22,8 @@ def test_redshift_errors_belong_to_r_and_the_gas_to_gamma(small):
 
     both = small.predict(4, electron_A=2.0, photoz_sigma0=0.08)
     np.testing.assert_allclose(both.rotation, blurred.rotation, rtol=1e-10)
-    assert (diagonals(both.optical_depth_bias) < 0.95).all()
+    # Diffuse gas lowers the response, and most in the nearest haloes, which are best resolved.
+    assert (np.diff([*np.diag(both.optical_depth_bias[0]), 1]) > 0).all()
     np.testing.assert_allclose(both.rotation * both.optical_depth_bias, both.response, rtol=1e-12)
 
 

@@ -34,7 +34,7 @@ _SPARE_NODES = 3
 #: Below this multipole every second node is enough. Above it the baryon wiggles need them all.
 _FIRST_WIGGLE = 50
 
-#: Among thin bins, the knots of the basis are this much farther apart than the full model's. At
+#: Among the galaxies, the knots of the basis are this much farther apart than the full model's. At
 #: 1.5 they no longer resolve the blur of a bin's edges, and the error of `sigma_v` is 8% too large.
 _WIDER_KNOTS = 1.2
 
@@ -189,17 +189,23 @@ def _sketch_grid(fiducial: Fiducial) -> Grid:
     nodes = grid.z_nodes[kept]
     from_kept = [np.interp(grid.z_nodes, nodes, unit) for unit in np.eye(nodes.size)]
     settings = {field.name: getattr(grid, field.name) for field in dataclasses.fields(Grid)}
-    settings["basis"] = _sketch_basis(grid)
+    settings["basis"] = _sketch_basis(fiducial, reached)
     return _SketchGrid(
         **settings, kept_nodes=nodes, kept_to_cells=grid.nodes_to_cells @ np.transpose(from_kept)
     )
 
 
-def _sketch_basis(grid: Grid) -> RadialBasis:
-    coarse = grid.coarse.basis
-    if grid.basis.thin is None:
-        return coarse
+def _sketch_basis(fiducial: Fiducial, redshifts: Array) -> RadialBasis:
+    """The coarse basis, but with nearly the full model's knots at the galaxies' redshifts."""
+    full = fiducial.grid.basis
+    coarse = fiducial.grid.coarse.basis
+    if full.thin is not None:
+        low, high, _ = full.thin
+    else:
+        # Round numbers let similar surveys share their tables.
+        ends = fiducial.cosmology.chi(redshifts[[0, -1]]) / fiducial.cosmology.distances[-1]
+        low = float(np.floor(100 * ends[0]) / 100)
+        high = float(np.ceil(100 * ends[1]) / 100)
+    spacing = _WIDER_KNOTS * float(full.spacing(np.array([high]))[0])
     # A basis divides its step by its accuracy.
-    low, high, step = grid.basis.thin
-    step *= _WIDER_KNOTS * coarse.accuracy / grid.accuracy
-    return dataclasses.replace(coarse, thin=(low, high, step))
+    return dataclasses.replace(coarse, thin=(low, high, spacing * coarse.accuracy))
