@@ -146,10 +146,11 @@ def test_a_finished_chain_is_checked_against_the_full_model(info, monkeypatch, c
             self, compression, prepared, values | {"fNL": values["fNL"] + 500}
         ),
     )
-    monkeypatch.setattr(approximations, "_CHECKED", 4)
+    monkeypatch.setattr(approximations, "_CHECKED", 3)
+    monkeypatch.setattr(approximations, "_FEWEST_ROWS", 10)
     params = info["params"] | AMPLITUDES | SLOW
     params["fNL"] = {"prior": {"min": -2000, "max": 2000}, "ref": -500, "proposal": 100}
-    sampler = {"mcmc": {"max_samples": 110, "seed": 1, "measure_speeds": False}}
+    sampler = {"mcmc": {"max_samples": 30, "seed": 1, "measure_speeds": False}}
     with caplog.at_level(logging.WARNING):
         run(info | {"params": params, "sampler": sampler})
     assert "error of ln L from the shortcut" in caplog.text

@@ -123,7 +123,7 @@ class Span:
     """
 
     def __init__(self, size: int) -> None:
-        self.basis = np.zeros((0, size))  #: (direction, piece and map)
+        self.basis: Array = np.zeros((0, size))  #: (direction, piece and map)
 
     def coordinates(self, amplitudes: Array) -> Array:
         """(direction,) of these amplitudes. The basis grows if they lie outside it."""
@@ -259,7 +259,8 @@ class CompressedTerms:
             bands += self._memo.get(name, values, reads, partial(self._noise, name))
         for name in self._others:
             matrices = compression.pipeline.term(name, self._prepared, values)
-            bands += compression.of_term(name, matrices)
+            if matrices is not None:
+                bands += compression.of_term(name, matrices)
         return bands
 
     def _noise(self, name: str, values: Values) -> Array:
