@@ -50,7 +50,8 @@ def truth_against_reconstruction(
     outline = np.where(_mollweide(inside.astype(float)) > 0, 1, np.nan)
 
     def masked_alm(values: Array) -> Array:
-        return healpix_analysis(np.where(inside, values - values[inside].mean(), 0), L_max, 0)
+        centred = values.astype(float) - values[inside].mean()
+        return healpix_analysis(np.where(inside, centred, 0), L_max, 0)
 
     for row, (number, pair) in zip(axes.reshape(-1, 3), pairs.items(), strict=True):
         expected, reconstructed = pair

@@ -1,7 +1,7 @@
 """What a reconstruction records of its own options and inputs, as plain data."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -107,8 +107,10 @@ def _plain(value: Any) -> Any:
 
 
 def _checksum_in_memory(source: Any) -> str | None:
-    """Of an array's values, or of a table's columns. None for a source that is neither."""
-    if isinstance(source, np.ndarray) and source.dtype.names is None:
+    """Of the values of maps, or of a table's columns. None for a source that is neither."""
+    if isinstance(source, Maps):
+        arrays: Iterable[Any] = source
+    elif isinstance(source, np.ndarray) and source.dtype.names is None:
         arrays = [source]
     elif isinstance(source, np.ndarray):
         arrays = [source[name] for name in source.dtype.names or ()]

@@ -9,7 +9,7 @@ from recco_like import log
 from recco_like.data.maps import Maps
 from recco_like.errors import InputError, unknown_name
 from recco_like.io.map_files import OneSource
-from recco_like.measure import agreement, inputs, nulls, provenance
+from recco_like.measure import agreement, inputs, nulls, provenance, simulated
 from recco_like.measure.catalogue import (
     Catalogues,
     check_roles_of_maps,
@@ -35,7 +35,7 @@ from recco_like.theory.model import Model
 @log.call()
 def reconstruct(
     model: Model,
-    temperature: inputs.MapSource,
+    temperature: inputs.MapSource | simulated.Simulation,
     galaxies: inputs.MapSource | None = None,
     *,
     units: str | None = None,
@@ -76,7 +76,10 @@ def reconstruct(
 
     Args:
         model: Its experiment gives the bins, the weights and the ILC.
-        temperature: One cleaned map, or one for each of the instrument's channels in use.
+        temperature: One cleaned map, or one for each of the instrument's channels in use. Or the
+            sky that `simulate` returns, which brings its units, beams, `ivar` and record, and its
+            galaxies unless others are given. Those are its maps, or its catalogue and randoms if
+            the estimator goes galaxy by galaxy or an option needs them.
         galaxies: Counts or overdensities, a map for each sample. None with a `catalogue`.
         units: "K", "mK", "uK" or "dT/T", unless the temperature's header has them.
         beam: A FWHM in arcmin or a table, for each temperature map.
@@ -122,6 +125,16 @@ def reconstruct(
         Maps that the likelihoods read. They print a summary, and have `write`, `plot` for the
         check sheet, `principal_components` and `plot_against_truth`.
     """
+    if isinstance(temperature, simulated.Simulation):
+        if galaxies is None and catalogue is None:
+            if _needs_catalogue(model, temperature, estimator, columns, null):
+                catalogue = simulated.catalogue_of(temperature)
+                randoms = temperature.randoms if randoms is None else randoms
+            else:
+                galaxies = simulated.galaxy_maps(temperature)
+        if ivar is None:
+            ivar = simulated.ivar_maps(temperature, null == "difference")
+        temperature = simulated.temperature_maps(temperature, null == "difference")
     arguments = dict(locals())
     _check_options(galaxies, catalogue, randoms, columns, random_columns, galaxy_kind, null)
     by_galaxy = _checked_estimator(model, estimator, catalogue, columns, nside)
@@ -218,6 +231,19 @@ def reconstruct(
 
         save(maps.plot(), sheet, overwrite=True)
     return maps
+
+
+def _needs_catalogue(
+    model: Model,
+    sky: simulated.Simulation,
+    estimator: str | None,
+    columns: Mapping[str, str] | None,
+    null: str | None,
+) -> bool:
+    """Whether a simulated sky is reconstructed from its catalogue, and not its galaxy maps."""
+    if estimator == "galaxies" or columns or null in ("shuffled", "randoms"):
+        return True
+    return sky.catalogue is not None and goes_by_galaxy(model, estimator)
 
 
 def _open_maps(sources: Mapping[str, Any], may_be_built_in: list[str]) -> dict[str, list[Maps]]:

@@ -20,6 +20,7 @@ from recco_like.measure.estimates import Estimate
 from recco_like.measure.holes import mask_factors
 from recco_like.measure.nulls import null_summary
 from recco_like.measure.sheet import CheckSheet
+from recco_like.measure.simulated import Simulation
 from recco_like.numerics import Array
 from recco_like.sky.harmonics import band_limit, healpix_map
 from recco_like.theory.model import Model
@@ -74,8 +75,8 @@ class Reconstruction(VelocityMaps):
         """Maps of the model's principal components, in units of these maps' own noise."""
         return principal_component_maps(model, self)
 
-    def plot_against_truth(self, truth: str | Path) -> "Figure":
-        """Two of the maps beside what they should hold, from a simulation's velocity.fits."""
+    def plot_against_truth(self, truth: str | Path | Simulation) -> "Figure":
+        """Two of the maps beside what they should hold, by a simulated sky or its velocity.fits."""
         from recco_like.measure.figures import truth_against_reconstruction
 
         rows = self.index.of_channel(0)
@@ -173,9 +174,13 @@ def velocity_maps(model: Model, found: Estimate, keep_galaxies: bool = False) ->
     )
 
 
-def read_expected(path: str | Path, n_bins: int) -> Array:
-    """(estimator, pixel) what the estimators should find, from a simulation's velocity.fits."""
-    truth = open_maps(path)
+def read_expected(sky: str | Path | Simulation, n_bins: int) -> Array:
+    """(estimator, pixel) what the estimators should find, by a sky or its velocity.fits."""
+    if isinstance(sky, Simulation):
+        if (sky.record.experiment or {}).get("n_bins") != n_bins:
+            raise InputError(f"the simulated sky does not have these maps' {n_bins} bins")
+        return sky.expected
+    truth = open_maps(sky)
     if "EXPECTED" not in truth.extensions or len(truth.columns) != n_bins:
         raise InputError(f"{truth.path} is not the velocity.fits of a simulation with these bins")
     return truth.extension("EXPECTED")

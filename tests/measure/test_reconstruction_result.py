@@ -80,6 +80,31 @@ def test_a_file_records_its_options_its_inputs_and_its_sky(model, tmp_path, monk
     assert "sky/temperature.fits" in texts[0]
 
 
+@pytest.mark.parametrize("kind", ["maps", "survey"])
+def test_a_sky_in_memory_gives_what_its_files_give(model, tmp_path, monkeypatch, kind):
+    monkeypatch.chdir(tmp_path)
+    observing = {"mask": "so"}
+    files = {"temperature": "temperature.fits", "galaxies": "galaxies.fits"}
+    if kind == "survey":
+        hp.write_map("depth.fits", 2 + HEIGHT, coord="C", dtype=float)
+        observing = {"car": 60, "channels": True, "depth": "depth.fits", "catalogue": True}
+        observing |= {"max_galaxies": 9000, "randoms": 3}
+        files = {"temperature": "temperature_150.fits", "ivar": "ivar_150.fits"}
+        files |= {"catalogue": "catalogue.fits", "randoms": "randoms.fits"}
+    sky = simulate(model, 64, 1, slice_width=500, **observing)
+    sky.write(".")
+    options = {"nside": 16, "measured_weights": True, "keep_galaxies": True}
+    in_memory = reconstruct(model, sky, **options)
+    from_files = reconstruct(model, **files, **options)
+    scale = np.nanstd(from_files.maps, axis=1, keepdims=True)
+    np.testing.assert_allclose(in_memory.maps / scale, from_files.maps / scale, atol=1e-4)
+    assert in_memory.frame == from_files.frame
+    for name in ("seed", "truth", "rows", "reconstruction"):
+        assert getattr(in_memory.record, name) == getattr(from_files.record, name)
+    assert in_memory.record.sky.terms == from_files.record.sky.terms
+    assert len(in_memory.plot_against_truth(sky).axes) > 3
+
+
 def test_tables_in_memory_have_checksums_of_their_values(model):
     table = rows(2000, 1)
     changed = table | {"Z": table["Z"][::-1]}
