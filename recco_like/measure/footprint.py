@@ -15,7 +15,7 @@ from recco_like.measure.catalogue import Catalogues
 from recco_like.measure.galaxies import GalaxyMaps
 from recco_like.measure.temperature import Temperature, with_temperature
 from recco_like.numerics import Array
-from recco_like.sky.masks import widened
+from recco_like.sky.masks import patch_numbers, widened
 from recco_like.sky.pixels import Healpix, Pixelisation, looked_up
 from recco_like.theory.covariance.pipeline import MAX_COUPLED_L
 
@@ -27,6 +27,9 @@ _LEAST_KEPT = 0.4
 
 #: Galaxy by galaxy, wholly observed pixels are used only if they hold this share of it.
 _LEAST_KEPT_BY_GALAXY = 0.9
+
+#: In sr: a disc with a radius of 7°. The rim of a larger gap is an edge of the footprint.
+_LARGEST_HOLE = 0.05
 
 #: Holes that take less than this share of the area change no amplitude by as much.
 _NEGLIGIBLE_HOLES = 1e-3
@@ -188,7 +191,10 @@ def _kept_pixels(
 
 
 def _has_holes(shares: Array) -> bool:
-    """Whether area is missing away from the edges, which border gaps five or more pixels wide."""
-    deep_in_gaps = widened((shares == 0).astype(float), 2)
-    interior = widened(1 - deep_in_gaps, 4) > 0
+    """Whether area is missing more than two pixels away from the footprint's large gaps."""
+    in_gap = shares < 0.5
+    gap = patch_numbers(in_gap)
+    gap_areas = np.bincount(gap) * 4 * np.pi / shares.size
+    in_large_gap = in_gap & (gap_areas[gap] > _LARGEST_HOLE)
+    interior = widened(np.where(in_large_gap, 0.0, 1.0), 2) > 0
     return bool(np.sum(1 - shares[interior]) > _NEGLIGIBLE_HOLES * shares.sum())

@@ -69,6 +69,12 @@ def test_n0_is_right_with_a_quarter_of_the_area_in_holes(sky, arcmin):
     assert stated_over_actual_noise(sky.model, maps) == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.parametrize("nside", [4, 16])
+def test_plain_edges_are_no_holes(sky, nside):
+    maps = run(sky, sky.noise, mask="so", nside=nside, min_coverage=1)
+    assert maps.record.coverage == 1 and maps.noise_level is None
+
+
 def test_a_fourier_cut_is_restored_and_its_absence_is_named(sky, caplog):
     plain = run(sky, image("whole.fits", sky.signal))
     corrected = run(sky, image("cut.fits", sky.signal, CUT), fourier_cut=CUT)
