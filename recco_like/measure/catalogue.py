@@ -62,7 +62,7 @@ class Catalogues:
     randoms: SortedCatalogue | None
     guesses: Guesses
     null: str | None = None  #: "shuffled" or "randoms", to make samples that trace nothing
-    shares: Array | None = None  #: (bin,) of the experiment's galaxies, if bins cut one dN/dz
+    bin_fractions: Array | None = None  #: (bin,) of the model's galaxies, if bins cut one dN/dz
     by_galaxy: bool = False  #: whether they are meant for the estimator galaxy by galaxy
     #: Whether every random is to serve every bin, as long as their dN/dz is the same everywhere.
     share_randoms: bool = False
@@ -132,13 +132,14 @@ class Catalogues:
                     f"{self.name} and its randoms are the same; for a null test use null='randoms'"
                 )
         agreement.check_filled(sums["galaxies"], observed.region, self.name, outline)
-        if self.shares is not None:
-            agreement.warn_of_distribution(sums["galaxies"], self.shares, self.name)
+        if self.bin_fractions is not None:
+            agreement.warn_of_distribution(sums["galaxies"], self.bin_fractions, self.name)
         return sums
 
     def shot_noise(self, observed: Observed, sums: WeightSums) -> Array:
         """(sample, sample) the part of N that the galaxies or the randoms add in the footprint."""
         footprint = observed.footprint
+        # Ω² from the normalisation of δ, over the kept area, in which alone the squares are summed.
         area_factor = 4 * np.pi * footprint.shares.mean() ** 2 / footprint.f_sky
         noise = area_factor * (sums.squares @ footprint.kept) / sums.totals**2
         n_samples = self.galaxies.n_samples
@@ -291,16 +292,16 @@ def open_catalogues(
         if not sorter.can_sort(next(iter(random_rows))):
             sorted_randoms = shared(sorted_randoms)
 
-    shares = None
+    bin_fractions = None
     if kind.sorts_by_redshift:
         counts = 1 / with_selection(model, None).engine.fiducial.sky.samples.shot_noise
-        shares = counts / counts.sum()
+        bin_fractions = counts / counts.sum()
     return Catalogues(
         galaxies=SortedCatalogue("galaxies", galaxies, sorter, progress),
         randoms=sorted_randoms,
         guesses=guesses or Guesses(),
         null=null if null in ("shuffled", "randoms") else None,
-        shares=shares,
+        bin_fractions=bin_fractions,
         by_galaxy=by_galaxy,
         share_randoms=shared_randoms and kind.sorts_by_redshift,
     )

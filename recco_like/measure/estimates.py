@@ -70,7 +70,7 @@ def estimate(
     fiducial = model.engine.fiducial
     index = model.experiment.index
     name = f"{temperature.name} and {galaxies.name}"
-    estimator = estimator_for(temperature, observed, fiducial)
+    estimator = estimator_for(temperature, observed, fiducial, measured_weights)
     shot_noise = galaxies.shot_noise
     if shot_noise is None:
         shot_noise = np.diag(fiducial.sky.samples.shot_noise)

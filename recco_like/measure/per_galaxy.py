@@ -82,7 +82,7 @@ def estimate_by_galaxy(
     name = f"{temperature.name} and {galaxies.name}"
     shot_noise = galaxies.selection.velocity_noise
     fiducial = with_selection(model, galaxies.selection).engine.fiducial
-    estimator = estimator_for(temperature, observed, fiducial)
+    estimator = estimator_for(temperature, observed, fiducial, measured_weights)
     expected = estimator.spectra
 
     densities = _overdensities(galaxies)

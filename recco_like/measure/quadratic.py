@@ -23,7 +23,7 @@ _MOST_TERMS = 40
 class RealSpaceEstimator:
     """Reconstructs L ≤ L_max from one temperature map, given as complex coefficients in dT/T.
 
-    `footprint` is a RING map that multiplies the products before they are integrated.
+    `weights` is a RING map that multiplies the products before they are integrated.
     """
 
     def __init__(
@@ -31,7 +31,7 @@ class RealSpaceEstimator:
         estimator: Estimator,
         temperature: Array,
         L_max: int,
-        footprint: Array | None = None,
+        weights: Array | None = None,
         tolerance: float = SERIES_TOLERANCE,
     ) -> None:
         self._estimator = estimator
@@ -39,15 +39,15 @@ class RealSpaceEstimator:
         self._L_max = L_max
         self._tolerance = tolerance
         self._grid = Pixels.gauss_legendre(2 * int(estimator.ell[-1]) + L_max)
-        self._footprint = None
-        if footprint is not None:
-            self._footprint = self._grid.sample(footprint.astype(np.float32))
+        self._weights = None
+        if weights is not None:
+            self._weights = self._grid.sample(weights.astype(np.float32))
         self._inverse_power = self._inverse(estimator.spectra.temperature)
 
-    def __call__(self, a: int, galaxies: Array) -> Array:
-        """The complex coefficients of estimator `a`, from those of its galaxy sample."""
+    def __call__(self, row: int, galaxies: Array) -> Array:
+        """The complex coefficients of the velocity map `row`, from those of its galaxy sample."""
         spin = self._estimator.coupling.spin
-        (_, first_on_galaxies), *later_terms = self.filters(a)
+        (_, first_on_galaxies), *later_terms = self.filters(row)
         total = self._grid.derivative(filtered(galaxies, first_on_galaxies), spin)
         total = total * self._plain_temperature
         for order, (on_temperature, on_galaxies) in enumerate(later_terms, 1):
@@ -56,13 +56,13 @@ class RealSpaceEstimator:
             galaxy_map = self._grid.derivative(filtered(galaxies, on_galaxies), galaxy_spin)
             temperature = filtered(self._temperature, on_temperature)
             total += galaxy_map * self._grid.derivative(temperature, temperature_spin)
-        if self._footprint is not None:
-            total *= self._footprint
+        if self._weights is not None:
+            total *= self._weights
         gradient = np.sqrt(self._estimator.coupling.gradient_power(np.arange(self._L_max + 1)))
         alm = self._grid.integrate(total, self._L_max, spin).astype(complex)
-        return filtered(alm, self.norms[:, a] * gradient)
+        return filtered(alm, self.norms[:, row] * gradient)
 
-    def filters(self, a: int) -> list[tuple[Array, Array]]:
+    def filters(self, row: int) -> list[tuple[Array, Array]]:
         """The weights as a sum of products of a temperature filter and a galaxy filter, each (ℓ,).
 
         The optimal weight of a pair of multipoles has 1 - F_ℓ F_ℓ' in its denominator, with
@@ -70,8 +70,8 @@ class RealSpaceEstimator:
         geometric series is. Term j is of order F^j.
         """
         estimator = self._estimator
-        sample = estimator.sample[a]
-        target = estimator.target[:, a]
+        sample = estimator.sample[row]
+        target = estimator.target[:, row]
         cross = estimator.spectra.cross[:, sample]
         over_galaxies = self._inverse(estimator.spectra.galaxy_auto[:, sample])
         scaled_cross = cross * self._inverse_power * over_galaxies

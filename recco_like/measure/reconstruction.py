@@ -150,13 +150,13 @@ def reconstruct(
     roles = [role for role in files if files[role]]
     roles += [role for role in ("catalogue", "randoms") if arguments[role] is not None]
     frames = inputs.given_frames(frame, roles)
-    survey: Catalogues | GalaxyMaps
+    galaxy_data: Catalogues | GalaxyMaps
     if catalogue is None:
         files, output_frame = inputs.assign_frames(files, frames, None)
-        survey = open_galaxy_maps(model, files["galaxies"], "galaxies" in averaged, guesses)
+        galaxy_data = open_galaxy_maps(model, files["galaxies"], "galaxies" in averaged, guesses)
         records = []
     else:
-        survey = open_catalogues(
+        galaxy_data = open_catalogues(
             model,
             catalogue,
             randoms,
@@ -168,10 +168,10 @@ def reconstruct(
             estimator=estimator,
             progress=progress,
         )
-        rows = survey.galaxies.catalogue
+        rows = galaxy_data.galaxies.catalogue
         files, output_frame = inputs.assign_frames(files, frames, rows.frame)
         records = [(rows.name, record) for record in rows.records]
-    cmb = open_temperature(
+    temperature_maps = open_temperature(
         model,
         files["temperature"],
         units=units,
@@ -183,13 +183,13 @@ def reconstruct(
         averaged="temperature" in averaged,
         difference=null == "difference",
     )
-    agreement.check_records(model.experiment, cmb.maps, files["galaxies"], records)
+    agreement.check_records(model.experiment, temperature_maps.maps, files["galaxies"], records)
 
     # Find the sky that they share.
     built_in_masks = [source for source in masks.values() if inputs.is_built_in_mask(source)]
     observed = find_footprint(
-        cmb,
-        survey,
+        temperature_maps,
+        galaxy_data,
         nside=nside,
         frame=output_frame,
         galaxy_masks=files["galaxy_mask"] + files["mask"],
@@ -207,14 +207,16 @@ def reconstruct(
         "measured_noise": measured_noise,
         "progress": progress,
     }
-    if by_galaxy and isinstance(survey, Catalogues):
-        points = list_galaxies(model, survey, observed)
-        alms = temperature_alms(cmb, observed, progress)
-        result = estimate_by_galaxy(model, observed, cmb, alms, points, contaminants, **choices)
+    if by_galaxy and isinstance(galaxy_data, Catalogues):
+        points = list_galaxies(model, galaxy_data, observed)
+        alms = temperature_alms(temperature_maps, observed, progress)
+        result = estimate_by_galaxy(
+            model, observed, temperature_maps, alms, points, contaminants, **choices
+        )
     else:
-        fields = survey.overdensities(observed)
-        alms = temperature_alms(cmb, observed, progress)
-        result = estimate(model, observed, cmb, alms, fields, contaminants, **choices)
+        fields = galaxy_data.overdensities(observed)
+        alms = temperature_alms(temperature_maps, observed, progress)
+        result = estimate(model, observed, temperature_maps, alms, fields, contaminants, **choices)
 
     # Make the maps, with a record of what made them.
     arguments["estimator"] = "galaxies" if by_galaxy else "maps"

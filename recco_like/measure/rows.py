@@ -70,7 +70,9 @@ class WeightSums:
         first, second, third, fourth = (
             np.sum(moment / typical**power) for power, moment in enumerate(self.moments, 1)
         )
-        return ratio_pattern(sums, counts, (fourth - 2 * third + second) / first, grid)
+        # Σ (w² - w)² / Σ w: by how much a row's part in the sum differs from its count.
+        variance = (fourth - 2 * third + second) / first
+        return ratio_pattern(sums, counts, variance, grid)
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,16 +35,16 @@ _FREQUENCY = re.compile(r"(?i)(?:f|_)(\d{2,3})(?:ghz)?(?=[_.])")
 
 @dataclass(frozen=True, eq=False)
 class Temperature:
-    """Temperature maps, and the fields that are made of them:  T_ℓm = Σ_c F_cℓ T_cℓm.
+    """Temperature maps, and the channels that are made of them:  T_ℓm = Σ_i F_iℓ T_iℓm.
 
-    A field is a cleaned map, the ILC of channels, one channel, or half a difference of two maps.
+    A channel is a cleaned map, the ILC of several maps, one frequency, or half a difference.
     """
 
     name: str
     maps: tuple[Maps, ...]
     units: tuple[str, ...]
     beams: tuple[Beam, ...]
-    filters: Array  #: (field, map, ℓ) F: the weights over the beams and any transfer functions
+    map_weights: Array  #: (channel, map, ℓ) F, with 1 / beam and 1 / transfer function in it
     mean_beam: Array  #: (ℓ,) b_ℓ of the maps, by their weights
     ell_min: int  #: the experiment's, or that from which the transfer functions keep enough
     depths: tuple[Depth, ...] = ()
@@ -56,7 +56,7 @@ class Temperature:
     @property
     def ell_max(self) -> int:
         """The highest multipole that is used."""
-        return self.filters.shape[-1] - 1
+        return self.map_weights.shape[-1] - 1
 
     @property
     def is_of_two_frequencies(self) -> bool:
@@ -91,8 +91,8 @@ def open_temperature(
     beams = inputs.listed(beam)
     singles = _single_maps(model, files, len(beams))
 
-    filters = _field_weights(model, singles, name, difference)
-    largest_weights = np.abs(filters).max(axis=0)
+    map_weights = _combination(model, singles, name, difference)
+    largest_weights = np.abs(map_weights).max(axis=0)
     for maps, weights in zip(singles, largest_weights, strict=True):
         needed = int(np.flatnonzero(weights > 1e-3).max(initial=2))
         inputs.check_pixels(maps, model.experiment.ell_max, needed)
@@ -104,11 +104,11 @@ def open_temperature(
         beams *= len(singles)
     if len(beams) != len(singles):
         raise InputError(f"beam: give one for each of the {len(singles)} maps, not {len(beams)}")
-    mean_beam = np.zeros(filters.shape[-1])
+    mean_beam = np.zeros(map_weights.shape[-1])
     shares = largest_weights / np.maximum(largest_weights.sum(axis=0), 1e-30)
     for number, weights in enumerate(largest_weights):
         window = transfer.beam_window(beams[number], weights, estimator.ell_min)
-        filters[:, number] *= np.divide(1, window, out=0 * window, where=window > 0)
+        map_weights[:, number] *= np.divide(1, window, out=0 * window, where=window > 0)
         mean_beam += shares[number] * window
 
     tables = inputs.listed(transfer_function)
@@ -122,14 +122,14 @@ def open_temperature(
         kept = transfer.read_transfer(table, model.experiment.ell_max)
         ell_min = max(ell_min, _first_usable(estimator, kept, f"the transfer function {table}"))
         its_maps = number if len(tables) > 1 else slice(None)
-        filters[:, its_maps] *= transfer.inverse_transfer(kept)
+        map_weights[:, its_maps] *= transfer.inverse_transfer(kept)
 
     return Temperature(
         name=name,
         maps=tuple(singles),
         units=map_units,
         beams=tuple(beams),
-        filters=filters,
+        map_weights=map_weights,
         mean_beam=mean_beam,
         ell_min=ell_min,
         depths=open_depths(ivar, max_noise, map_units),
@@ -156,20 +156,20 @@ def with_temperature(
 def temperature_alms(
     temperature: Temperature, observed: Observed, progress: bool = False
 ) -> list[Array]:
-    """The complex coefficients of each field up to ell_max.
+    """The complex coefficients of each channel up to ell_max.
 
     They are in dT/T and in the output's frame, with the beams and the maps' filters divided out.
     """
-    filters = temperature.filters
+    map_weights = temperature.map_weights
     if temperature.fourier_cut is not None:
         kept = temperature.fourier_cut.kept_share(temperature.maps[0], observed)
-        filters = filters * transfer.inverse_transfer(kept)
+        map_weights = map_weights * transfer.inverse_transfer(kept)
 
     # Maps in one frame are added before they are rotated, which is slow.
-    sums_by_frame: list[dict[str | None, Array]] = [{} for _ in filters]
+    sums_by_frame: list[dict[str | None, Array]] = [{} for _ in map_weights]
     for number, maps in enumerate(tqdm(temperature.maps, "Temperature", disable=not progress)):
         alm = _map_alm(temperature, number, observed.region.on(maps))
-        for sums, weights in zip(sums_by_frame, filters[:, number], strict=True):
+        for sums, weights in zip(sums_by_frame, map_weights[:, number], strict=True):
             if weights.any():
                 sums[maps.frame] = filtered(alm, weights) + sums.get(maps.frame, 0)
         del alm
@@ -180,7 +180,9 @@ def temperature_alms(
     ]
 
 
-def estimator_for(temperature: Temperature, observed: Observed, fiducial: Fiducial) -> Estimator:
+def estimator_for(
+    temperature: Temperature, observed: Observed, fiducial: Fiducial, measured_weights: bool
+) -> Estimator:
     """The model's estimator, for what the maps' filters leave of the temperature.
 
     A Fourier cut keeps a share t of the modes, and the map is divided by t to restore the signal.
@@ -190,11 +192,18 @@ def estimator_for(temperature: Temperature, observed: Observed, fiducial: Fiduci
     spectra = estimator.spectra
     ell_min = max(estimator.ell_min, temperature.ell_min)
     cut = temperature.fourier_cut
+    # Weights that come from a data file already allow for any cut in that file's maps.
+    earlier_cut = (fiducial.origin.record.reconstruction or {}).get("fourier_cut")
+    is_same_cut = cut is not None and earlier_cut == [cut.x, cut.y]
+    if earlier_cut and not is_same_cut and not measured_weights:
+        log.warn(
+            f"the weights of {fiducial.origin.name} are for maps with a fourier_cut of "
+            f"{earlier_cut}, so N0 will be wrong for {temperature.name}; give --measured-weights"
+        )
     if cut is not None:
         kept = cut.kept_share(temperature.maps[0], observed)
         ell_min = max(ell_min, _first_usable(estimator, kept, str(cut)))
-        # Weights that come from a data file already describe that file's maps.
-        if fiducial.origin.filters is None:
+        if not earlier_cut:
             inverse = transfer.inverse_transfer(kept)
             spectra = replace(spectra, tt=spectra.tt * inverse[:, None, None])
     if spectra is estimator.spectra and ell_min == estimator.ell_min:
@@ -230,8 +239,8 @@ def _single_maps(model: Model, files: list[Maps], n_beams: int) -> list[Maps]:
     return singles
 
 
-def _field_weights(model: Model, singles: list[Maps], name: str, difference: bool) -> Array:
-    """(field, map, ℓ) the weight of each map in each field, if the maps had no beams."""
+def _combination(model: Model, singles: list[Maps], name: str, difference: bool) -> Array:
+    """(channel, map, ℓ) the weight of each map in each channel, if the maps had no beams."""
     experiment = model.experiment
     n_maps = len(singles)
     ones = np.ones(experiment.ell_max + 1)
@@ -242,7 +251,7 @@ def _field_weights(model: Model, singles: list[Maps], name: str, difference: boo
         if n_maps != 2:
             raise InputError(f"the null test 'difference' needs two maps, not {n_maps}")
         if experiment.index.n_channels > 1:
-            raise InputError("the null test 'difference' makes one field, so set channels=null")
+            raise InputError("the null test 'difference' makes one map, so set channels=null")
         return np.array([[ones, -ones]]) / 2
     if kept_apart and n_maps != frequencies.size:
         raise InputError(f"{name}: channels needs one map for {each_frequency}, not {n_maps}")
