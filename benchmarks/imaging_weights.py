@@ -6,7 +6,7 @@ red spectra modulate the galaxies by 1% in all. As DESI does, the counts at 0.4 
 removes real clustering. Each sky is reconstructed galaxy by galaxy in 32 bins with measured
 weights, compressed to bands in k, and fitted for fNL with b_v and the nuisances free, linearised
 about the truth. Every shift is between two analyses of one sky. It is in units of the errors of a
-survey of DR2's size, which are 18 for the joint fit and 45 from g x v alone. There are 6 skies. The
+survey of DR2's size, which are 18 for the joint fit and 45 from g x v alone. There are 4 skies. The
 quick size has one coarser sky in 8 bins, and only the analyses with templates, in its own errors.
 """
 
@@ -117,7 +117,7 @@ def measure(quick):
     if quick:
         vars(maker()).update(SMALL_SKY)
     with tempfile.TemporaryDirectory() as folder:
-        for seed in range(1 if quick else 6):
+        for seed in range(1 if quick else 4):
             sky = maker().make(seed)
             if not skies:
                 model = model_of(sky, Path(folder), n_bins=8 if quick else 32)
