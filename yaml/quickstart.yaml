@@ -37,9 +37,8 @@ params:
 
 sampler:
   recco_like.FastSampler:
-    effective_samples: 250  # enough for a first look; the default is 800
-    Rminus1_stop: 0.1
-    Rminus1_cl_stop: 0.8
+    effective_samples: 500  # enough for a smooth first plot; the default is 800
+    Rminus1_stop: 0.05
     seed: 1
 
 output: chains/quickstart
