@@ -18,15 +18,15 @@ import sys
 import tempfile
 from pathlib import Path
 
+import known_posteriors as known
 import numpy as np
-from cobaya import get_model, run
+from cobaya import run
 from cobaya.yaml import yaml_load_file
-from common import Figure, outside
+from common import Figure
 from sampling import ROOT, sampled
-from scipy.interpolate import RectBivariateSpline
 
 from recco_like.cli import main
-from recco_like.cobaya.chains import Chain
+from recco_like.cobaya.chains import load_chain
 
 REFERENCE, WALKS = ROOT / "chains/reference/so_lsst", ROOT / "chains/reference/realistic.json"
 
@@ -51,21 +51,20 @@ def steps(chain, names):
 def summary(values):
     """The means, the widths and the 95% limits, (4, parameter), and their jackknife errors."""
 
-    def of(x):
-        return np.array([x.mean(axis=0), x.std(axis=0), *np.quantile(x, [0.025, 0.975], axis=0)])
-
     pieces = np.array_split(np.arange(len(values)), PIECES)
-    left = [of(np.delete(values, piece, axis=0)) for piece in pieces]
-    return of(values), np.std(left, axis=0) * np.sqrt(PIECES - 1)
+    left_out = [known.quoted(np.delete(values, piece, axis=0)) for piece in pieces]
+    return known.quoted(values), np.std(left_out, axis=0) * np.sqrt(PIECES - 1)
 
 
-def compared(label, found, expected):
+def compared(label, values, reference):
     """A figure fails if it is beyond both its target and 3.5 times its sampling error.
 
-    `expected` is a `summary`.
+    `values` is (step, parameter), and `reference` is a `summary`.
     """
-    (ours, error), (theirs, other) = summary(found), expected
-    shifts, errors = (ours - theirs) / theirs[1], np.hypot(error, other) / theirs[1]
+    measured, measured_errors = summary(values)
+    expected, expected_errors = reference
+    shifts = (measured - expected) / expected[1]
+    errors = np.hypot(measured_errors, expected_errors) / expected[1]
     for what, rows, target in (("mean", 0, 0.1), ("width", 1, 0.05), ("95% limit", [2, 3], 0.1)):
         worst = np.abs(shifts[rows]).argmax()
         shift, error = abs(shifts[rows].flat[worst]), errors[rows].flat[worst]
@@ -74,39 +73,11 @@ def compared(label, found, expected):
     yield Figure(f"{label}: rms of the changes over their errors", rms, aim="1")
 
 
-def gas_on_a_grid(info):
-    """Independent draws. The stacks are smooth in both parameters, so they are interpolated."""
-    model = get_model({key: info[key] for key in ("theory", "likelihood", "params")}, debug=30)
-    (likelihood,) = model.likelihood.values()
-    nodes = np.linspace(8, 18, 31), np.geomspace(0.5, 10, 21)
-
-    def residuals(x, y):
-        model.loglike({"gas_log_Mc": x, "gas_theta": y})
-        pairs = zip(likelihood.fit.stacks, likelihood.profiles(), strict=True)
-        return np.hstack(
-            [np.linalg.solve(np.linalg.cholesky(s.covariance), s.signal - m) for s, m in pairs]
-        )
-
-    table = np.array([[residuals(x, y) for y in nodes[1]] for x in nodes[0]])
-    x, y = np.linspace(8, 18, 1500), np.linspace(0.5, 10, 3000)
-    splines = (
-        RectBivariateSpline(nodes[0], np.log(nodes[1]), one, kx=5, ky=5)
-        for one in table.transpose(2, 0, 1)
-    )
-    density = np.exp(-sum(spline(x, np.log(y)) ** 2 for spline in splines) / 2).ravel()
-    i, j = np.divmod(
-        np.random.default_rng(0).choice(density.size, 10**5, p=density / density.sum()), y.size
-    )
-    return np.column_stack([x[i], y[j]])
-
-
 def gas(folder):
-    info = example("act_desi_gas")
-    (stacks,) = info["likelihood"].values()
-    stacks["data"] = [str(outside(path.removeprefix("data/"))) for path in stacks["data"]]
-    chain, spent = sampled(info, f"{folder}/gas", seed=1)
+    chain, spent = sampled(known.gas_example(), f"{folder}/gas", seed=1)
     yield Figure("The gas: CPU-minutes", spent / 60)
-    yield from compared("The gas", steps(chain, chain.sampled), summary(gas_on_a_grid(info)))
+    on_a_grid = known.stacks().truth
+    yield from compared("The gas", steps(chain, chain.sampled), (on_a_grid, 0 * on_a_grid))
 
 
 def realistic(folder):
@@ -129,13 +100,13 @@ def measure(quick):
         walk = {"covmat": f"{folder}/fnl.covmat", "max_samples": 1500 if quick else 6000, "seed": 1}
         walk |= {"Rminus1_stop": 0, "measure_speeds": False, "learn_every": 1000}
         run(info | {"sampler": {"mcmc": walk}, "output": f"{folder}/walk", "debug": 40})
-        walked = summary(steps(Chain(f"{folder}/walk", 0.02), chain.sampled))
+        walked = summary(steps(load_chain(f"{folder}/walk", burn_in=0.02), chain.sampled))
         yield from compared("fNL ≥ 0", steps(chain, chain.sampled), walked)
         if quick:
             return
         chain, spent = sampled(example("so_lsst"), f"{folder}/so_lsst", seed=1)
         yield Figure("so_lsst: CPU-minutes", spent / 60)
-        walked = summary(steps(Chain(REFERENCE, 0), chain.sampled))
+        walked = summary(steps(load_chain(REFERENCE, burn_in=0), chain.sampled))
         yield from compared("so_lsst", steps(chain, chain.sampled), walked)
         for i, (label, info) in enumerate(realistic(folder).items()):
             chain, _ = sampled(info, f"{folder}/realistic{i}", seed=1)
@@ -173,7 +144,7 @@ def store_walks(folder):
     for i, (label, info) in enumerate(realistic(folder).items()):
         options = walk | {"max_samples": (40000, 24000)[i]}
         run(info | {"sampler": {"mcmc": options}, "output": f"{folder}/walk{i}"})
-        values = steps(Chain(f"{folder}/walk{i}", 0.05), names)
+        values = steps(load_chain(f"{folder}/walk{i}", burn_in=0.05), names)
         stored[label] = dict(zip(names, np.moveaxis(summary(values), 2, 0).tolist(), strict=True))
     WALKS.write_text(json.dumps(stored) + "\n")
 

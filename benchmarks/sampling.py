@@ -20,7 +20,7 @@ from cobaya.yaml import yaml_dump_file, yaml_load_file
 from common import Figure, cobaya_model
 
 from recco_like.cli import main
-from recco_like.cobaya.chains import Chain
+from recco_like.cobaya.chains import load_chain
 
 ROOT, SAMPLER = Path(__file__).parents[1], "recco_like.FastSampler"
 
@@ -41,7 +41,7 @@ def sampled(info, prefix, folder=ROOT, launcher=(), **options):
     yaml_dump_file(f"{prefix}.yaml", info)
     spent = seconds("cobaya", "run", f"{prefix}.yaml", folder=folder, launcher=launcher)
     assert "converged: true" in Path(f"{prefix}.checkpoint").read_text()
-    return Chain(prefix), spent
+    return load_chain(prefix), spent
 
 
 def sizes(chain):
@@ -76,8 +76,10 @@ def measure(quick):
         for seed in range(1, 2 if quick else 6):
             size = 300 if quick else 800
             chain, spent = sampled(info, f"{folder}/{seed}", seed=seed, effective_samples=size)
-            found, steps = sizes(chain), spent / camb_step()
-            rows.append([spent / 60, found.min(), steps / np.median(found), steps / found.min()])
+            effective, steps = sizes(chain), spent / camb_step()
+            rows.append(
+                [spent / 60, effective.min(), steps / np.median(effective), steps / effective.min()]
+            )
             widths.append([chain.samples.std(p) for p in chain.sampled])
             print(f"  seed {seed}: {np.round(rows[-1], 3)}", flush=True)
         minutes, least, median, slowest = np.transpose(rows)
@@ -90,7 +92,7 @@ def measure(quick):
         yield Figure(
             "CAMB steps for an effective sample: median parameter, worst seed",
             median.max(),
-            high=0.4,
+            high=0.4 if quick else 0.3,
             aim="0.1",
         )
         yield Figure("The same for the slowest parameter", slowest.max(), high=1, aim="0.2")
@@ -116,9 +118,9 @@ def measure(quick):
         assert main(f"mock {name} --nside 32 --mask so --seed 1 --output {mock}".split()) == 0
         info["likelihood"]["recco_like.MaskedLikelihood"]["data"] = mock
         chain, spent = sampled(info, f"{folder}/mock", seed=1)
-        found, steps = sizes(chain), spent / camb_step()
+        effective, steps = sizes(chain), spent / camb_step()
         yield Figure("A noisy mock: CPU-minutes", spent / 60, high=10)
         yield Figure(
-            "Its CAMB steps for an effective sample: median", steps / np.median(found), high=0.4
+            "Its CAMB steps for an effective sample: median", steps / np.median(effective), high=0.3
         )
-        yield Figure("The same for the slowest parameter", steps / found.min(), high=1)
+        yield Figure("The same for the slowest parameter", steps / effective.min(), high=1)

@@ -50,7 +50,10 @@ params:
   nz_stretch_3: 1
 
 sampler:
+  # The posterior is an L-shaped ridge. The long tail of gas_theta needs over 20 steps for each
+  # effective sample, so this takes a few minutes. For the evidence, write recco_like.NestedSampler.
   recco_like.FastSampler:
+    effective_samples: 400  # the default is 800
     seed: 1
 
 output: chains/act_desi_gas

@@ -277,7 +277,7 @@ def nested(**options):
     params = {
         "x": {"prior": {"dist": "norm", "loc": 0, "scale": 1}},
         "y": between(0, 3),
-        "s": "lambda x, y: x + y",
+        "s": {"derived": "lambda x, y: x + y"},
     }
     return {
         "likelihood": {"toy": "lambda x, y: -(x - 2)**2 / 2 if y < 2 else -np.inf"},
