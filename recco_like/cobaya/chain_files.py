@@ -60,7 +60,7 @@ def read_peaks(path: Path, names: Sequence[str]) -> Array:
     return places
 
 
-class BestFit:
+class MinimumFiles:
     """A chain's best fit, in the two files that `--minimize` would write.
 
     A point that those files already hold is replaced only by a better one.

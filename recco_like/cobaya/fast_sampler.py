@@ -12,7 +12,7 @@ from cobaya.samplers.mcmc import MCMC
 
 from recco_like.cobaya import chain_files
 from recco_like.cobaya.base import check_types, stopping
-from recco_like.cobaya.chain_files import BestFit, output_path
+from recco_like.cobaya.chain_files import MinimumFiles, output_path
 from recco_like.cobaya.target import Posterior, SeedWithoutWarning, mpi_ranks
 from recco_like.errors import InputError
 from recco_like.numerics import Array, serial_blas
@@ -89,7 +89,7 @@ class FastSampler(SeedWithoutWarning, MCMC):
         search = PeakSearch(self._target, self.current_point.values)
         if search.peaks[0].ending is Ending.UNFINISHED:
             self.log.warning("The search for the best fit has not converged")
-        self._best_fit = BestFit(self.model, self.output if mpi.is_main_process() else None)
+        self._best_fit = MinimumFiles(self.model, self.output if mpi.is_main_process() else None)
         for x in self._earlier_places():
             search.climb_from(x)
         if self.n():
@@ -188,7 +188,9 @@ class FastSampler(SeedWithoutWarning, MCMC):
         result = self.model.logposterior(y)
         log_ratio = (result.logpost - current.logpost) / self.temperature + correction
         accepted = bool(np.isfinite(log_ratio) and self._rng.standard_exponential() > -log_ratio)
-        if move is Move.TRAJECTORY:
+        # With many parameters the map is of the surrogate, which must learn where draws stick.
+        sticky_draw = move is Move.DRAW and log_ratio > 2 and self._target.size > FEW_PARAMETERS
+        if move is Move.TRAJECTORY or sticky_draw:
             self._teach(y, result)
         self.process_accept_or_reject(accepted, y, result)
         return accepted
@@ -196,6 +198,9 @@ class FastSampler(SeedWithoutWarning, MCMC):
     def _teach(self, values: Array, result: LogPosterior) -> None:
         """Tells the surrogate of a point that it has wrong. Cobaya still has it in its cache."""
         x = self._target.into_box(values)
+        if len(self._peaks) > 1 and not self._trainer.dynamics.holds(x):
+            # This is on another peak, and one surrogate cannot follow both.
+            return
         if self._trainer.surprised(x, result.logpost / self.temperature):
             self._trainer.remember(self._posterior.evaluate(x))
 

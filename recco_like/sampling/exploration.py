@@ -178,9 +178,10 @@ class Explorer:
         """The map. The peaks and the prior always have some share, in case the fit has a gap."""
         if not self._exact:
             fitted = self._of_surrogate
-            return Mixture.blend(
-                [(0.8, fitted), (0.12, fitted.widened()), (0.08, self._near_peaks)]
-            )
+            # The surrogate knows only the heaviest peak.
+            of_peaks = 0.08 if len(self._peaks) == 1 else 2
+            parts = [(0.8, fitted), (0.12, fitted.widened()), (of_peaks, self._near_peaks)]
+            return Mixture.blend(parts)
         return Mixture.blend(
             [
                 (0.6, self._fitted),

@@ -170,7 +170,7 @@ class MoveChooser:
             share_of_draws = 0.5
         elif draws > 0.8 and self._few_parameters:
             share_of_draws = 0.97
-        elif draws > (0.6 if self._few_parameters else 0.85) * trajectories:
+        elif draws > (0.4 if self._few_parameters else 0.85) * trajectories:
             share_of_draws = 0.93
         elif self._few_parameters:
             share_of_draws = 0.5
