@@ -10,8 +10,12 @@ sky, with the ranges 0.4, 0.6, 0.8 and 1.1. It gives the cost in the errors, and
 The other is an independent simulation: a sky of [the spectroscopic benchmark](#spectroscopic) in
 32 bins, with the ranges 0.4, 0.6 and 0.8. The patterns multiply the weights of its galaxies, and so
 do regression weights against ten templates that the sky does not have. Each shift is from the same
-sky without them. The bounds are 0.2 of the errors of an unprotected DR2-size fit: 18 on fNL, or 45
-from g x v alone. The quick size has only our own model, with 16 bins and one channel.
+sky without them.
+
+A mean shift must be under 0.2 of the error of an unprotected DR2-size fit, which is 18, or 45 from
+g x v alone. On one sky that is only an aim. A pattern also multiplies the sky's own clustering and
+noise, which moves the fit by chance, in proportion to its error. So there the bound is 0.2 of that
+fit's own error. The quick size has only our own model, with 16 bins and one channel.
 """
 
 import logging
@@ -45,7 +49,7 @@ PATTERNS = {
     "growing": (L**-2.0, (0.5, 1.5)),
 }
 
-#: The largest shift of fNL that each fit may have.
+#: The largest mean shift of fNL that each fit may have.
 LIMITS = {"jointly": 0.2 * 18, "g x v alone": 0.2 * 45}
 
 
@@ -93,14 +97,18 @@ def pattern_map(spectrum, inside, seed):
 
 
 def shift_figures(title, fits, changes):
-    """`fits` and `changes` are without and with the flag."""
+    """Of one sky. `fits` and `changes` are without and with the flag."""
     for fit, limit in LIMITS.items():
-        plain, dropped = (
-            linear.solve(change, fit)[0]["fNL"]
-            for linear, change in zip(fits, changes, strict=True)
-        )
+        plain = fits[0].solve(changes[0], fit)[0]["fNL"]
         yield Figure(f"{title}, {fit}: shift of fNL without the flag", plain)
-        yield Figure(f"{title}, {fit}: shift of fNL with it", dropped, low=-limit, high=limit)
+        shifts, errors = fits[1].solve(changes[1], fit)
+        yield Figure(
+            f"{title}, {fit}: shift of fNL with it",
+            shifts["fNL"],
+            low=-0.2 * errors["fNL"],
+            high=0.2 * errors["fNL"],
+            aim=f"within {limit:g}",
+        )
 
 
 def in_our_model(quick):
@@ -131,9 +139,12 @@ def in_our_model(quick):
         alone[maps.index.galaxy_rows] = RMS * np.outer(growth, pattern_map(spectrum, inside, seed))
         changes = [through(choice, replace(maps, maps=alone)) for choice in bands]
         # A pattern that is independent of the velocity changes only g x g, on average.
-        figures = list(shift_figures(f"DR2 size, the {name} pattern", fits, changes))[:2]
-        yield replace(figures[0], low=LIMITS["jointly"])
-        yield figures[1]
+        plain = fits[0].solve(changes[0], "jointly")[0]["fNL"]
+        dropped = fits[1].solve(changes[1], "jointly")[0]["fNL"]
+        title = f"DR2 size, the {name} pattern: mean shift of fNL"
+        limit = LIMITS["jointly"]
+        yield Figure(f"{title} without the flag", plain, low=limit)
+        yield Figure(f"{title} with it", dropped, low=-limit, high=limit)
 
 
 def regression_weights(sky, inside, ranges):

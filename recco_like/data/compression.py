@@ -62,16 +62,16 @@ class KSpectrum(NamedTuple):
 class Compression:
     """From the maps' pseudo-spectra C̃, in narrow bands B of multipole, to bands in wavenumber:
 
-        P_b = Σ_B Σ_ij Q_bBij C̃_Bij,    Q = scales × shapes
+        P_b = Σ_B Σ_ij Q_bBij C̃_Bij,    Q = scales × rounded
 
-    The shapes are rounded to one byte, to keep files small. The data and the theory pass through
+    The weights are rounded to one byte, to keep files small. The data and the theory pass through
     the same numbers, so the rounding loses a little information but causes no bias.
     """
 
     edges: Array  #: (B + 1,) band B has edges[B] <= L < edges[B + 1]
     #: (3, B, L = 1..) the mean C̃_B for unit power at L: of an even field, of N0 and of shot noise.
     windows: Array
-    shapes: dict[KSpectrum, Array]  #: (band, B, sample, sample) for each spectrum
+    rounded: dict[KSpectrum, Array]  #: (band, B, sample, sample) for each spectrum
     scales: dict[KSpectrum, Array]  #: likewise, (band, B)
     #: (shape, sample) radial shapes of the galaxy maps that every band is blind to; often none.
     dropped: Array = field(default_factory=lambda: np.zeros((0, 0)))
@@ -84,10 +84,10 @@ class Compression:
         a thousand times the galaxies' power. So they are projected out after the rounding.
         """
         weights = {}
-        for spectrum, shape in self.shapes.items():
-            matrices = self.scales[spectrum][..., None, None] * shape
+        for spectrum, rounded in self.rounded.items():
+            matrices = self.scales[spectrum][..., None, None] * rounded
             if self.dropped.size:
-                projector = np.eye(shape.shape[-1]) - np.linalg.pinv(self.dropped) @ self.dropped
+                projector = np.eye(rounded.shape[-1]) - np.linalg.pinv(self.dropped) @ self.dropped
                 if spectrum.first == GALAXIES:
                     matrices = projector @ matrices
                 if spectrum.second == GALAXIES:
@@ -123,25 +123,25 @@ class Compression:
         arrays = {"edges": self.edges, "windows": self.windows}
         if self.dropped.size:
             arrays["dropped"] = self.dropped
-        for spectrum, shape in self.shapes.items():
-            arrays[f"shape_{spectrum.name}"] = shape
+        for spectrum, rounded in self.rounded.items():
+            arrays[f"shape_{spectrum.name}"] = rounded
             arrays[f"scale_{spectrum.name}"] = self.scales[spectrum]
         return arrays
 
     @classmethod
     def of(cls, arrays: Mapping[str, Array]) -> "Compression":
         """The inverse of `arrays`."""
-        shapes = {}
+        rounded = {}
         scales = {}
         for key, array in arrays.items():
             if key.startswith("shape_"):
                 name = key.removeprefix("shape_")
-                shapes[KSpectrum.named(name)] = array
+                rounded[KSpectrum.named(name)] = array
                 scales[KSpectrum.named(name)] = arrays[f"scale_{name}"]
         return cls(
             edges=arrays["edges"],
             windows=arrays["windows"],
-            shapes=shapes,
+            rounded=rounded,
             scales=scales,
             dropped=arrays.get("dropped", np.zeros((0, 0))),
         )

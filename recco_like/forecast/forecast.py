@@ -48,7 +48,7 @@ class ForecastResult:
     forecast: Forecast
     constraints: Constraints
     truth: dict[str, Any]
-    best_fits: dict[str, shifts.BestFit]
+    best_fits: dict[str, shifts.ShiftedFit]
 
     @property
     def errors(self) -> dict[str, float]:

@@ -9,7 +9,7 @@ from recco_like.data.compression import PAIR_KINDS
 from recco_like.data.record import FORMAT_LINE
 from recco_like.forecast import flow, planck, remedies
 from recco_like.forecast.constraints import Constraints, Forecast
-from recco_like.forecast.shifts import BestFit
+from recco_like.forecast.shifts import ShiftedFit
 from recco_like.theory.covariance.mean import BulkFlow
 
 
@@ -31,7 +31,7 @@ def summary(forecast: Forecast) -> str:
     return "\n".join(lines)
 
 
-def shift_table(truth: Mapping[str, Any], fits: Mapping[str, BestFit]) -> str:
+def shift_table(truth: Mapping[str, Any], fits: Mapping[str, ShiftedFit]) -> str:
     """How far each parameter moves on another sky, for each choice of priors."""
     changes = [f"{name}={value}" for name, value in truth.items()]
     lines = [f"The best fit if the sky has {', '.join(changes)}"]

@@ -46,7 +46,7 @@ _START = 5.0
 
 
 @dataclass(frozen=True, eq=False)
-class BestFit:
+class ShiftedFit:
     """The fit to a sky without scatter."""
 
     values: dict[str, float]
@@ -95,7 +95,7 @@ def true_sky(model: Model, changes: Mapping[str, Any]) -> tuple[Model, dict[str,
 
 def fit_sky(
     forecast: Forecast, truth: Model, parameters: Mapping[str, float], with_planck: bool = False
-) -> BestFit:
+) -> ShiftedFit:
     """`best_fit` to the sky of `true_sky`."""
     cosmology, nuisances = truth.engine.complete(parameters)
     return best_fit(
@@ -114,7 +114,7 @@ def best_fit(
     truth: Mapping[str, float],
     with_planck: bool = False,
     mean: Array | None = None,
-) -> BestFit:
+) -> ShiftedFit:
     """Minimises χ² plus the priors' part, where, with μ the eigenvalues of C_true⁻¹ C,
 
         χ² = Σ_L ν_L Σ (1/μ - 1 + ln μ) + the χ² of the means' difference
@@ -145,7 +145,7 @@ def best_fit(
     slopes = solution.jac[: misfit.n_data] / misfit.steps
     precision = slopes.T @ slopes + forecast.prior_precision(with_planck)
     gaps = np.minimum(solution.x - low, high - solution.x)
-    return BestFit(
+    return ShiftedFit(
         values=misfit.point(solution.x),
         truth=truth,
         constraints=Constraints(names, fisher.parameter_covariance(precision)),

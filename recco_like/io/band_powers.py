@@ -9,7 +9,7 @@ import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -115,10 +115,6 @@ class BandPowers(ABC):
             lines.append(f"  {kind}: {centres.size}, at {centres.min():.3g} to {centres.max():.3g}")
         return "\n".join(lines)
 
-    if TYPE_CHECKING:  # TRANSITIONAL: the two kinds were one class.
-
-        def __getattr__(self, name: str) -> Any: ...
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MultipoleBands(BandPowers):
@@ -184,14 +180,6 @@ class MultipoleBands(BandPowers):
         positions = numbers + np.where(self.is_galaxies, index.n_velocities, 0)
         return replace(self, index=index, positions=positions)
 
-    wavenumbers = None  # TRANSITIONAL
-
-    @property
-    def pairs(self) -> Any:  # TRANSITIONAL
-        n = self.index.n_velocities
-        rows = self.positions.tolist()
-        return [tuple(("g", i - n) if i >= n else ("v", i) for i in row) for row in rows]
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WavenumberBands(BandPowers):
@@ -227,7 +215,7 @@ class WavenumberBands(BandPowers):
     def only(self, rows: Array) -> "WavenumberBands":
         """The rows with these numbers, without the weights that they do not need."""
         spectra = [self.spectra[row] for row in rows]
-        shapes = {spectrum: self.compression.shapes[spectrum] for spectrum in spectra}
+        rounded = {spectrum: self.compression.rounded[spectrum] for spectrum in spectra}
         covariance = self.covariance
         if covariance is not None:
             covariance = covariance[np.ix_(rows, rows)]
@@ -238,17 +226,8 @@ class WavenumberBands(BandPowers):
             spectra=spectra,
             bands=self.bands[rows],
             k=self.k[:, rows],
-            compression=replace(self.compression, shapes=shapes),
+            compression=replace(self.compression, rounded=rounded),
         )
-
-    windows = None  # TRANSITIONAL
-
-    @property
-    def wavenumbers(self) -> Any:  # TRANSITIONAL
-        return self
-
-    def rows(self, pseudo: Array, n_estimators: int) -> Array:  # TRANSITIONAL
-        return self.compress(pseudo)
 
 
 def _read_multipole_bands(path: str | Path, data: "sacc.Sacc") -> MultipoleBands:

@@ -68,19 +68,6 @@ def read_distributions(path: str | Path) -> tuple[dict[str, tuple[Array, Array]]
     return curves, []
 
 
-def read_band_powers(path: str | Path) -> Any:  # TRANSITIONAL: BandPowers.read
-    from recco_like.io.band_powers import BandPowers
-
-    return BandPowers.read(path)
-
-
-def write_band_powers(path: str | Path, bands: Any, overwrite: bool) -> None:  # TRANSITIONAL
-    bands.write(path, overwrite)
-
-
-BandPowers = Any  # TRANSITIONAL
-
-
 def save(data: "sacc.Sacc", archives: Mapping[str, Mapping[str, Array]], path: Path) -> None:
     """Writes a FITS file, whose metadata also hold some archives of arrays, as base 64.
 

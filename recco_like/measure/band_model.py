@@ -94,7 +94,7 @@ class MapTheory:
 
     Attributes:
         terms: (t, map, map) the pipeline's matrices, whose sums give the spectra at each L.
-        unwanted: The part of them that is neither velocity nor clustering.
+        unwanted: The noise and the foregrounds in them: all but the velocity and the clustering.
     """
 
     def __init__(self, masked: MaskedMaps, parameters: Values) -> None:
@@ -136,7 +136,11 @@ class MapTheory:
 
     @cached_property
     def smooth(self) -> Array:
-        """(L, map, map) the spectra of all the other terms, which are even over the sky."""
+        """(L, map, map) the spectra of all the other terms, as if they were even over the sky.
+
+        With `exact_noise` they include the change of N0 with L. The covariance thus leaves that
+        part even where the noise is not; the predicted bands give it the noise's pattern.
+        """
         return self.without_white(self.terms)
 
     def without_white(self, terms: Array) -> Array:

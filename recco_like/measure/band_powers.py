@@ -1,7 +1,7 @@
 """From reconstructed maps to the band powers that `BandpowerLikelihood` reads."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -26,11 +26,6 @@ from recco_like.theory.model import Model
 
 #: The default of the lowest multipole. The dipole holds our own motion.
 L_MIN = 2
-
-
-@dataclass(frozen=True)
-class Binning:  # TRANSITIONAL: keywords of measure_band_powers
-    k_max: float | None = None
 
 
 @serial_blas()
@@ -166,7 +161,8 @@ def _measure(estimator: MultipoleEstimator | WavenumberEstimator, theory: MapThe
     total, noise = estimator.predict(theory)
     signal = total - noise
     if theory.with_signal is not theory:
-        signal = np.subtract(*estimator.predict(theory.with_signal))
+        unit_total, unit_noise = estimator.predict(theory.with_signal)
+        signal = unit_total - unit_noise
     battaglia = None
     if theory.pipeline.fiducial.experiment.field == "radial":
         battaglia = theory.with_signal.battaglia(estimator.multipoles)

@@ -7,11 +7,14 @@ pseudo-spectra, g x v is compressed to
 
 and likewise g x g and v x v. Each q is a fixed sum of angular spectra, so the theory predicts it
 exactly. The model in the weights only decides how little information is lost.
+
+The C_b are called the bands' templates. They are not the `templates` of a `CutSky`, which are maps
+of contaminants.
 """
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +31,9 @@ from recco_like.measure.wavenumber_weights import (
     optimal_compression,
 )
 from recco_like.numerics import Array, outer_products
+from recco_like.theory.covariance.galaxies import GalaxyClustering
 from recco_like.theory.covariance.pipeline import MAX_L
+from recco_like.theory.covariance.velocity import VelocityPower
 from recco_like.theory.estimator.fiducial import Fiducial
 
 #: The default of k_max in 1/Mpc, if the maps resolve it. The model fails simulations above it.
@@ -109,13 +114,15 @@ class WavenumberEstimator:
         """The maps' band powers, without a covariance. The `theory` fixes their weights."""
         masked = self._masked
         windows, self._traces = self._geometry(theory)
-        empty = Compression(
-            self._L_edges[:-1], windows, shapes={}, scales={}, dropped=self._dropped
+        without_weights = Compression(
+            self._L_edges[:-1], windows, rounded={}, scales={}, dropped=self._dropped
         )
-        self._mixing = empty.mixing(theory.pipeline.multipole_basis, theory.pipeline.columns)
+        self._mixing = without_weights.mixing(
+            theory.pipeline.multipole_basis, theory.pipeline.columns
+        )
         templates = band_templates(theory.with_signal, self._kinds, self._k_edges, windows[0])
         compression = optimal_compression(
-            empty,
+            without_weights,
             masked.index,
             templates,
             total=self._through_mask(theory.terms),
@@ -131,14 +138,14 @@ class WavenumberEstimator:
             f"{self.multipoles[0]} to {self.multipoles[-1]}, with "
             f"{masked.velocity_sky.f_sky:.1%} of the sky's modes"
         )
-        n_spectra = len(compression.shapes)
+        n_spectra = len(compression.rounded)
         self._bands = WavenumberBands(
             values=np.zeros(n_spectra * k.size),
             covariance=None,
             index=masked.index,
             record=masked.origin.record,
             arrays=masked.origin.arrays,
-            spectra=[spectrum for spectrum in compression.shapes for _ in k],
+            spectra=[spectrum for spectrum in compression.rounded for _ in k],
             bands=np.tile(np.arange(k.size), n_spectra),
             k=np.tile([k, edges[:-1], edges[1:]], n_spectra),
             z=z,
@@ -208,12 +215,14 @@ class WavenumberEstimator:
     ) -> tuple[float, Compression]:
         """The redshift of `_quoted_spectra`, and weights scaled to give those spectra."""
         masked = self._masked
-        fiducial = MapTheory(masked, {})
-        names = ["signal", "galaxies"] if masked.has_galaxies else ["signal"]
-        signal = fiducial.pipeline.terms(fiducial.prepared, fiducial.values, names)
+        at_fiducial = MapTheory(masked, {})
+        names = [VelocityPower.name]
+        if masked.has_galaxies:
+            names.append(GalaxyClustering.name)
+        signal = at_fiducial.pipeline.terms(at_fiducial.prepared, at_fiducial.values, names)
         responses = compression(self._through_mask(signal), masked.index)
         z, quoted = _quoted_spectra(
-            masked.model.engine.fiducial, k, fiducial.battaglia(self.multipoles)
+            masked.model.engine.fiducial, k, at_fiducial.battaglia(self.multipoles)
         )
         scales = {}
         for spectrum, weights in compression.weights.items():
@@ -313,7 +322,7 @@ def _quoted_spectra(fiducial: Fiducial, k: Array, b_v: float) -> tuple[float, di
     cosmology = fiducial.cosmology
     window = np.average(sky.samples.windows, axis=0, weights=1 / sky.samples.shot_noise)
     z = np.array([window @ fiducial.grid.z])
-    bias = window @ sky.fields.limber.linear_bias(sky.galaxies.tracer)[0]
+    bias = window @ sky.fields.limber.linear_bias(sky.galaxies.source)[0]
     power = cosmology.power(k, z)[0]
     flow = b_v * cosmology.growth_rate(k, z)[0] * cosmology.hubble(z) / (1 + z) / k
     spectra = {
@@ -324,12 +333,3 @@ def _quoted_spectra(fiducial: Fiducial, k: Array, b_v: float) -> tuple[float, di
         "gg_quadrupole": power,
     }
     return float(z[0]), spectra
-
-
-def measure_wavenumber_bands(  # TRANSITIONAL: measure_band_powers(k_max=True)
-    model: Any, maps: Any, label: str, binning: Any, spectra: Any = ("vv", "gv", "gg"), **more: Any
-) -> Any:
-    from importlib import import_module
-
-    measure = import_module("recco_like.measure.band_powers").measure_band_powers
-    return measure(model, maps, spectra=spectra, k_max=binning.k_max or True, **more)

@@ -50,7 +50,7 @@ def gaussian_covariance(
     rms = np.sqrt(diagonals(matrices).max(axis=0))
     matrices = (matrices / outer_products(rms)).astype(np.float32)
     blocks, norms = _symmetric_blocks(compression, index, rms)
-    in_use = np.any([shape.any(axis=(2, 3)) for shape in compression.shapes.values()], axis=0)
+    in_use = np.any([part.any(axis=(2, 3)) for part in compression.rounded.values()], axis=0)
 
     strengths = np.linalg.norm(matrices, axis=(1, 2))
     sizes = np.einsum("tuab,t,u->atb", np.abs(traces), strengths, strengths)
@@ -112,6 +112,8 @@ def _symmetric_blocks(
     set_starts = [index.of_channel(channel)[0] for channel in range(index.n_channels)]
     if rms.size > index.n_velocities:
         set_starts.append(index.galaxy_rows.start)
+    # `_add_traces` splits a matrix into equal blocks, one for each pair of sets.
+    assert (np.diff([*set_starts, rms.size]) == index.n_galaxies).all()
     blocks: list[list[_Block]] = [[] for _ in set_starts]
     norms = []
     for number, (spectrum, weights) in enumerate(compression.weights.items()):

@@ -112,7 +112,7 @@ def band_templates(
     ]
     moments = [(field, cone.moments(field, window)) for field, window in sources]
     amplitudes = piece_amplitudes(theory.values, fiducial.survey)[..., None]
-    counts_pieces = counts_on_nodes(layout, response.fields)[0]
+    counts_pieces, _ = counts_on_nodes(layout, response.fields)
 
     at_nodes = defaultdict(list)
     for L, pieces in zip(layout.nodes.tolist(), counts_pieces, strict=True):
@@ -128,7 +128,7 @@ def band_templates(
 
 
 def optimal_compression(
-    empty: Compression,
+    without_weights: Compression,
     index: MapIndex,
     templates: dict[KSpectrum, Array],
     total: Array,
@@ -141,20 +141,21 @@ def optimal_compression(
     sets of maps, which loses little, since g and v are only weakly correlated.
 
     Args:
-        empty: A compression with its windows and its dropped shapes, but no weights.
+        without_weights: A compression with its windows and its dropped shapes, but no weights.
         index: Of the maps.
         templates: From `band_templates`. Their last band, which is beyond k_max, is left out.
         total: (B, map, map) the model, C.
-        unwanted: Its part that is neither velocity nor clustering.
+        unwanted: Its noise and foregrounds.
     """
-    n_modes = np.diff(empty.edges**2)[:, None, None]
-    shapes = {}
+    # Σ (2L + 1) over a band is the difference of the squares of its edges.
+    n_modes = np.diff(without_weights.edges**2)[:, None, None]
+    rounded = {}
     scales = {}
     for kind in K_SPECTRA:
         for spectrum in (spectrum for spectrum in templates if spectrum.kind == kind):
             rows, columns = spectrum.block(index)
-            left = n_modes * _inverse(total[:, rows, rows], spectrum.first, empty.dropped)
-            right = _inverse(total[:, columns, columns], spectrum.second, empty.dropped)
+            left = n_modes * _inverse(total[:, rows, rows], spectrum.first, without_weights.dropped)
+            right = _inverse(total[:, columns, columns], spectrum.second, without_weights.dropped)
             template = templates[spectrum][:-1]
             if kind == "gg_quadrupole":
                 template = _without_monopole(template, templates[_ISOTROPIC], left, right)
@@ -164,9 +165,9 @@ def optimal_compression(
             information = np.sum(weights * template, axis=(2, 3))
             useful = information > _LEAST_INFORMATION * information.sum(axis=1, keepdims=True)
             scales[spectrum] = np.abs(weights).max(axis=(2, 3)) / _BYTE + 1e-300
-            rounded = np.round(weights * (useful / scales[spectrum])[..., None, None])
-            shapes[spectrum] = rounded.astype(np.int8)
-    return replace(empty, shapes=shapes, scales=scales)
+            in_bytes = weights * (useful / scales[spectrum])[..., None, None]
+            rounded[spectrum] = np.round(in_bytes).astype(np.int8)
+    return replace(without_weights, rounded=rounded, scales=scales)
 
 
 def _share_below(fiducial: Fiducial, z: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 
 from recco_like import log
 from recco_like.errors import InputError
-from recco_like.parameters import Parameter
+from recco_like.parameters import Parameter, Role, with_role
 from recco_like.recommend import cosmology as cosmologies
 from recco_like.recommend import nuisances
 from recco_like.recommend.choices import Choices, as_yaml
@@ -209,6 +209,9 @@ def _add_patches(
         for name, setting in changes.items():
             blocks["params"][name if name in shared else prefix + name] = setting
         sampled = _sampled_names(model.table, blocks["params"], prefix, shared)
+        if _takes_shortcut(model, sampled):
+            theory["shortcut"] = True
+            choices.add("shortcut: true, which predicts bands in k far faster.", patch.name)
         nuisances.note_unfitted_truth(patch, model.table, sampled, choices)
 
         biases = _bias_declarations(model.experiment, prefix)
@@ -228,6 +231,14 @@ def _sampled_names(
         if isinstance(setting, Mapping) or (setting is None and parameter.sampled):
             names.append(name)
     return names
+
+
+def _takes_shortcut(model: _PatchModel, sampled: Sequence[str]) -> bool:
+    """Whether the theory's quick route to bands in k applies. It holds the foregrounds' shape."""
+    if not (model.patch.in_k and model.patch.has_galaxies) or model.experiment.covariance_terms:
+        return False
+    foreground_knots = with_role(model.table, Role.FOREGROUND_AMPLITUDE, scope="knot")
+    return not any(name in sampled for name in foreground_knots)
 
 
 def _bias_declarations(experiment: Experiment, prefix: str) -> dict[str, Any]:

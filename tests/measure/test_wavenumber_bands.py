@@ -6,7 +6,14 @@ import numpy as np
 import pytest
 import sacc
 
-from recco_like import Experiment, InputError, Model, load_likelihood, measure_band_powers
+from recco_like import (
+    Experiment,
+    InputError,
+    Model,
+    cobaya_input,
+    load_likelihood,
+    measure_band_powers,
+)
 from recco_like.cli import main
 from recco_like.io.band_powers import BandPowers
 from recco_like.numerics import diagonals, matrix_root
@@ -184,6 +191,10 @@ def test_dropped_angular_modes_hide_a_pattern(near, maps, measured, protected, t
 
     assert largest_shift(measured) > 100
     assert largest_shift(protected, drop_angular=RANGES) < 1e-3
+
+    real = replace(protected.bands, record=replace(protected.bands.record, truth=None))
+    info = cobaya_input(real, fnl=True)
+    assert info["theory"]["recco_like.VelocityTheory"]["shortcut"] and "--drop-angular" in str(info)
     assert "WARNING" not in caplog.text
 
     protected.write(tmp_path / "bands.sacc")
