@@ -166,7 +166,7 @@ def _note_protection(patch: Patch, choices: Choices) -> None:
     if patch.is_simulated or not patch.has_galaxies:
         return
     if patch.drops_angular_modes:
-        choices.add("fNL is safe from patterns in the imaging, by --drop-angular.", patch.name)
+        choices.add("--drop-angular keeps patterns in the imaging out of fNL.", patch.name)
     elif patch.has_templates:
         choices.add(
             "fNL is safe only from the patterns in the imaging that were given as templates; "
