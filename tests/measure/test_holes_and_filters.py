@@ -50,7 +50,6 @@ def whole(sky):
     ids=["beside the galaxies", "beside the kept pixels"],
 )
 def test_holes_leave_the_amplitude(sky, whole, share, arcmin, options):
-    """Dividing by the kept pixels' own share would leave 0.95 and 0.96."""
     holed = run(sky, sky.signal, mask=sky.holes(share, arcmin), **options)
     assert amplitude_ratio(holed, whole) == pytest.approx(1, abs=0.012)
 
