@@ -13,8 +13,7 @@ from scipy.stats import qmc
 
 from recco_like import Experiment, Model
 from recco_like.forecast.fisher import fisher_matrix, parameter_covariance
-from recco_like.likelihood.full_sky_fit import MapOptions
-from recco_like.likelihood.masked_fit import MaskedFit, MaskOptions
+from recco_like.likelihood.choose import make_fit
 from recco_like.likelihood.wishart import Wishart
 from recco_like.numerics import matrix_root
 
@@ -81,9 +80,7 @@ def roughness(fit, model, name):
 def measure(quick):
     experiment = Experiment.load("so_lsst", **{"n_bins": 4, "z_max": 2} if quick else {})
     L_max, names = (20, list(RANGES)[4:]) if quick else (60, list(RANGES))
-    fit = MaskedFit(
-        MapOptions("asimov", L_max=L_max, map_lmax=48 if quick else 128), MaskOptions("so")
-    )
+    fit = make_fit("asimov", {"L_max": L_max, "map_lmax": 48 if quick else 128, "mask": "so"})
     models = [Model(experiment, accuracy=x) for x in (1, 2)]
     fit.prepare(models[0].pipeline(fit.request.L_top))
     points = qmc.LatinHypercube(len(names), seed=7).random(1 if quick else 20)

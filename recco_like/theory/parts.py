@@ -108,7 +108,7 @@ class Parts:
             for name, parameter in table.items():
                 if name in parameters or name in reserved:
                     raise InputError(f"a class of your own: the parameter name '{name}' is taken")
-                parameters[name] = _by_spelling(name, parameter)
+                parameters[name] = parameter
         if self.vary_noise:
             # The foregrounds then enter N0, which the middle stage computes.
             for name in self._foreground_scales:
@@ -235,32 +235,6 @@ def _reshaping(table: Mapping[str, Parameter], role: Role) -> dict[str, Paramete
         else:
             declared[name] = replace(parameter, reshapes_kernel=True)
     return declared
-
-
-def _by_spelling(name: str, parameter: Parameter) -> Parameter:  # TRANSITIONAL
-    """Until every declaring file sets its own roles."""
-    roles = {
-        "b_v": Role.VELOCITY_BIAS,
-        "b_g": Role.GALAXY_BIAS,
-        "calibration": Role.CHANNEL_GAIN,
-        "velocity_damping": Role.VELOCITY_DAMPING,
-        "fNL": Role.FNL,
-        "shot_noise_scale": Role.SHOT_NOISE,
-        "nz_shift": Role.REDSHIFTS,
-        "nz_stretch": Role.REDSHIFTS,
-    }
-    counts = ("b_phi_p", "magnification_slope", "evolution_bias", "own_speed")
-    roles |= dict.fromkeys(counts, Role.NUMBER_COUNTS)
-    stem = name.rstrip("0123456789").removesuffix("_").removesuffix("_knot")
-    if stem not in roles:
-        return parameter
-    parameter = replace(parameter, role=roles[stem])
-    if stem == name or parameter.knot is not None:
-        return parameter
-    number = int(name.rpartition("_")[2])
-    if stem == "calibration":
-        return replace(parameter, bin=None, channels=(number,))
-    return replace(parameter, bin=number)
 
 
 def _galaxy_terms(experiment: Experiment) -> list[type[CovarianceTerm]]:

@@ -27,6 +27,10 @@ _FREE = {
     "Alens",
 }
 
+#: If w is at least -1, the network extrapolates down to this wa, where DESI's posterior reaches. P
+#: and f are then good to 0.3%, against 0.1% within its range. At w = -1.5 the error would be 2%.
+_LOWEST_WA = -1.4
+
 # The network is asked at these redshifts, and the logarithm of its ratio is splined in ln(1 + z).
 # Above the last, deep in the matter era, that goes on as a straight line.
 _TIMES = np.linspace(0, np.log1p(emulator.Z_MAX), 20)
@@ -161,9 +165,12 @@ def _faults(settings: Any) -> list[str]:
     if not plain or energy.use_tabulated_w or energy.cs2 != 1:
         return ["dark energy beyond w and wa"]
     point = _inputs(settings)
+    ranges = dict(emulator.RANGES)
+    if point["w"] >= -1:
+        ranges["wa"] = (_LOWEST_WA, ranges["wa"][1])
     covered = {
         f"{name} outside {low:g} to {high:g}": low <= point[name] <= high
-        for name, (low, high) in emulator.RANGES.items()
+        for name, (low, high) in ranges.items()
     }
     covered |= {
         "nnu other than 3.044": abs(settings.N_eff - 3.044) < 0.05,
