@@ -73,7 +73,8 @@ def roughness(fit, model, name):
     x = np.linspace(-0.05, 0.05, 21)
     centre = model.experiment.cosmology | {"logA": 3.09} | model.fiducial.values
     span = min(high - low, 0.06) if name == "photoz_sigma0" else high - low
-    values = [fit.log_likelihood(terms(model, fit, {name: centre[name] + one * span})) for one in x]
+    points = [{name: centre[name] + offset * span} for offset in x]
+    values = [fit.wishart.log_likelihood(terms(model, fit, point)) for point in points]
     return np.std(values - np.polynomial.Polynomial.fit(x, values, 4)(x))
 
 

@@ -92,14 +92,18 @@ class VelocityTheory(Theory, Documented, Approximate):
             #: The name in the input of each parameter.
             self.names = full_names(self._experiment, self.prefix, self.shared)
         self.nuisances = self.parts.parameters
-        self._stages: dict[str, list[str]] = {"structure": [], "response": [], "amplitudes": []}
+        self._parameters_of_stage: dict[str, list[str]] = {
+            "structure": [],
+            "response": [],
+            "amplitudes": [],
+        }
         for name, parameter in self.nuisances.items():
             if name in self.parts.in_structure:
-                self._stages["structure"].append(name)
+                self._parameters_of_stage["structure"].append(name)
             elif parameter.reshapes_kernel:
-                self._stages["response"].append(name)
+                self._parameters_of_stage["response"].append(name)
             else:
-                self._stages["amplitudes"].append(name)
+                self._parameters_of_stage["amplitudes"].append(name)
 
         # What the likelihoods ask for.
         self._requests: list[Request] = []
@@ -273,13 +277,14 @@ class VelocityTheory(Theory, Documented, Approximate):
 
     def parameter_names(self, stage: str) -> list[str]:
         """The parameters of the stage "structure", "response" or "amplitudes"."""
-        return [self.names[name] for name in self._stages[stage]]
+        return [self.names[name] for name in self._parameters_of_stage[stage]]
 
     def values(self, params: Mapping[str, float], stage: str) -> dict[str, float]:
         """One stage's parameters without the prefix; those not in the input are fiducial."""
         table = self.nuisances
         values = {
-            name: params.get(self.names[name], table[name].fiducial) for name in self._stages[stage]
+            name: params.get(self.names[name], table[name].fiducial)
+            for name in self._parameters_of_stage[stage]
         }
         try:
             check_physical(table, values)

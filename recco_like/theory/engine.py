@@ -37,8 +37,11 @@ from recco_like.theory.spectra.sky import Sky
 #: Parameters with their values, in a form that can key a cache.
 _Point = tuple[tuple[str, float], ...]
 
+#: The bulk flow has no share in the slower stages, so those are done without it.
+_NO_FLOW = False
 
-class _Stages:
+
+class _StageCache:
     """The pipelines of one frozen estimator, and the latest results of their slower stages.
 
     Cobaya keeps such results by itself. These serve `Model` and `load_likelihood`, so that a call
@@ -70,12 +73,13 @@ class _Stages:
 
     def _structure(self, cosmology: Cosmology, L_top: int) -> Structure:
         """The galaxies' terms keep nothing at this stage, so one result serves with or without."""
-        return self.pipeline(L_top, False, False).structure(cosmology)
+        galaxies = False
+        return self.pipeline(L_top, galaxies, _NO_FLOW).structure(cosmology)
 
     def _response(
         self, structure: Structure, L_top: int, galaxies: bool, point: _Point
     ) -> Prepared:
-        return self.pipeline(L_top, galaxies, False).response(structure, dict(point))
+        return self.pipeline(L_top, galaxies, _NO_FLOW).response(structure, dict(point))
 
 
 class Engine:
@@ -139,23 +143,23 @@ class Engine:
         """The cosmology at a point, from this model's source; and the complete nuisances."""
         cosmological, values = self.complete(given)
         slow = tuple((name, values[name]) for name in self._parts.in_structure)
-        return self._stages.modified(self._source(cosmological), slow), values
+        return self._cache.modified(self._source(cosmological), slow), values
 
     def fields(self, given: Values) -> SkyFields:
         """The small-scale sky at a point."""
         cosmology, values = self.point(given)
-        return SkyFields(self._stages.halo_model(cosmology), values)
+        return SkyFields(self._cache.halo_model(cosmology), values)
 
     def pipeline(self, L_top: int, galaxies: bool = False, flow: bool = False) -> Pipeline:
         """The staged calculation of L = 1 to L_top, with the mean of a bulk `flow` if asked."""
-        return self._stages.pipeline(L_top, galaxies, flow)
+        return self._cache.pipeline(L_top, galaxies, flow)
 
     def evaluate(self, L_top: int, galaxies: bool, given: Values) -> tuple[Prepared, Values]:
         """The first two stages at a point, and the complete nuisances for the third."""
         cosmology, values = self.point(given)
-        structure = self._stages.structure(cosmology, L_top)
+        structure = self._cache.structure(cosmology, L_top)
         reshaping = tuple((name, values[name]) for name in self.pipeline(L_top, galaxies).reshaping)
-        return self._stages.response(structure, L_top, galaxies, reshaping), values
+        return self._cache.response(structure, L_top, galaxies, reshaping), values
 
     def evaluation(self, pipeline: Pipeline, given: Values) -> Evaluation:
         """The model at a point, for one of this engine's pipelines."""
@@ -166,7 +170,8 @@ class Engine:
         """`Model.predict` without the users' limit on L."""
 
         def with_galaxies() -> Array:
-            return self.pipeline(L_top, True).covariance(*self.evaluate(L_top, True, parameters))
+            prepared, values = self.evaluate(L_top, galaxies=True, given=parameters)
+            return self.pipeline(L_top, galaxies=True).covariance(prepared, values)
 
         return assemble(self.evaluation(self.pipeline(L_top), parameters), with_galaxies)
 
@@ -207,6 +212,11 @@ class Engine:
                 )
         if self._parts.vary_noise and origin.measured is not None:
             raise InputError("vary_noise cannot be used with maps whose N0 was measured")
+        if self._parts.vary_noise and (origin.record.reconstruction or {}).get("fourier_cut"):
+            raise InputError(
+                "vary_noise cannot be used with maps that had a Fourier cut, which raises their "
+                "N0; free noise_scale instead"
+            )
         engine = copy(self.with_selection(CatalogueWeights.of(origin.tables)))
         estimator = replace(
             engine.fiducial.estimator,
@@ -265,7 +275,9 @@ class Engine:
         return replace(filters, cleaning=self.fiducial.filters.cleaning)
 
     def _filters_made_again(self, origin: Origin, keys_of_its_sky: dict[str, object]) -> Filters:
-        for key, name in records.users_classes(keys_of_its_sky).items():
+        classes = records.users_classes(keys_of_its_sky)
+        if classes:
+            key, name = min(classes.items())
             raise InputError(
                 f"{origin.name} has no filters, and they cannot be made again without its {key}, "
                 f"{name}; fit it with that, or reconstruct it again"
@@ -301,7 +313,7 @@ class Engine:
 
     def _freeze(self, fiducial: Fiducial) -> None:
         self.fiducial = fiducial
-        self._stages = _Stages(fiducial, self._parts, self._noise_terms)
+        self._cache = _StageCache(fiducial, self._parts, self._noise_terms)
 
     def _freeze_optimal(self, sky: Sky) -> None:
         self._freeze(Fiducial(sky, self._parts.parameters, optimal_estimator(sky, sky.spectra)))

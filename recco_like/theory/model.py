@@ -70,7 +70,9 @@ class Model:
             A dictionary of numbers with no unit. `response_i` is ∫ K dχ with the biases: what
             estimator i reads for a uniform unit velocity. `b_v_battaglia_i` is that over its value
             for Battaglia's gas in our galaxies' haloes, and `b_v_battaglia` their weighted mean.
-            `b_v_reference` is the like for the table `reference_power`, if the experiment has one.
+            `b_v_reference` is the like for the table `reference_power`, if the experiment has one:
+            with our own filters if the experiment came from a data file, as in a chain of maps,
+            and otherwise with the reference's filter at the effective redshift.
             `fsigma8_eff` is fσ8 at the velocities' effective redshift. `snr_total` is the sum of
             signal power over N0 in all modes of the full sky, and is not a number of σ.
         """

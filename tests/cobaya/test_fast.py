@@ -127,3 +127,34 @@ def test_post_corrects_a_fast_chain_to_camb(tmp_path):
     expected = -2 * get_model(info).loglike([after["mnu"].iloc[-1]])[0]
     assert after["chi2"].iloc[-1] == pytest.approx(expected, abs=1e-6)
     assert 1e-5 < abs(before["chi2"].iloc[-1] - expected) < 0.2
+
+
+def test_desis_dark_energy_is_emulated_but_a_phantom_is_not(caplog):
+    solver = FastSolver(FIDUCIAL)
+    point = FIDUCIAL | {"w": -0.65, "wa": -1.3}
+    z = np.array([0.5, 1.0])
+    emulated = solver(point).power(K[15:], z)
+    assert not caplog.text
+    np.testing.assert_allclose(emulated, camb_solver.solve(point).power(K[15:], z), rtol=3e-3)
+    settings = camb_solver.settings(point | {"w": -1.4})
+    assert solver._uncovered(FIDUCIAL, settings) == ["wa outside -1 to 0.6"]
+
+
+def test_a_parameter_that_is_a_list_goes_to_camb():
+    """A tabulated w(a) that happens to be constant must give that constant's distances."""
+    table = {
+        "dark_energy_model": "ppf",
+        "use_tabulated_w": True,
+        "wde_a_array": [1e-3, 0.3, 0.6, 1],
+    }
+    info = fast(cobaya_info(), extra_args=table)
+    params = {name: x for name, x in info["params"].items() if name not in ("w", "wa")}
+    params["early"] = {"prior": {"min": -2, "max": 1}, "drop": True}
+    params["wde_w_array"] = {"value": "lambda early: [early] * 4", "derived": False}
+    model = get_model(info | {"params": params})
+    assert np.isfinite(model.loglike({"early": -0.8, "b_v": 1})[0])
+    expected = camb_solver.settings(FIDUCIAL | {"w": -0.8})
+    with camb_solver.running_camb() as camb:
+        distance = camb.get_background(expected).comoving_radial_distance(Z_POWER[10])
+    found = model.provider.get_comoving_radial_distance(Z_POWER[10:11])
+    assert found[0] == pytest.approx(distance, rel=1e-4)

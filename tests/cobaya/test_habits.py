@@ -39,7 +39,8 @@ def test_numpy_numbers_and_prefixed_labels():
 
 
 @pytest.mark.parametrize(
-    "name", [n for n in recco_like.__all__ if n.endswith(("Likelihood", "Theory")) and n != "Likelihood"]
+    "name",
+    [n for n in recco_like.__all__ if n.endswith(("Likelihood", "Theory")) and n != "Likelihood"],
 )
 def test_documentation_and_bibliography(name):
     component = getattr(recco_like, name)

@@ -22,8 +22,6 @@ from recco_like.theory.spectra import foregrounds
 from recco_like.theory.spectra.fields import SkyFields
 from recco_like.theory.spectra.halo_model import HaloModel
 
-SCALES = foregrounds.SCALES  # TRANSITIONAL
-
 
 @dataclass(frozen=True, eq=False)
 class _Tables:

@@ -1,4 +1,9 @@
-"""The sum of the terms, in three stages: cosmology, then gas and galaxies, then amplitudes."""
+"""The sum of the terms, in three stages: cosmology, then gas and galaxies, then amplitudes.
+
+The middle stage is called "response", because it finds how the estimators respond to this point's
+sky. So `prepared.response` is that `EstimatorState`, with the kernel K. The paper's ΓR, which is K
+summed over each bin, is `Prediction.response`; and ∫ K dχ is the derived parameter `response_i`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -104,7 +109,7 @@ class Pipeline:
             galaxies=galaxies,
             chosen=noise_terms,
         )
-        #: The terms, by name.
+        #: The `CovarianceTerm`s, by name. The method `terms` gives the sum of their matrices.
         self.parts = {term.name: term(self.layout) for term in terms}
         #: The names of those that a user wrote.
         self.users_terms = [name for name, term in self.parts.items() if not is_ours(type(term))]
@@ -174,10 +179,10 @@ class Pipeline:
         if name in self.users_terms:
             values = dict(values)  # A change must not reach the other terms.
         # The bulk flow needs only the response, so any pipeline's middle stage serves it.
-        its_share = prepared.terms.get(name, prepared.response)
+        prepared_for_term = prepared.terms.get(name, prepared.response)
         if not noise:
-            return self._checked(name, self.parts[name].matrices(its_share, values))
-        matrices = self.parts[name].as_noise(its_share, values)
+            return self._checked(name, self.parts[name].matrices(prepared_for_term, values))
+        matrices = self.parts[name].as_noise(prepared_for_term, values)
         if matrices is None:
             return None
         return self._checked(name, matrices)

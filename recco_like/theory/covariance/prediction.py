@@ -268,8 +268,8 @@ def _mean(evaluation: Evaluation, directions: Array) -> Array:
     rows = pipeline.fiducial.experiment.index.velocity_rows
     means = []
     for term in (*pipeline.means.values(), BulkFlow(pipeline.layout)):
-        its_share = prepared.terms.get(term.name, prepared.response)
-        amplitudes = np.asarray(term.amplitudes(its_share, evaluation.values))
+        prepared_for_term = prepared.terms.get(term.name, prepared.response)
+        amplitudes = np.asarray(term.amplitudes(prepared_for_term, evaluation.values))
         means.append(amplitudes.T[rows] @ term.at(np.asarray(directions)))
     return np.sum(means, axis=0)
 
