@@ -1,11 +1,11 @@
 """A chain the size of ACT × DESI DR2
 
 A cost, on mocks from our own model: 64 spectroscopic bins, two channels and two caps at nside 128.
-Their bands in wavenumber are fitted by the input of `recco-like input --fnl --cosmology`, with three
-seeds, and again with the cosmology fixed. Times are those on the clock for the whole command, on two
-MPI ranks, so the machine must be idle. The fit is then repeated once with `camb`, to a quarter of
-the samples, and one step is timed with 128 bins. `--quick` has four bins and one cap, and only tests
-the input.
+Their bands in wavenumber are fitted by the input of `recco-like input --fnl --cosmology`, with
+three seeds, and again with the cosmology fixed. Times are those on the clock for the whole command,
+on two MPI ranks, so the machine must be idle. The fit is then repeated once with `camb`, to a
+quarter of the samples, and one step is timed with 128 bins. `--quick` has four bins and one cap,
+and only tests the input.
 """
 
 import shutil

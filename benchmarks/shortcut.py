@@ -78,7 +78,7 @@ class Posterior:
         return np.median(times[repeats // 2 :])
 
     def gaussian(self, point, exact):
-        """The mean and the widths, from one Gauss-Newton step. Flat priors act by their variance."""
+        """The mean and the widths, by one Gauss-Newton step. Flat priors act as Gaussians."""
         self.theory.set_exact(exact)
         self.model.set_cache_size(1)
         centre = self._residuals(point)

@@ -91,13 +91,14 @@ class FastSolver:
 
     def _uncovered(self, parameters: Mapping[str, Any], settings: Any) -> list[str]:
         """Why the emulator cannot serve this point; empty if it can."""
-        if self._reference_faults:
-            return self._reference_faults
         causes = _faults(settings)
         for name in sorted({*parameters, *self._reference} - _FREE):
             if parameters.get(name) != self._reference.get(name):
                 causes.append(f"a change of {name}")
-        return causes
+        if causes:
+            # The reference may then lack an input, such as a table of w(a), and be no cosmology.
+            return causes
+        return self._reference_faults
 
     @cached_property
     def _reference_faults(self) -> list[str]:
