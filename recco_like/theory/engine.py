@@ -20,10 +20,12 @@ from recco_like.theory.config import records
 from recco_like.theory.config.experiment import COSMOLOGICAL, Experiment
 from recco_like.theory.cosmology import camb_solver, fast
 from recco_like.theory.cosmology.state import Cosmology, CosmologySource
+from recco_like.theory.covariance.derived import DerivedParameters
 from recco_like.theory.covariance.evaluation import Evaluation
 from recco_like.theory.covariance.mean import names_flow
 from recco_like.theory.covariance.pipeline import Pipeline, Prepared, Structure
 from recco_like.theory.covariance.prediction import Prediction, assemble
+from recco_like.theory.covariance.summaries import derived_parameters
 from recco_like.theory.estimator.fiducial import Fiducial
 from recco_like.theory.estimator.weights import optimal_estimator
 from recco_like.theory.halos.gas import GAS_MODELS, warn_of_lost_mass
@@ -57,6 +59,7 @@ class _StageCache:
         self.halo_model = lru_cache(maxsize=2)(fiducial.halo_model)
         self.structure = lru_cache(maxsize=2)(self._structure)
         self.response = lru_cache(maxsize=2)(self._response)
+        self.derived = lru_cache(maxsize=2)(self._derived)
 
     def _pipeline(self, L_top: int, galaxies: bool, flow: bool) -> Pipeline:
         return Pipeline(
@@ -80,6 +83,11 @@ class _StageCache:
         self, structure: Structure, L_top: int, galaxies: bool, point: _Point
     ) -> Prepared:
         return self.pipeline(L_top, galaxies, _NO_FLOW).response(structure, dict(point))
+
+    def _derived(self, L_min: int, L_max: int) -> DerivedParameters:
+        galaxies = False
+        pipeline = self.pipeline(L_max, galaxies, _NO_FLOW)
+        return DerivedParameters(pipeline, np.arange(L_min, L_max + 1))
 
 
 class Engine:
@@ -174,6 +182,12 @@ class Engine:
             return self.pipeline(L_top, galaxies=True).covariance(prepared, values)
 
         return assemble(self.evaluation(self.pipeline(L_top), parameters), with_galaxies)
+
+    def derived(self, L_min: int, L_max: int, given: Values) -> dict[str, float]:
+        """Every derived parameter at a point, for a fit of these multipoles."""
+        prepared, values = self.evaluate(L_max, galaxies=False, given=given)
+        names = derived_parameters(self.experiment)
+        return self._cache.derived(L_min, L_max)(prepared, values, names)
 
     def mean(self, L_top: int, galaxies: bool, given: Values, frame: str = "C") -> Array | None:
         """(map, real mode) the maps' mean in a frame; None if the model has none at this point."""

@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from recco_like import log
@@ -16,10 +15,8 @@ from recco_like.numerics import Array, serial_blas
 from recco_like.parameters import Role, Values
 from recco_like.theory.config.experiment import Experiment
 from recco_like.theory.cosmology.state import CosmologySource
-from recco_like.theory.covariance.derived import DerivedParameters
 from recco_like.theory.covariance.pipeline import check_multipoles
 from recco_like.theory.covariance.prediction import Prediction
-from recco_like.theory.covariance.summaries import derived_parameters
 from recco_like.theory.engine import Engine
 from recco_like.theory.spectra.power import halo_power
 from recco_like.theory.spectra.stack import Aperture, beam_window, stack_spectrum
@@ -77,12 +74,7 @@ class Model:
             signal power over N0 in all modes of the full sky, and is not a number of σ.
         """
         check_multipoles(L_min, L_max)
-        pipeline = self.engine.pipeline(int(L_max))
-        evaluation = self.engine.evaluation(pipeline, parameters)
-        calculation = DerivedParameters(pipeline, np.arange(L_min, L_max + 1))
-        return calculation(
-            evaluation.prepared, evaluation.values, derived_parameters(self.experiment)
-        )
+        return self.engine.derived(int(L_min), int(L_max), parameters)
 
     @serial_blas()
     def spectrum(self, a: str, b: str, **parameters: float) -> Array:

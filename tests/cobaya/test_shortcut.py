@@ -79,7 +79,7 @@ def test_compressing_first_gives_the_bands_of_the_whole_covariance(thin, bands):
     mixing = rows.compression.mixing(pipeline.multipole_basis, pipeline.columns)
     errors = np.sqrt(np.diag(rows.covariance))
     rng = np.random.default_rng(0)
-    for _ in range(6):
+    for _ in range(9):
         point = {name: value * rng.uniform(0.8, 1.2) for name, value in AMPLITUDES.items()}
         evaluation = engine.evaluation(pipeline, point | {"b_v_2": rng.uniform(), "b_g_3": 0.9})
         expected = rows.compress(np.tensordot(mixing, evaluation.terms, 1))
@@ -119,7 +119,7 @@ def test_the_shortcut_follows_the_full_model(info):
     # A chain that stays at a middle stage has it compressed, and that must change nothing.
     point = AMPLITUDES | SLOW
     first = model.logposterior(point)
-    for b_v in (0.5, 0.6, 0.8, 0.9):
+    for b_v in np.linspace(0.1, 0.6, 8):
         model.logposterior(point | {"b_v": b_v})
     assert model.logposterior(point).logpost == pytest.approx(first.logpost, abs=1e-7)
 

@@ -19,9 +19,9 @@ from recco_like.theory.covariance.pipeline import Pipeline, Prepared
 from recco_like.theory.covariance.products import Amplitudes, Factor, Product, ProductTerm
 from recco_like.theory.covariance.velocity import IndependentSignals
 
-#: Compressing the products costs as much as several plain sums. So it is done only once a middle
+#: Compressing the products costs as much as about five plain sums. So it is done only once a middle
 #: stage has been used this often, which shows that a chain is staying there.
-USES_BEFORE_COMPRESSING = 2
+USES_BEFORE_COMPRESSING = 5
 
 #: Amplitudes count as lying in a `Span` if this share of them, or less, sticks out.
 _ROUNDING = 1e-12
