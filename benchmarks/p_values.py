@@ -22,7 +22,7 @@ from scipy import stats
 
 from recco_like import Experiment, Model, load_likelihood, make_mock, measure_band_powers
 from recco_like.likelihood.choose import make_fit
-from recco_like.likelihood.goodness import Calibration
+from recco_like.likelihood.goodness import PValueOptions
 from recco_like.numerics import matrix_root
 from recco_like.sky.harmonics import draw_modes, modes_to_maps
 from recco_like.theory.covariance.prediction import joint_covariance
@@ -59,7 +59,7 @@ def angular_p_values(model, mocks, options):
             theory = fit.theory_at({})
         else:
             fit.prepare(theory.pipeline)
-        goodness = fit.goodness_of_fit(theory, Calibration(SIMULATIONS, seed))
+        goodness = fit.goodness_of_fit(theory, PValueOptions(SIMULATIONS, seed))
         # A rank among simulations is discrete, so it is spread evenly over its step.
         step = 1 / (goodness.simulations + 1) if goodness.simulations else 0
         yield goodness.p_value - step * rng.random()

@@ -129,7 +129,7 @@ class MultipoleBandFit(_BandFit):
         self._check_redshifts(pipeline.fiducial)
         used = self._selection.used
         self._first_maps, self._second_maps = bands.positions[used].T
-        #: (used row, term) what each of the theory's matrices adds to each band power
+        #: (used row, column) what each of the theory's matrices adds to each band power
         self._mixing = self._windows @ pipeline.multipole_basis[: self.request.L_top]
         if bands.noise_levels is not None:
             for term in pipeline.columns.keys() & WHITE_TERMS:

@@ -104,9 +104,10 @@ def _in_range(bands: BandPowers, options: BandOptions, spectra: list[str] | None
         are_numbers = np.ndim(ends) == 1 and np.asarray(ends).dtype.kind in "if"
         if not (are_numbers and len(ends) == 2 and 0 <= ends[0] <= ends[1]):
             raise InputError(f"ranges: {spectrum} needs its lowest and highest value, not {ends!r}")
-        of_kind = np.char.startswith(bands.kinds, kind)
+        of_kind = (bands.kinds == kind) | (bands.pair_kinds == kind)
         inside = (bands.nominal >= ends[0]) & (bands.nominal <= ends[1])
-        is_fitted = any(fitted.startswith(kind) for fitted in spectra or known)
+        wholes = [_WHOLE.get(fitted, fitted) for fitted in spectra or known]
+        is_fitted = any(kind in (whole, K_SPECTRA.get(whole)) for whole in wholes)
         if not (is_fitted and inside[of_kind].any()):
             raise InputError(f"ranges: no fitted band of {spectrum} has {quantity} in {list(ends)}")
         in_range[of_kind] = inside[of_kind]

@@ -44,10 +44,11 @@ def choose_components(
     g = index.galaxy_rows
     velocities = []
     for band, span in enumerate(velocity_spans):
+        components = span
         if len(span):
             signal = total[band, v, v] - noise[band, v, v]
-            span = principal_components(signal, noise[band, v, v], span)[1]
-        velocities.append(span[:n_components])
+            _, components = principal_components(signal, noise[band, v, v], span)
+        velocities.append(components[:n_components])
     weights = _stacked(velocities)
     n_velocity_components = weights.shape[1]
     if total.shape[1] == index.n_velocities:
@@ -55,9 +56,9 @@ def choose_components(
 
     galaxies = []
     for band, span in enumerate(galaxy_spans):
-        galaxies.append(
-            np.linalg.solve(np.linalg.cholesky(sandwich(span, total[band, g, g])), span)
-        )
+        # Dividing by the Cholesky factor of their covariance whitens them.
+        factor = np.linalg.cholesky(sandwich(span, total[band, g, g]))
+        galaxies.append(np.linalg.solve(factor, span))
     blocks = zip(weights, _stacked(galaxies), strict=True)
     return np.array([block_diag(*pair) for pair in blocks]), n_velocity_components
 

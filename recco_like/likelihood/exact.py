@@ -1,6 +1,6 @@
 """The Gaussian likelihood of the cut-sky modes themselves, compressed to those with signal."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -110,11 +110,13 @@ class ExactGaussian:
 
     Args:
         modes: Those that are kept.
-        basis: (L = 1..L_top, term), which gives C_L from the theory's terms.
-        uneven: The skies of the terms whose level varies, by their column of the basis.
+        basis: (L = 1..L_top, column), which gives C_L from the theory's terms.
+        uneven: For each term whose level varies, its columns of the basis and its sky.
     """
 
-    def __init__(self, modes: KeptModes, basis: Array, uneven: Mapping[int, CutSky]) -> None:
+    def __init__(
+        self, modes: KeptModes, basis: Array, uneven: Sequence[tuple[slice, CutSky]]
+    ) -> None:
         self._modes = modes
         n_angular = len(modes.angular)
         if 8 * n_angular * (n_angular * basis.shape[1] + modes.sky.n_coupled_modes) > _MAX_BYTES:
@@ -123,13 +125,13 @@ class ExactGaussian:
                 "modes; lower n_modes or map_lmax, or use method 'coupled'"
             )
         overlaps = modes.sky.mode_covariances(modes.angular, basis)
-        for column, sky in uneven.items():
-            overlaps[column] = sky.mode_covariances(modes.angular, basis[:, [column]])[0]
-        #: (angular mode, term, angular mode) their covariance, for a unit matrix of each term
+        for columns, sky in uneven:
+            overlaps[columns] = sky.mode_covariances(modes.angular, basis[:, columns])
+        #: (angular mode, column, angular mode) their covariance, for a unit matrix in each column
         self._overlaps = np.ascontiguousarray(overlaps.swapaxes(0, 1))
 
     def covariance(self, terms: Array) -> Array:
-        """(mode, mode) from the theory's terms (term, map, map)."""
+        """(mode, mode) from the theory's terms (column, map, map)."""
         counts = self._modes.counts
         rows = self._modes.rows
         combined_terms = sandwich(self._modes.combinations, terms)
@@ -148,7 +150,7 @@ class ExactGaussian:
         """ln L, without the factors of 2π.
 
         Args:
-            terms: (term, map, map) from the theory.
+            terms: (column, map, map) from the theory.
             data: The amplitudes (mode,); or for Asimov data the Cholesky factor of ⟨d d^T⟩.
             mean: (mode,) what the model expects of the amplitudes, if not zero.
         """

@@ -12,8 +12,8 @@ from recco_like.likelihood.exact import DEFAULT_MODES, ExactGaussian, KeptModes,
 from recco_like.likelihood.file_model import pipeline_of_file
 from recco_like.likelihood.fit import AngularFit
 from recco_like.likelihood.goodness import (
-    Calibration,
     GoodnessOfFit,
+    PValueOptions,
     chi_squared_test,
     normal_deviates,
 )
@@ -68,7 +68,7 @@ class ExactFit(AngularFit):
         terms = self.terms(theory)
         return self.gaussian.log_likelihood(terms, self.data, self._mean_amplitudes(terms))
 
-    def goodness_of_fit(self, theory: Evaluation, calibration: Calibration) -> GoodnessOfFit:
+    def goodness_of_fit(self, theory: Evaluation, calibration: PValueOptions) -> GoodnessOfFit:
         """See `Fit`. Its parts are the combinations of maps."""
         power = self._whitened_power(theory)
         parts = {}
@@ -107,10 +107,10 @@ class ExactFit(AngularFit):
                 "potential that was reconstructed on a mask; use method 'coupled'"
             )
         warn_of_thin_bins(self.name, experiment, k_max=None)
-        chooser = pipeline
+        file_pipeline = pipeline
         if self.options.components_from == FROM_FILE:
-            chooser = pipeline_of_file(pipeline, self.request)
-        self.modes = self._choose_modes(chooser, skies)
+            file_pipeline = pipeline_of_file(pipeline, self.request)
+        self.modes = self._choose_modes(file_pipeline, skies)
         self._warn_of_lost_velocities()
         self.gaussian = ExactGaussian(
             modes=self.modes,
@@ -118,7 +118,8 @@ class ExactFit(AngularFit):
             uneven=skies.uneven_columns(pipeline),
         )
         if maps is None:
-            fiducial = self._of_fitted_maps(pipeline.fiducial_terms[0])
+            total, _ = pipeline.fiducial_terms
+            fiducial = self._of_fitted_maps(total)
             self._amplitudes = np.linalg.cholesky(self.gaussian.covariance(fiducial))
         else:
             self._amplitudes = self.modes.amplitudes(maps)
@@ -128,21 +129,21 @@ class ExactFit(AngularFit):
             patterns = self.modes.angular_amplitudes(self._mean.patterns)
             self._patterns = np.vstack([patterns, patterns])
 
-    def _choose_modes(self, chooser: Pipeline, skies: FieldSkies) -> KeptModes:
-        basis = chooser.multipole_basis[: self.request.L_top]
-        total_terms, noise_terms = chooser.fiducial_terms
+    def _choose_modes(self, file_pipeline: Pipeline, skies: FieldSkies) -> KeptModes:
+        basis = file_pipeline.multipole_basis[: self.request.L_top]
+        total_terms, noise_terms = file_pipeline.fiducial_terms
         total = np.tensordot(basis, self._of_fitted_maps(total_terms), 1)
         noise = np.tensordot(basis, self._of_fitted_maps(noise_terms), 1)
         shot_noise = diagonals(noise)[-1, self._n_velocities :]
-        directions = chooser.fiducial.directions
+        directions = file_pipeline.fiducial.directions
         n_components = self.options.n_components
-        check_n_components(chooser.fiducial, n_components)
+        check_n_components(file_pipeline.fiducial, n_components)
         if n_components is not None:
             v = slice(None, self._n_velocities)
             L = np.arange(self.options.L_min, self.options.L_max + 1)
             ranked = best_combinations((total - noise)[:, v, v], noise[:, v, v], directions, L)
             directions = ranked[:n_components]
-        uneven = list(skies.uneven_columns(chooser).values())
+        uneven = [sky for _, sky in skies.uneven_columns(file_pipeline)]
         return KeptModes(
             sky=skies.velocities,
             noise_sky=uneven[0] if uneven else skies.velocities,

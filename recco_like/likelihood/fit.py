@@ -9,7 +9,7 @@ from recco_like import log
 from recco_like.data.filters import Origin
 from recco_like.data.record import Record
 from recco_like.errors import InputError
-from recco_like.likelihood.goodness import Calibration, GoodnessOfFit
+from recco_like.likelihood.goodness import GoodnessOfFit, PValueOptions
 from recco_like.likelihood.panels import Panel
 from recco_like.numerics import Array
 from recco_like.parameters import Values
@@ -50,7 +50,7 @@ class Fit(ABC, Generic[Theory]):
         """ln L, up to a constant that depends only on the data and the options."""
 
     @abstractmethod
-    def goodness_of_fit(self, theory: Theory, calibration: Calibration) -> GoodnessOfFit:
+    def goodness_of_fit(self, theory: Theory, calibration: PValueOptions) -> GoodnessOfFit:
         """How probable it is that the model's own data would have larger `residuals`."""
 
     @abstractmethod
@@ -152,7 +152,7 @@ class AngularFit(Fit[Evaluation]):
                 raise InputError(f"{name} is a mean of the maps, but {cause}")
 
     def terms(self, theory: Evaluation) -> Array:
-        """(term, map, map) the theory's matrices over the maps that this fit uses."""
+        """(column, map, map) the theory's matrices over the maps that this fit uses."""
         if not isinstance(theory, Evaluation):  # TRANSITIONAL: the array of terms itself
             return self._of_fitted_maps(theory)
         return self._of_fitted_maps(theory.terms)

@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 from recco_like.errors import InputError
 from recco_like.likelihood.fit import Fit, Theory
-from recco_like.likelihood.goodness import Calibration, GoodnessOfFit, chi_squared_test
+from recco_like.likelihood.goodness import GoodnessOfFit, PValueOptions, chi_squared_test
 from recco_like.likelihood.wishart import finite
 from recco_like.numerics import Array, outer_products
 
@@ -87,7 +87,7 @@ class GaussianFit(Fit[Theory]):
         """-χ² / 2, or its counterpart for a covariance from simulations."""
         return self.gaussian.log_likelihood(self.prediction(theory))
 
-    def goodness_of_fit(self, theory: Theory, calibration: Calibration) -> GoodnessOfFit:
+    def goodness_of_fit(self, theory: Theory, calibration: PValueOptions) -> GoodnessOfFit:
         """See `Fit`. Its parts are the `groups`."""
         model = self.prediction(theory)
         parts = {}

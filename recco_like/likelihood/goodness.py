@@ -20,7 +20,8 @@ class GoodnessOfFit:
         chi2: The sum of the squares of the likelihood's `residuals`.
         dof: The number of degrees of freedom, which is the χ² that the right model has on average.
             It is the number of residuals, less the parameters that were fitted to them. On a cut
-            sky, where neighbouring multipoles are correlated, it is the mean over simulations.
+            sky, where neighbouring multipoles are correlated, it is the mean over simulations. A
+            covariance from n simulations raises the average χ² by (n - 1) / (n - dof - 2).
         p_value: The probability of a larger χ². It is uniform from 0 to 1 if the model is right.
         parts: The same for each component, spectrum or sample alone, by its name. These allow
             for no fitted parameter, and they need not be independent.
@@ -41,7 +42,7 @@ class GoodnessOfFit:
 
 
 @dataclass(frozen=True)
-class Calibration:
+class PValueOptions:
     """How a χ² is turned into a p-value."""
 
     simulations: int = 200  #: the number of skies that are drawn, if the sky is cut
@@ -62,7 +63,8 @@ def chi_squared_test(
     dof = max(float(size - fitted), 0.1)
     if covariance_skies is None:
         return GoodnessOfFit(float(chi2), dof, float(special.chdtrc(dof, chi2)))
-    spare = covariance_skies - size
+    # Fitting leaves `dof` directions, and it is in those that the covariance is estimated.
+    spare = covariance_skies - dof
     ratio = chi2 * spare / (dof * (covariance_skies - 1))
     return GoodnessOfFit(float(chi2), dof, float(special.fdtrc(dof, spare, ratio)))
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from recco_like.likelihood.goodness import Calibration
+from recco_like.likelihood.goodness import PValueOptions
 from recco_like.likelihood.masked_maps import METHODS, MaskOptions, WeightedMaps
 from recco_like.likelihood.statistics import Coupled, CutSkyStatistic, Rescaled
 from recco_like.likelihood.wishart import Mixing
@@ -47,13 +47,15 @@ class MaskedFit(WishartFit):
         rng = np.random.default_rng(seed)
         basis = self._pipeline.multipole_basis[: self.request.L_top]
         uneven = self._skies.uneven_columns(self._pipeline)
-        even_columns = [column for column in range(len(terms)) if column not in uneven]
+        is_even = np.ones(len(terms), bool)
+        for columns, _ in uneven:
+            is_even[columns] = False
 
-        def root(columns: list[int]) -> Array:
+        def root(columns: Array | slice) -> Array:
             return matrix_root(np.tensordot(basis[:, columns], terms[columns], 1))
 
-        even_root = root(even_columns)
-        uneven_roots = [(sky, root([column])) for column, sky in uneven.items()]
+        even_root = root(is_even)
+        uneven_roots = [(sky, root(columns)) for columns, sky in uneven]
         galaxy_rows = slice(self._n_velocities, None)
         for _ in range(count):
             # The galaxies take the same random numbers, so they are correlated with the velocity.
@@ -102,16 +104,16 @@ class MaskedFit(WishartFit):
         galaxy_sky = self._skies.galaxies
         for_velocities = bands.mixed(pipeline.multipole_basis)
         for_galaxies = for_velocities if galaxy_sky is self.sky else mixed(galaxy_sky)
-        for column, sky in self._skies.uneven_columns(pipeline).items():
-            uneven = mixed(sky)[:, column]
-            for_velocities[:, column] = uneven
-            for_galaxies[:, column] = uneven
+        for columns, sky in self._skies.uneven_columns(pipeline):
+            uneven = mixed(sky)[:, columns]
+            for_velocities[:, columns] = uneven
+            for_galaxies[:, columns] = uneven
         if galaxy_sky is self.sky:
             return Mixing(for_velocities)
         for_cross = mixed(self.sky, galaxy_sky)
         return Mixing(for_velocities, galaxies=(self._n_velocities, for_cross, for_galaxies))
 
-    def _simulated_components(self, terms: Array, calibration: Calibration) -> Iterator[Array]:
+    def _simulated_components(self, terms: Array, calibration: PValueOptions) -> Iterator[Array]:
         for power in self.simulated_powers(terms, calibration.simulations, calibration.seed):
             yield sandwich(self.components, power)
 

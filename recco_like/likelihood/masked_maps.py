@@ -41,10 +41,10 @@ class FieldSkies:
     #: The skies of the noise terms whose level varies over the footprint, by the term's name.
     uneven: dict[str, CutSky]
 
-    def uneven_columns(self, pipeline: Pipeline) -> dict[int, CutSky]:
-        """Those, by the term's column in a pipeline's basis."""
+    def uneven_columns(self, pipeline: Pipeline) -> list[tuple[slice, CutSky]]:
+        """Each of those that a pipeline has: all its columns of the basis, and its sky."""
         columns = pipeline.columns
-        return {columns[name].start: sky for name, sky in self.uneven.items() if name in columns}
+        return [(columns[name], sky) for name, sky in self.uneven.items() if name in columns]
 
 
 class WeightedMaps:

@@ -7,7 +7,7 @@ from recco_like import log
 from recco_like.errors import InputError
 from recco_like.likelihood.choose import make_fit
 from recco_like.likelihood.fit import Fit
-from recco_like.likelihood.goodness import Calibration, GoodnessOfFit
+from recco_like.likelihood.goodness import GoodnessOfFit, PValueOptions
 from recco_like.numerics import Array, serial_blas
 from recco_like.theory.model import Model
 
@@ -85,7 +85,7 @@ class Likelihood:
             raise InputError(f"simulations must be a whole number from 20 up, not {simulations!r}")
         if not fitted >= 0:
             raise InputError(f"fitted is a number of parameters, and cannot be {fitted}")
-        calibration = Calibration(simulations=simulations, seed=seed, fitted=fitted)
+        calibration = PValueOptions(simulations=simulations, seed=seed, fitted=fitted)
         return self._fit.goodness_of_fit(self._fit.theory_at(parameters), calibration)
 
     @serial_blas()

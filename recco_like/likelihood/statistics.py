@@ -1,4 +1,8 @@
-"""Ways to reduce maps to the power in bands, on the full sky and on a cut sky."""
+"""Ways to reduce maps to the power in bands, on the full sky and on a cut sky.
+
+Here w2 and w4 are the means over the sky of the mask's square and of its fourth power, which
+`CutSky.moment` gives. A mask multiplies the power of white noise by w2.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace

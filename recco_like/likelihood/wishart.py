@@ -31,7 +31,7 @@ class Bands:
         return cls(windows=np.eye(L_max)[L - 1], counts=(2 * L + 1) * f_sky, L=L)
 
     def mixed(self, basis: Array) -> Array:
-        """(band, term) from the theory's basis (L, term)."""
+        """(band, column) from the theory's basis (L, column)."""
         return self.windows @ basis[: self.windows.shape[1]]
 
 
@@ -48,13 +48,13 @@ def multipole_power(modes: Array, L: Array) -> Array:
 class Mixing:
     """The expected power in bands, as sums of the theory's terms."""
 
-    matrix: Array  #: (band, term)
+    matrix: Array  #: (band, column)
     #: If the galaxies have windows of their own: their first map, and their matrices for g x v
     #: and for g x g.
     galaxies: tuple[int, Array, Array] | None = None
 
     def __call__(self, terms: Array) -> Array:
-        """(band, map, map) from (term, map, map)."""
+        """(band, map, map) from (column, map, map)."""
         power = (self.matrix @ terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
         if self.galaxies is not None:
             first, cross, auto = self.galaxies
@@ -90,7 +90,8 @@ class Mean:
         removed: Array | float = 0.0
         if not request.origins:
             n_maps = len(index) if request.galaxies else index.n_velocities
-            removed = pipeline.mean_amplitudes(pipeline.fiducial_terms[0])[:, :n_maps]
+            total, _ = pipeline.fiducial_terms
+            removed = pipeline.mean_amplitudes(total)[:, :n_maps]
         return cls(
             columns=pipeline.mean_columns,
             patterns=patterns,
@@ -114,7 +115,7 @@ class Wishart:
 
     Args:
         bands: The groups of modes.
-        basis: (L, term), which gives C_L from the theory's terms; or that with the windows in it.
+        basis: (L, column), which gives C_L from the theory's terms; or that with the windows in it.
         components: (band, component, map). A row of zeros stands for no component.
         power: The measured Ĉ (band, map, map), with the patterns of any `mean` among its maps.
         mean: The maps' mean, if the theory has one.
@@ -157,7 +158,7 @@ class Wishart:
         return self._roots - self._roots_of_mean(self._mean, terms)
 
     def covariance(self, terms: Array) -> Array:
-        """C (band, component, component) from the theory's terms (term, map, map).
+        """C (band, component, component) from the theory's terms (column, map, map).
 
         An absent component has unit variance and no data, and so adds nothing to ln L.
         """
@@ -175,7 +176,11 @@ class Wishart:
         return expected
 
     def log_likelihood(self, terms: Array) -> float:
-        """ln L, without the factors of 2π."""
+        """ln L, without the factors of 2π.
+
+        With C = T T^T and Ĉ = F F^T, tr(Ĉ C⁻¹) = |T⁻¹ F|². So a band costs one Cholesky factor and
+        one triangular solve, and the factor's diagonal also gives ln det C.
+        """
         covariance = self.covariance(terms)
         traces = np.empty(len(covariance))
         for band, (matrix, root) in enumerate(zip(covariance, self.roots(terms), strict=True)):

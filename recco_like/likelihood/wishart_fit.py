@@ -9,7 +9,7 @@ from recco_like.likelihood.band_residuals import BandResiduals
 from recco_like.likelihood.components import choose_components
 from recco_like.likelihood.file_model import pipeline_of_file
 from recco_like.likelihood.fit import AngularFit
-from recco_like.likelihood.goodness import Calibration, GoodnessOfFit
+from recco_like.likelihood.goodness import GoodnessOfFit, PValueOptions
 from recco_like.likelihood.map_data import FROM_FILE, MapOptions, warn_of_thin_bins
 from recco_like.likelihood.panels import Panel
 from recco_like.likelihood.wishart import Bands, Mean, Mixing, Wishart
@@ -55,7 +55,7 @@ class WishartFit(AngularFit):
         """See `Wishart`."""
         return self.wishart.log_likelihood(self.terms(theory)) + self._constant
 
-    def goodness_of_fit(self, theory: Evaluation, calibration: Calibration) -> GoodnessOfFit:
+    def goodness_of_fit(self, theory: Evaluation, calibration: PValueOptions) -> GoodnessOfFit:
         """See `Fit`. Its parts are the components."""
         terms = self.terms(theory)
         return self._comparison(terms).goodness_of_fit(
@@ -82,33 +82,37 @@ class WishartFit(AngularFit):
         return self.wishart.bands.counts
 
     def _simulated_components(
-        self, terms: Array, calibration: Calibration
+        self, terms: Array, calibration: PValueOptions
     ) -> Iterator[Array] | None:
         """`data` of skies that are drawn from the model, if its distribution is not known."""
         return None
 
     def _set_up(self, pipeline: Pipeline, bands: Bands, power: Array, mean: Mean | None) -> None:
-        """Chooses the components. `power` and `mean` are as for `Wishart`."""
+        """Chooses the components. `power` and `mean` are as for `Wishart`.
+
+        The components come from the file's own model (see file_model.py), so that what is fitted
+        does not depend on the experiment that it is fitted with.
+        """
         warn_of_thin_bins(self.name, pipeline.fiducial.experiment, self.options.k_max)
         mixing = self._mixing(pipeline)
-        chooser = pipeline
+        file_pipeline = pipeline
         if self.options.components_from == FROM_FILE:
-            chooser = pipeline_of_file(pipeline, self.request)
-        choosers_mixing = mixing if chooser is pipeline else self._mixing(chooser)
-        total, noise = chooser.fiducial_terms
+            file_pipeline = pipeline_of_file(pipeline, self.request)
+        file_mixing = mixing if file_pipeline is pipeline else self._mixing(file_pipeline)
+        total, noise = file_pipeline.fiducial_terms
         components, self._n_velocity_components = choose_components(
-            fiducial=chooser.fiducial,
+            fiducial=file_pipeline.fiducial,
             L=bands.L,
-            total=choosers_mixing(self._of_fitted_maps(total)),
-            noise=choosers_mixing(self._of_fitted_maps(noise)),
+            total=file_mixing(self._of_fitted_maps(total)),
+            noise=file_mixing(self._of_fitted_maps(noise)),
             n_components=self.options.n_components,
             k_max=self.options.k_max,
         )
         self.wishart = Wishart(bands, mixing, components, power, mean)
 
         self._constant = 0.0
-        is_foreign = bool(self.request.origins) and self.record.experiment is None
-        if is_foreign and self.options.components_from == FROM_FILE:
+        records_no_model = bool(self.request.origins) and self.record.experiment is None
+        if records_no_model and self.options.components_from == FROM_FILE:
             n_patterns = 0 if mean is None else len(mean.columns)
             of_maps = diagonals(power)[:, n_patterns : n_patterns + self._n_maps]
             self._constant = _log_jacobian(self.wishart, of_maps)
@@ -126,7 +130,8 @@ class WishartFit(AngularFit):
         """
         if mean is None and maps is not None:
             return measure(maps, self._n_velocities)
-        fiducial = self._mixing(pipeline)(self._of_fitted_maps(pipeline.fiducial_terms[0]))
+        total, _ = pipeline.fiducial_terms
+        fiducial = self._mixing(pipeline)(self._of_fitted_maps(total))
         if mean is None:
             return fiducial
         n_patterns, n_pixels = mean.patterns.shape

@@ -103,6 +103,20 @@ def test_a_covariance_from_few_skies_widens_the_test():
     assert stats.kstest(p_values, "uniform").pvalue > 0.01
 
 
+def test_so_it_does_after_a_fit():
+    """Four of eight directions are fitted, with the noisy covariance as the weight."""
+    rng = np.random.default_rng(2)
+    slopes = rng.normal(size=(8, 4))
+    p_values = []
+    for _ in range(400):
+        data, *skies = rng.normal(size=(13, 8))
+        covariance = np.cov(np.transpose(skies))
+        weighted = np.linalg.solve(covariance, slopes)
+        best = slopes @ np.linalg.solve(weighted.T @ slopes, weighted.T @ data)
+        p_values.append(Gaussian(data, covariance, 12).test(best, fitted=4).p_value)
+    assert stats.kstest(p_values, "uniform").pvalue > 0.01
+
+
 def test_simulations_are_lowered_by_what_fitting_gains():
     simulated = np.arange(1.0, 100)
     assert simulated_test(90, simulated).p_value == pytest.approx(0.11)

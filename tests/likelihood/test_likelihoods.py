@@ -174,6 +174,21 @@ def test_exact_with_uneven_noise_and_a_template_equals_a_dense_gaussian(small, t
     assert change(prepared(fit, small)) == pytest.approx(change(dense), abs=1e-4)
 
 
+@pytest.mark.parametrize("method", ["coupled", "exact"])
+def test_a_level_of_noise_scales_all_of_n0(method):
+    """With `exact_noise`, N0 has several matrices. Twice the level is still twice the noise."""
+    model = Model(Experiment.load("so_unwise", n_bins=2, ell_max=128, exact_noise=True))
+    maps = mock_maps(model, {}, seed=1, nside=8, band_limit=23)
+    inside = 1.0 * (tapered(8) > 0.15)
+
+    def change_of(level, scales):
+        data = replace(maps, footprint=inside, noise_level=np.full(768, level))
+        ln_L = load_likelihood(model, data, L_min=2, L_max=12, method=method)
+        return ln_L(noise_scale=scales[1]) - ln_L(noise_scale=scales[0])
+
+    assert change_of(2.0, (0.5, 0.7)) == pytest.approx(change_of(1.0, (1.0, 1.4)), abs=0.01)
+
+
 @pytest.mark.parametrize("premasked", [False, True])
 def test_joint_transverse_bands_have_the_stated_mean(tmp_path, premasked):
     """With uneven noise. Masked in the reconstruction, the velocity has spin 1, unlike galaxies."""

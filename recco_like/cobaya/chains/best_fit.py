@@ -15,7 +15,7 @@ from recco_like.cobaya.chains.stored import StoredChain
 from recco_like.data.record import FORMAT_LINE
 from recco_like.errors import InputError
 from recco_like.likelihood.gaussian import GaussianFit
-from recco_like.likelihood.goodness import Calibration, GoodnessOfFit
+from recco_like.likelihood.goodness import GoodnessOfFit, PValueOptions
 from recco_like.likelihood.panels import Panel
 
 # A model that is set up again should give the chain's own χ² to this.
@@ -71,7 +71,7 @@ class BestFit:
         mean = np.average(self._stored.columns[column], weights=self._stored.weights)
         fitted = max(float(mean) - self._row[column], 0)
         likelihood = self._likelihood(name)
-        calibration = Calibration(simulations=simulations, seed=seed, fitted=fitted)
+        calibration = PValueOptions(simulations=simulations, seed=seed, fitted=fitted)
         return likelihood.fit.goodness_of_fit(likelihood.current_theory(), calibration)
 
     def _likelihood(self, name: str) -> DataLikelihood:
