@@ -247,7 +247,8 @@ class PowerSpectrumFit(GaussianFit[SkyPoint]):
     def _check_conventions(self) -> None:
         """The units and the factor 2ℓ + 1 must be stated, unless a template stands for them.
 
-        A template of P_gv shares the data's units and factors, so those cancel in the fit.
+        A template of P_gv shares the data's units and factors, so those cancel in the fit. Only
+        the unit of k does not, since it enters the loop and the damping. It is Mpc unless stated.
         """
         options = self.options
         has_auto = any(map(_is_auto, self._theory_spectra))
@@ -329,12 +330,12 @@ class PowerSpectrumFit(GaussianFit[SkyPoint]):
             distortions=point.distortions,
             sigma_z=point.sigma_z,
         )
-        ours = self._matrix @ multipoles.ravel() + self._noise
+        unwindowed = self._matrix @ multipoles.ravel() + self._noise
         if "gv_octupole" in self.spectra and not (point.distortions or point.sigma_z):
             raise InputError("template_at: without distortions, a template has no octupole")
         if not self.table.template.all():
             raise InputError(f"{self.name}: the template is zero in a band; cut it with k_min")
-        factors = self.table.template / ours
+        factors = self.table.template / unwindowed
         for name, rows in self._rows.items():
             self._check_template(name, float(np.median(np.abs(factors[rows]))))
         return factors

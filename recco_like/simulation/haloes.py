@@ -16,7 +16,7 @@ from recco_like.errors import InputError
 from recco_like.numerics import Array
 from recco_like.parameters import Role
 from recco_like.simulation.box import Box
-from recco_like.simulation.layer import DiffuseFields, Layer, ProfileCentres
+from recco_like.simulation.layer import DiffuseFields, SkyLayer, ProfileCentres
 from recco_like.simulation.observing import Observing
 from recco_like.simulation.points import GalaxyPoints, correlated_alms, painted
 from recco_like.simulation.population import Population
@@ -126,7 +126,7 @@ class HaloSimulator(SkySimulator):
             cells = self._box.draw(self._box_edges, rng)
             bar.update()
             for number in population.drawn.tolist():
-                layer = Layer(population, number, cells.pop(0), diffuse, rng)
+                layer = SkyLayer(population, number, cells.pop(0), diffuse, rng)
                 layer.add_diffuse()
                 layer.add_velocity(cone.chi_edges, windows)
                 layer_centres, layer_galaxies = layer.draw_points()

@@ -75,7 +75,7 @@ def _zero_alms(count: int, lmax: int) -> Array:
     return np.zeros((count, Alm.getsize(lmax)), np.complex64)
 
 
-class Layer:
+class SkyLayer:
     """The draws of one layer of a population. Its smooth parts are added to `totals`."""
 
     def __init__(

@@ -121,7 +121,7 @@ class PhotoZSelection(Selection):
 
 def selection_of(fields: SkyFields) -> Selection:
     """That of the experiment's kind of survey."""
-    if isinstance(fields.halo_model.survey, PhotoZSurvey):
+    if fields.halo_model.survey.experiment.survey_kind.sorts_by_redshift:
         return PhotoZSelection(fields)
     return Selection(fields)
 

@@ -13,7 +13,8 @@ from recco_like.theory.model import Model
 
 MAX_NSIDE = 8192
 
-# Format 1 lists these true values even when they are fiducial.
+# Files of format 1 list the true values that start so even when they are fiducial. It is a fact
+# about that format, and not a role.
 _ALWAYS_RECORDED = ("electron_A", "photoz_sigma0", "photoz_bias", "nz_", "b_v_")
 
 

@@ -44,7 +44,8 @@ class DerivedParameters:
         """The `wanted` parameters at a point."""
         response = responses(self._pipeline, prepared, values)
         results = {f"response_{number}": value for number, value in enumerate(response.tolist())}
-        # A quoted bias describes the sky, so an error of the beam is taken out of it.
+        # An error of the beam is taken out of a quoted bias. A channel's `calibration_i` stays in
+        # it, as it does in a published b_v.
         of_sky = response / self._fiducial.beam_gain(values)
         if "fsigma8_eff" in wanted:
             results["fsigma8_eff"] = self._fsigma8(prepared.response.fields.cone.cosmology)

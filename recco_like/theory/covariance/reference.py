@@ -59,17 +59,20 @@ class LocalVelocityBias:
             weights = _reference_weights(
                 fiducial, table, float(fiducial.cosmology.chi(np.array(z)))
             )
+        # (1, ℓ node) the number of modes times the filter
         self._weights = (fiducial.grid.nodes_to_ell.T @ weights)[None]
         if table is None:
-            self._unit = self._response(fiducial.sky.fields)
+            self._reference_response = self._response(fiducial.sky.fields)
         else:
-            self._unit = _response_to_table(fiducial, table, self._weights, self.cells[None])[0]
+            self._reference_response = _response_to_table(
+                fiducial, table, self._weights, self.cells[None]
+            )[0]
 
     def __call__(self, fields: SkyFields, values: Values) -> float:
         """What the gas and the galaxies give, times the parameters b_v, b_v_i and b_v_knot_i."""
         if fields not in self._kept:
             along_sight = self._survey.radial_bias(fields.values) @ self.cells
-            self._kept[fields] = along_sight * self._response(fields) / self._unit
+            self._kept[fields] = along_sight * self._response(fields) / self._reference_response
         return float(self._kept[fields] * (self._survey.estimator_bias(values) @ self.estimators))
 
     def _response(self, fields: SkyFields) -> float:
@@ -109,6 +112,7 @@ def _response_to_table(fiducial: Fiducial, table: Array, weights: Array, windows
     chi = fiducial.sky.fields.cone.chi
     k = (grid.ell_nodes + 0.5) / chi[:, None]
     power = _interpolated(table, _GALAXY_ELECTRON, k)
+    # The rate τ̇ is negative, since the optical depth falls as a photon travels towards us.
     cell_weights = -windows * scattering_rate(fiducial.cosmology, grid.z) / chi**2
     response = np.sum(cell_weights @ power * weights, axis=1)
 
