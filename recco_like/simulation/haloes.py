@@ -16,7 +16,7 @@ from recco_like.errors import InputError
 from recco_like.numerics import Array
 from recco_like.parameters import Role
 from recco_like.simulation.box import Box
-from recco_like.simulation.layer import DiffuseFields, SkyLayer, ProfileCentres
+from recco_like.simulation.layer import DiffuseFields, ProfileCentres, SkyLayer
 from recco_like.simulation.observing import Observing
 from recco_like.simulation.points import GalaxyPoints, correlated_alms, painted
 from recco_like.simulation.population import Population
