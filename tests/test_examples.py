@@ -1,10 +1,9 @@
 """The example inputs, their data, the reference chain and the manual."""
 
+import json
 import re
 import runpy
 import shlex
-import subprocess
-import sys
 from importlib import import_module
 from logging import WARNING
 from operator import attrgetter
@@ -30,6 +29,7 @@ NEED_OUTSIDE_DATA = {
     "act_desi_gas.yaml": ("desi_act", r"photometric_profile_bin1.*2407\.07152"),
     "act_cmass_pgv.yaml": ("act_dr5_cmass", "data/act_dr5_cmass/filter.txt"),
 }
+SHORT_CHAIN = {"sampler": {"recco_like.FastSampler": {"seed": 1, "max_samples": 60}}}
 
 
 def blocks(language):
@@ -150,31 +150,43 @@ def test_every_option_and_parameter_is_documented():
     assert [name for name in sorted(names) if f"`{name}`" not in text] == []
 
 
-def test_the_tutorials_page_shows_its_script():
-    steps = re.split(r"# %% .*\n", (ROOT / "tutorial" / "tutorial.py").read_text())[1:]
-    shown = re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text(), re.DOTALL
+def test_the_notebook_is_the_tutorials_page():
+    module = runpy.run_path(str(ROOT / "docs" / "notebook.py"))
+    assert json.loads(module["NOTEBOOK"].read_text()) == module["notebook"]()
+
+
+def test_the_notebook_gives_the_posterior_that_the_commands_give(examples, capsys):
+    """On a sky too small to learn from, and with a chain that is cut short."""
+    cells = json.loads(Path("tutorial/tutorial.ipynb").read_text())["cells"]
+    code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    smaller = {
+        "nside = 1280": "nside = 64",
+        "L_max = 30": "L_max = 10",
+        '"nside": 32': '"nside": 8',
+        "cobaya.run(info)": f"model = cobaya.run(info, override={SHORT_CHAIN})[1].model",
+    }
+    for text, replacement in smaller.items():
+        assert code.count(text) == 1
+        code = code.replace(text, replacement)
+    Path("notebook.py").write_text(code)
+    shipped = set(Path().rglob("*"))
+    results = runpy.run_path("notebook.py")
+    assert {path.parts[0] for path in set(Path().rglob("*")) - shipped} == {"chains"}
+    assert "b_v_battaglia" in capsys.readouterr().out
+
+    keys = "so_lsst --set instrument=cmb_s4 n_bins=3 z_min=0.2 z_max=0.7 ell_max=128"
+    commands = (
+        f"simulate {keys} --nside 64 --seed 1 --param b_v=0.6 --output sky",
+        f"reconstruct {keys} --temperature sky/temperature.fits --galaxies sky/galaxies.fits "
+        "--mask so --nside 8 --measured-weights --keep-galaxies --output velocity.fits",
+        "input velocity.fits --cosmology --output run.yaml",
     )
-    assert len(steps) == 5 and [x.strip() for x in shown] == [x.strip() for x in steps]
-
-
-def test_the_tutorial_runs(examples, tmp_path, monkeypatch):
-    """In this process, which spares each of its commands the imports."""
-    started = subprocess.run
-
-    def here(words, **options):
-        if words[1:3] != ["-m", "recco_like"]:
-            return started(words, **options)
-        assert cli.main(words[3:]) == 0
-        return None
-
-    monkeypatch.setattr(subprocess, "run", here)
-    monkeypatch.setattr(sys, "argv", ["tutorial.py", "out", "--small"])
-    runpy.run_path("tutorial/tutorial.py", run_name="__main__")
-    pictures = re.findall(r"`([\w./]+\.png)`", (ROOT / "docs" / "tutorial.md").read_text())
-    assert len(pictures) > 3 and all(
-        Path(tmp_path, "out", name).stat().st_size > 1e4 for name in pictures
-    )
+    for command in commands:
+        assert cli.main(command.split()) == 0
+    from_commands = get_model(yaml_load_file("run.yaml") | {"debug": 30})
+    point = results["chain"].best_fit()
+    assert point.keys() == from_commands.parameterization.sampled_params().keys()
+    assert from_commands.logpost(point) == pytest.approx(results["model"].logpost(point), abs=0.01)
 
 
 def test_the_glossary_leads_to_code_that_exists():
