@@ -63,8 +63,8 @@ def test_a_simulation_is_fitted_with_its_own_sky(mock, caplog):
     assert info["params"]["H0"] == 71 and "gas_model: ejected, since" in str(info)
 
     info = cobaya_input(edited(mock, sky=SkyRecord.of("haloes", mock.record.experiment)))
-    loops = {"one_loop": True, "own_loops": True}
-    assert fitted_keys(info) == {"non_gaussian": True, "magnification_slope": [0.4], **loops}
+    effects = dict.fromkeys(["non_gaussian", "one_loop", "own_loops", "gas_diffuse"], True)
+    assert fitted_keys(info) == effects | {"magnification_slope": [0.4]}
     assert info["likelihood"]["recco_like.PCLikelihood"]["L_min"] == 3 and not warnings(caplog)
 
 
