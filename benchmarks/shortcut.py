@@ -109,6 +109,14 @@ def camb_seconds(cosmology):
     return time.process_time() - start
 
 
+def peak_gigabytes():
+    """Of this program alone. On Linux, `ru_maxrss` starts from its parent's."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9  # macOS counts bytes.
+    return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1e6
+
+
 def study(compare, quick):
     """Of the bands in the working folder. The process must be fresh, for its memory to count."""
     posterior = Posterior(written(["ngc"], "--cosmology"))
@@ -125,7 +133,7 @@ def study(compare, quick):
         seconds[kind] = posterior.step_seconds(moved, repeats)
         camb.append(camb_seconds(cosmology))
     results = {"costs": {kind: x / np.median(camb) for kind, x in seconds.items()}}
-    results["GB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    results["GB"] = peak_gigabytes()
     if compare:
         best = posterior.truth
         for _ in range(2):
