@@ -13,8 +13,10 @@ import numpy as np
 from recco_like import log
 from recco_like.errors import InputError
 from recco_like.io.band_powers import BandPowers, MultipoleBands, WavenumberBands
+from recco_like.measure.band_model import MapTheory
 from recco_like.measure.band_results import Measurement
 from recco_like.numerics import Array
+from recco_like.parameters import Role, with_role
 from recco_like.theory.config.keys import Part
 from recco_like.theory.config.records import differing_keys
 from recco_like.theory.config.schema import KEYS
@@ -35,8 +37,10 @@ _WINDOW_TOLERANCE = 0.2
 _SCATTER_FACTOR = 1.4
 
 
-def with_sample_covariance(bands: BandPowers, skies: Sequence[Sky]) -> BandPowers:
-    """The data's `bands`, with the covariance of the `skies` in place of the model's."""
+def with_sample_covariance(
+    bands: BandPowers, skies: Sequence[Sky], theory: MapTheory | None = None
+) -> BandPowers:
+    """The data's `bands`, with the covariance of the `skies` in place of that of their `theory`."""
     n_rows = bands.values.size
     # With fewer skies, the inverse of their covariance has no mean.
     if len(skies) < n_rows + 3:
@@ -52,6 +56,8 @@ def with_sample_covariance(bands: BandPowers, skies: Sequence[Sky]) -> BandPower
         _check_bands(name, sky, bands)
         _check_area(name, sky, bands)
         _check_noise(name, sky, bands)
+        if theory is not None:
+            _warn_of_truth(sky, theory)
         if sky.record.null is not None and bands.record.null is None:
             log.warn("--covariance-from has null tests, whose scatter lacks that of the signal")
         if _fingerprint(sky) in names:
@@ -164,6 +170,10 @@ def _check_noise(name: str, sky: BandPowers, data: BandPowers) -> None:
     if sky_noise is None or data_noise is None or not (data.pair_kinds != "gg").any():
         return
     ratio = np.median(sky_noise / data_noise)
+    # A map of the depth multiplies that N0. Older files do not record its mean.
+    levels = [bands.record.extra.get("mean_noise_level") for bands in (sky, data)]
+    if levels[0] is not None and levels[1] is not None:
+        ratio *= levels[0] / levels[1]
     if not 1 / _NOISE_FACTOR < ratio < _NOISE_FACTOR:
         raise InputError(
             f"{name} has {ratio:.3g} times the data's reconstruction noise; give the skies the "
@@ -186,6 +196,22 @@ def _reconstruction_noise(bands: BandPowers) -> Array | None:
     galaxies = filters.spectra.galaxy_auto[ell][:, bands.index.samples]
     information = (2 * ell + 1) @ (filters.target[ell] ** 2 / (temperature * galaxies))
     return 1 / (information * bands.record.coverage)
+
+
+def _warn_of_truth(sky: BandPowers, theory: MapTheory) -> None:
+    """A mock's parameters can change its noise, which its filters do not show."""
+    table = theory.pipeline.fiducial.nuisances
+    if sky.record.truth is None:
+        return
+    for name in with_role(table, Role.NOISE, Role.SHOT_NOISE, Role.GALAXY_BIAS):
+        true = sky.record.truth.get(name, table[name].fiducial)
+        assumed = theory.values[name]
+        if abs(true - assumed) > (_NOISE_FACTOR - 1) * min(abs(true), abs(assumed)):
+            log.warn(
+                f"--covariance-from: the skies have {name} = {true:g}, and the data's model has "
+                f"{assumed:g}, so their scatter is not the data's error; if the data have that "
+                "value too, say so with --param"
+            )
 
 
 def _warn_of_scatter(data: BandPowers, sample_covariance: Array, n_skies: int) -> None:

@@ -80,7 +80,11 @@ class MaskedMaps:
     @cached_property
     def origin(self) -> Origin:
         """All that lets a file of their band powers stand alone."""
-        record = self.maps.record
+        level = 1.0
+        if self.maps.noise_level is not None:
+            inside = self.velocity_sky.weights > 0
+            level = float(self.maps.noise_level[inside].mean())
+        record = self.maps.record.with_options({"mean_noise_level": level})
         if self.maps.templates is not None:
             record = record.with_options({"templates": len(self.maps.templates)})
         origin = self.model.engine.origin(replace(record, content="spectra"))

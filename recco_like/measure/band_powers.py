@@ -92,7 +92,7 @@ def measure_band_powers(
     if blind:
         measurement = replace(measurement, blind_covariance=bands.covariance)
     if covariance_from is not None:
-        bands = with_sample_covariance(bands, covariance_from)
+        bands = with_sample_covariance(bands, covariance_from, theory)
     elif blind and "b_v" not in parameters and set(spectra) != {"gg"}:
         log.inform("Blind: the covariance is that of the measured b_v, which is not shown")
         b_v = theory.values["b_v"] * _velocity_amplitude(measurement)

@@ -209,13 +209,21 @@ def test_a_covariance_from_other_skies(small, mock, ensemble, tmp_path, caplog):
         bands.covariance, np.cov([sky.values for sky in skies], rowvar=False)
     )
 
+    quiet = replace(skies[0].record, truth={"noise_scale": 0.1})
+    given = [replace(sky, record=quiet) for sky in skies]
+    measure_band_powers(small, mock, L_max=7, spectra="vv", covariance_from=given)
+    assert "the skies have noise_scale = 0.1" in caplog.text
+
 
 def test_skies_that_are_unlike_the_data_give_no_covariance(small, mock, ensemble, caplog):
     data, (sky, *others) = ensemble
     deeper = replace(sky.record, experiment=sky.record.experiment | {"z_max": 3.0})
     wider = measure_band_powers(small, mock, L_min=1, L_max=7, band_width=12, spectra="vv").bands
     noisier = {"filter_temperature": 2 * sky.arrays["filter_temperature"]}
+    shallow = replace(mock, footprint=np.ones(3072), noise_level=np.full(3072, 3.0))
+    shallow = measure_band_powers(small, shallow, L_max=7, spectra="vv").bands
     for wrong, cause in [
+        (shallow, "has 3 times the data's reconstruction noise"),
         (others[3], "number 4 holds the same sky as sky number 0"),
         (replace(sky, record=deeper), r"another experiment: z_max \(3.0 there, 1.5 in"),
         (replace(wider, values=sky.values), "other bands"),
