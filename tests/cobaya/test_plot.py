@@ -251,3 +251,18 @@ def test_the_gas_follows_the_weighted_samples(small):
     # At electron_A = 0 the gas follows the matter.
     np.testing.assert_allclose(np.median(gas.curves, axis=0), 1, atol=1e-4)
     assert gas.fiducial[0] == pytest.approx(1, abs=1e-3) and gas.fiducial[-1] < 0.8
+
+
+def test_awkward_columns(caplog):
+    """Two opposite peaks of an angle, its copy in degrees, a point mass, and a precise number."""
+    rng = np.random.default_rng(0)
+    g = rng.normal(size=2000)
+    turn = (rng.choice([0, 0.5], 2000) + 0.015 * rng.normal(size=2000)) % 1
+    columns = {"turn": turn, "x": 1e6 + 0.01 * g, "deg": 360 * turn, "ramp": np.maximum(g, 0)}
+    params = {"turn": {"prior": [0, 1], "periodic": True}, "x": {"prior": [0, 2e6]}}
+    write_chain(columns, 0 * g, params | {"deg": {"derived": True}, "ramp": {"derived": True}})
+    table = load_chain("c", burn_in=0).limits()
+    assert table["turn"].sd == pytest.approx(0.25, abs=0.01)
+    assert "deg jumps where the periodic turn wraps" in caplog.text and "ramp j" not in caplog.text
+    assert table["ramp"].interval_95 == (None, pytest.approx(1.645, abs=0.12))
+    assert float(str(table).splitlines()[2].split()[4]) - 1e6 == pytest.approx(0.01, abs=0.002)

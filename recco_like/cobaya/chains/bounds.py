@@ -66,17 +66,37 @@ def declared_bounds(stored: StoredChain, theories: list[ChainTheory]) -> dict[st
 
 
 def unwrapped(angles: Array, weights: Array, period: Bounds) -> tuple[Array, Bounds]:
-    """A periodic column in the one period that is centred on its circular mean, and that period.
+    """A periodic column in the one period that is centred on its mean, and that period.
 
     An angle of 0 ± 0.2, whose prior runs from 0 to 2π, would otherwise be tabulated as 3 ± 3.
     """
     length = period.high - period.low
-    phases = np.exp(2j * np.pi * (angles - period.low) / length)
-    turns = np.angle(np.average(phases, weights=weights)) / (2 * np.pi)
+    # The cut that leaves the least variance lies opposite the mean, and never through a peak.
+    best_variance = np.inf
+    for cut in np.linspace(0, 1, 72, endpoint=False):
+        in_turns = cut + ((angles - period.low) / length - cut) % 1
+        mean = np.average(in_turns, weights=weights)
+        variance = np.average((in_turns - mean) ** 2, weights=weights)
+        if variance < best_variance:
+            best_variance = variance
+            turns = mean % 1
     # A mean just below the upper end is better read as one just below the lower end.
-    centre = period.low + length * (turns if turns > -0.05 else turns + 1)
+    centre = period.low + length * (turns if turns < 0.95 else turns - 1)
     start = centre - length / 2
     return start + (angles - start) % length, Bounds(start, start + length)
+
+
+def jumps_at_wrap(values: Array, angles: Array, period: Bounds) -> bool:
+    """Whether a derived column differs on the two sides of the ends of a periodic parameter."""
+    finite = np.isfinite(values)
+    turns = (angles[finite] - period.low) / (period.high - period.low)
+    values = values[finite]
+    just_after = values[turns < 0.02]
+    just_before = values[turns > 0.98]
+    if min(just_after.size, just_before.size) < 3:
+        return False
+    scatter = max(just_after.std(), just_before.std())
+    return bool(abs(just_after.mean() - just_before.mean()) > max(values.std(), 5 * scatter))
 
 
 def posterior_bounds(
@@ -142,6 +162,6 @@ def _sharp_edge(values: Array, stored: StoredChain) -> float:
         values[finite], shares, weights=stored.weights[finite], method="inverted_cdf"
     )
     largest = values[finite].max()
-    if _OUTER_SHARE * (outer - inner) > _DENSITY_AT_AN_EDGE * _INNER_SHARE * (largest - outer):
+    if _OUTER_SHARE * (outer - inner) >= _DENSITY_AT_AN_EDGE * _INNER_SHARE * (largest - outer):
         return float(largest)
     return np.inf

@@ -138,7 +138,9 @@ class ChainComparison:
             heads += [f"mean_{number}", f"sd_{number}"]
             for name, row in rows.items():
                 limit = chain.limits().get(name)
-                row += ["-", "-"] if limit is None else [f"{limit.mean:.5g}", f"{limit.sd:.5g}"]
+                row += (
+                    ["-", "-"] if limit is None else [*map(limit.formatted, (limit.mean, limit.sd))]
+                )
             if prefix in differences:
                 heads.append(f"shift_{number}")
                 shifts = differences[prefix].shifts
@@ -146,7 +148,7 @@ class ChainComparison:
                     row.append(f"{shifts[name]:+.2f}" if name in shifts else "-")
         width = max(16, *map(len, names))
         return [
-            f"{name:<{width}}" + "".join(f"{cell:>12}" for cell in cells)
+            f"{name:<{width}}" + "".join(f" {cell:>11}" for cell in cells)
             for name, cells in [("parameter", heads), *rows.items()]
         ]
 

@@ -112,7 +112,13 @@ def quiet_getdist() -> Iterator[None]:
     """
 
     def is_of_use(record: logging.LogRecord) -> bool:
-        needless = ("outlier fraction", "bandwidth", "100% correlated", "100%% correlated")
+        needless = (
+            "outlier fraction",
+            "bandwidth",
+            "fine_bins",
+            "100% correlated",
+            "100%% correlated",
+        )
         return not any(words in str(record.msg) for words in needless)
 
     was_verbose = getdist.chains.print_load_details

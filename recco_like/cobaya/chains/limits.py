@@ -1,5 +1,6 @@
 """Marginalised limits, and their tables."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -23,6 +24,11 @@ class Limit:
     interval_95: tuple[float | None, float | None]
     true: float | None  #: the value in a mock
     latex: tuple[str, str, str] = field(repr=False)  #: the label, and the two intervals
+
+    def formatted(self, number: float) -> str:
+        """With five digits, or as many more as it takes to show a hundredth of `sd`."""
+        ratio = max(abs(number) / self.sd, 1)
+        return f"{number:.{max(5, 3 + math.ceil(math.log10(ratio)))}g}"
 
     @classmethod
     def of(cls, samples: SmoothSamples, true: float | None) -> "Limit":
@@ -72,8 +78,8 @@ class LimitsTable(Mapping[str, Limit]):
         lines = [f"{'parameter':<{width}}" + "".join(f"{head:>12}" for head in _HEADS)]
         for name, limit in self.items():
             numbers = [limit.mean, limit.sd, *limit.interval_68, *limit.interval_95, limit.true]
-            cells = ["-" if number is None else f"{number:.5g}" for number in numbers]
-            lines.append(f"{name:<{width}}" + "".join(f"{cell:>12}" for cell in cells))
+            cells = ["-" if number is None else limit.formatted(number) for number in numbers]
+            lines.append(f"{name:<{width}}" + "".join(f" {cell:>11}" for cell in cells))
         return "\n".join(lines)
 
     def latex(self) -> str:

@@ -70,6 +70,7 @@ class Marginals:
                 raise InputError(
                     f"{stored.name}: {name} takes under four finite values, so it has no density"
                 )
+            self._warn_if_split(name)
             share = np.average(~np.isfinite(self.columns[name]), weights=stored.weights)
             if share > 0:
                 log.warn(
@@ -183,6 +184,21 @@ class Marginals:
                 if end is None and bound not in physical:
                     cuts[name].append(f"{name} {side} {bound:.4g}")
         return cuts
+
+    def _warn_if_split(self, name: str) -> None:
+        """A function of an angle, such as that angle in degrees, may wrap without saying so."""
+        stored = self._stored
+        if name in stored.sampled or bounds.is_periodic(stored.declaration(name)):
+            return
+        for angle in stored.sampled:
+            if not bounds.is_periodic(stored.declaration(angle)):
+                continue
+            period = bounds.Bounds(*bounds.prior_of(stored.declaration(angle)).support())
+            if bounds.jumps_at_wrap(self.columns[name], stored.columns[angle], period):
+                log.warn(
+                    f"{stored.name}: {name} jumps where the periodic {angle} wraps, so its mean "
+                    "and its limits mean little; declare it periodic, with its min and max"
+                )
 
     def _bounds(self, name: str) -> bounds.Bounds:
         return bounds.posterior_bounds(name, self._stored, self.columns, self.declared)
