@@ -153,8 +153,6 @@ class AngularFit(Fit[Evaluation]):
 
     def terms(self, theory: Evaluation) -> Array:
         """(column, map, map) the theory's matrices over the maps that this fit uses."""
-        if not isinstance(theory, Evaluation):  # TRANSITIONAL: the array of terms itself
-            return self._of_fitted_maps(theory)
         return self._of_fitted_maps(theory.terms)
 
     def _of_fitted_maps(self, matrices: Array) -> Array:

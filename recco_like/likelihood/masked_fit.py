@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from recco_like.likelihood.goodness import PValueOptions
-from recco_like.likelihood.masked_maps import METHODS, MaskOptions, WeightedMaps
+from recco_like.likelihood.masked_maps import WeightedMaps
 from recco_like.likelihood.statistics import Coupled, CutSkyStatistic, Rescaled
 from recco_like.likelihood.wishart import Mixing
 from recco_like.likelihood.wishart_fit import WishartFit
@@ -16,17 +15,13 @@ from recco_like.numerics import Array, matrix_root, sandwich
 from recco_like.sky.cut_sky import CutSky
 from recco_like.theory.covariance.pipeline import Pipeline
 
-__all__ = ["METHODS", "MaskOptions", "MaskedFit"]  # TRANSITIONAL
-
 
 class MaskedFit(WishartFit):
     """Maps on a cut sky, whose bands of pseudo-modes are taken as independent."""
 
     statistic: CutSkyStatistic
 
-    def __init__(self, masked: WeightedMaps | Any, masking: Any = None) -> None:
-        if masking is not None:  # TRANSITIONAL: MaskedFit(MapOptions, MaskOptions)
-            masked = WeightedMaps(masked, masking)  # type: ignore[arg-type]
+    def __init__(self, masked: WeightedMaps) -> None:
         self._masked = masked
         self.options = masked.options
         self.name = masked.maps.name
