@@ -165,17 +165,7 @@ class MoveChooser:
         if self._several_peaks:
             jump = (1 - walk) * (0.1 if self._few_parameters else 0.3)
 
-        # An accepted draw forgets the past wholly, so it is worth more than a trajectory.
-        if not self._outcomes[Move.DRAW]:
-            share_of_draws = 0.5
-        elif draws > 0.8 and self._few_parameters:
-            share_of_draws = 0.97
-        elif draws > (0.4 if self._few_parameters else 0.85) * trajectories:
-            share_of_draws = 0.93
-        elif self._few_parameters:
-            share_of_draws = 0.5
-        else:
-            share_of_draws = 0.1
+        share_of_draws = self._share_of_draws(draws, trajectories)
         rest = 1 - walk - jump
         return {
             Move.DRAW: rest * share_of_draws,
@@ -183,3 +173,18 @@ class MoveChooser:
             Move.JUMP: jump,
             Move.WALK: walk,
         }
+
+    def _share_of_draws(self, draws: float, trajectories: float) -> float:
+        """Of the draws and the trajectories together, given how often each is accepted."""
+        if not self._outcomes[Move.DRAW]:
+            return 0.5
+        if self._few_parameters:
+            # An accepted draw forgets the past wholly, so it is worth more than a trajectory.
+            if draws > 0.8:
+                return 0.97
+            return 0.93 if draws > 0.4 * trajectories else 0.5
+        # Among many parameters a mixture has gaps in its tails, unless it fits nearly perfectly.
+        # Draws stick in those, and it takes a trajectory to get out.
+        if draws > 0.93:
+            return 0.93
+        return 0.4 if draws > 0.85 * trajectories else 0.1
