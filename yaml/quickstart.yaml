@@ -37,8 +37,9 @@ params:
 
 sampler:
   recco_like.FastSampler:
-    effective_samples: 500  # enough for a smooth first plot; the default is 800
-    Rminus1_stop: 0.05
+    effective_samples: 300  # enough for a first look; the default is 800
+    Rminus1_stop: 0.1
+    Rminus1_cl_stop: 0.8
     seed: 1
 
 output: chains/quickstart

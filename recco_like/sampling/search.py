@@ -4,13 +4,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import qmc
 
 from recco_like.numerics import Array
+from recco_like.sampling.mixture import FEW_PARAMETERS
 from recco_like.sampling.peak import Ending, Peak, climb
 from recco_like.sampling.target import Point, Ranks, Target
 
 #: The most pairs of starts that are drawn from the prior, over all ranks.
 _PAIRS = 12
+#: With few parameters, each rank spreads so many draws over the prior, and climbs from the best.
+_SPREAD_DRAWS = 128
+_HILLS = 6
 #: The most climbs from the samples of an earlier chain.
 _REVISITS = 8
 #: A peak is dropped if the logarithm of its mass is so far below the heaviest's.
@@ -62,12 +68,14 @@ class PeakSearch:
             return
         first = self.peaks[0]
         fast = target.fixing(target.slow, first.point.x)
+        if target.size <= FEW_PARAMETERS:
+            for point in self._hills_of_prior(fast, rng):
+                self._climb_cheaply(fast, point)
         budget = self._wasted + (200 + 10 * target.size) / ranks.count
         for _ in range(ranks.share_of(_PAIRS)):
             shares = rng.uniform(0.05, 0.95, target.size)
-            for drawn in (target.prior_quantiles(shares), target.prior_quantiles(1 - shares)):
-                usable = (fast.low < drawn) & (drawn < fast.high)
-                point = target.evaluate(np.where(usable, drawn, first.point.x))
+            for drawn in target.prior_quantiles(np.array([shares, 1 - shares])):
+                point = self._point_within(fast, drawn)
                 if point.allowed:
                     self._climb_cheaply(fast, point)
             if self._wasted > budget:
@@ -87,6 +95,24 @@ class PeakSearch:
 
     def _point_at(self, x: Array) -> Point:
         return self._counted(np.clip(x, self._target.low, self._target.high))
+
+    def _point_within(self, fast: Target, drawn: Array) -> Point:
+        """At a draw of the prior. A parameter that is held or out of bounds is the first peak's."""
+        usable = (fast.low < drawn) & (drawn < fast.high)
+        return self._counted(np.where(usable, drawn, self.peaks[0].point.x))
+
+    def _hills_of_prior(self, fast: Target, rng: np.random.Generator) -> list[Point]:
+        """Of evenly spread draws, the highest of those that are above all their neighbours.
+
+        In few dimensions this finds a small basin with far fewer evaluations than climbs would.
+        """
+        shares = 0.01 + 0.98 * qmc.Sobol(fast.size, seed=rng).random(_SPREAD_DRAWS)
+        points = [self._point_within(fast, drawn) for drawn in fast.prior_quantiles(shares)]
+        log_p = np.array([point.log_p for point in points])
+        places = shares[:, fast.free]
+        _, neighbours = KDTree(places).query(places, k=3 + 2 * places.shape[1])
+        is_hill = (log_p > -np.inf) & (log_p >= log_p[neighbours].max(axis=1))
+        return [points[i] for i in np.argsort(-log_p) if is_hill[i]][:_HILLS]
 
     def _climb_cheaply(self, fast: Target, point: Point) -> None:
         """Most climbs lead to a known peak, and rough derivatives are enough to see that."""

@@ -99,6 +99,15 @@ def test_a_twin_peak_is_found_in_twenty_dimensions(seed):
     assert sorted(peak.point.x[3] for peak in peaks) == pytest.approx([-5, 5], abs=0.05)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_narrow_peak_whose_slopes_fill_little_of_the_prior_is_found(seed):
+    def log_p(x):
+        return np.logaddexp(-np.sum((x + 3) ** 2), 2 - 16 * np.sum((x - 3) ** 2))
+
+    peaks = peaks_of(opaque(log_p, 2, -10, 10), np.full(2, -2.0), seed)
+    assert [peak.point.x[0] for peak in peaks] == pytest.approx([-3, 3], abs=0.05)
+
+
 def test_a_mixture_has_the_density_of_its_draws():
     root = np.array([[1e-9, 0], [3, 2.0]])
     mixture = Mixture.single(np.array([2e-9, 70]), root)
