@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from cobaya import mpi
+from cobaya.log import LoggedError
 from cobaya.model import LogPosterior
 from cobaya.samplers.mcmc import MCMC
 
@@ -96,6 +97,7 @@ class FastSampler(SeedWithoutWarning, MCMC):
             search.revisit(self.collection.data[self._posterior.names].to_numpy(float))
         search.scan_prior(self._ranks, self._search_rng)
         peaks = self._ranks.from_first(search.distinct(self._ranks))
+        self._refuse_a_cusp(peaks[0])
         self._offer_best_fit(peaks[0])
 
         self._target, self._peaks = heavy_peaks(self._target, peaks)
@@ -107,6 +109,16 @@ class FastSampler(SeedWithoutWarning, MCMC):
                 "The posterior has several peaks, or a long ridge. These are taken into account, "
                 "but there may be others:\n%s",
                 "\n".join(self._posterior.described(peak) for peak in self._peaks),
+            )
+
+    def _refuse_a_cusp(self, peak: Peak) -> None:
+        """A climb into a place of infinite density ends only at the precision of the numbers."""
+        if np.any(peak.conditional_errors < 1e-12 * (self._target.widths + np.abs(peak.point.x))):
+            raise LoggedError(
+                self.log,
+                "The posterior seems to diverge, with %s. If a prior does so there, make that "
+                "place its bound, or use mcmc.",
+                self._posterior.described(peak),
             )
 
     def _earlier_places(self) -> list[Array]:
@@ -347,6 +359,17 @@ class FastSampler(SeedWithoutWarning, MCMC):
         for option, (default, instead) in _IDLE_OPTIONS.items():
             if getattr(self, option, default) != default:
                 self.mpi_warning("The option %s has no effect; use %s", option, instead)
+
+    def initial_proposal_covmat(self, auto_params: Any = None) -> Any:
+        """Cobaya falls back on a prior's variance, and one such as Cauchy's has none."""
+        posterior = Posterior(self.model)
+        pdfs = self.model.prior.pdf
+        widths = posterior.proposal_widths
+        lacking = np.isnan(widths) & ~np.isfinite([pdf.var() for pdf in pdfs])
+        if not lacking.any() or self.covmat is not None:
+            return super().initial_proposal_covmat(auto_params)
+        widths = np.where(np.isnan(widths), posterior.prior_widths / 2, widths)
+        return np.diag(widths**2), np.ones(widths.size, bool)
 
     def _repair_files(self) -> None:
         chain_path, _ = self.output.prepare_collection(name=str(1 + mpi.rank()))

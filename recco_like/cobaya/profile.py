@@ -55,7 +55,21 @@ def profile_likelihood(
         profile = profiler.profile(posterior.names, points)
         for problem in profile.problems():
             log.warn(problem)
+        _warn_of_a_kept_prior(model, profile)
     return profile
+
+
+def _warn_of_a_kept_prior(model: Model, profile: Profile) -> None:
+    """An entry of the `prior` block on the parameter alone is easily taken for its own prior."""
+    parameter = profile.parameter
+    for name, prior in model.prior.external.items():
+        if list(prior.params) == [parameter]:
+            allowed = profile.values[np.isfinite(profile.delta_chi2)]
+            if np.ptp([prior.logp(**{parameter: value}) for value in allowed]) > 0.01:
+                log.warn(
+                    f"The prior '{name}' is kept as a constraint on {parameter}, so the intervals "
+                    "are not the likelihood's alone; take it out of the input for those"
+                )
 
 
 def _model_and_start(source: str | Path | Mapping[str, Any], label: str) -> tuple[Model, Array]:

@@ -84,7 +84,7 @@ class Posterior:
     def target(self, x: Array) -> Target:
         """x is any point of finite probability."""
         low, high = self.bounds()
-        widths = np.array([np.diff(pdf.interval(0.68))[0] / 2 for pdf in self.model.prior.pdf])
+        widths = self.prior_widths
         return Target(
             evaluate=self.evaluate,
             low=low,
@@ -114,6 +114,11 @@ class Posterior:
         """The values (..., parameter) below which lie these shares of each parameter's prior."""
         pdfs = self.model.prior.pdf
         return np.stack([pdf.ppf(shares[..., i]) for i, pdf in enumerate(pdfs)], axis=-1)
+
+    @property
+    def prior_widths(self) -> Array:
+        """(parameter,) half the range that holds 68% of its prior."""
+        return np.array([np.diff(pdf.interval(0.68))[0] / 2 for pdf in self.model.prior.pdf])
 
     @property
     def periodic(self) -> Array:

@@ -62,6 +62,9 @@ class Dynamics:
         whitened = np.linalg.solve(self.root, ends.T)
         change = trust * np.atleast_2d(np.cov(whitened)) + (1 - trust) * np.eye(x.size)
         repeats = int(np.clip(2 * count / sizes.min(), 2, _MAX_REPEATS))
+        if leap * _MAX_LEAPS < 0.2:
+            # Such short steps get nowhere, and more of them would only take time.
+            repeats = 1
         return replace(self, root=self.root @ matrix_root(change), leap=leap, repeats=repeats), ends
 
     @np.errstate(over="ignore", invalid="ignore")

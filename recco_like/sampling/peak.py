@@ -143,7 +143,8 @@ def slide(target: Target, peak: Peak) -> Peak:
     """Takes a blocked climb on along the edge of the rejected points, if the parameters are few.
 
     That edge has no formula, so this uses the simplex method. A simplex can collapse against an
-    edge, so it is started afresh, turned another way, until three starts in a row gain nothing.
+    edge, so a rejected corner is moved back on to it, and the simplex is started afresh, turned
+    another way, until two starts in a row gain nothing.
     """
     free = target.free
     size = int(free.sum())
@@ -151,6 +152,11 @@ def slide(target: Target, peak: Peak) -> Peak:
         return peak
     scales = (np.diag(peak.curvature) + target.widths**-2)[free] ** -0.5
     best = peak.point
+    # Half an error downhill, which is away from the edge.
+    downhill = np.zeros(target.size)
+    downhill[free] = -peak.gradient[free] * scales**2
+    downhill /= np.linalg.norm(downhill[free] / scales) + 1e-300
+    anchor = target.evaluate(np.clip(best.x + downhill / 2, target.low, target.high))
 
     def loss(scaled: Array) -> float:
         nonlocal best
@@ -159,6 +165,8 @@ def slide(target: Target, peak: Peak) -> Peak:
         if not target.holds(x):
             return 1e300
         point = target.evaluate(x)
+        if not point.allowed and anchor.allowed:
+            point = _last_allowed(target, anchor, x)
         best = highest(best, point)
         return min(peak.point.log_p - point.log_p, 1e300)
 
@@ -169,14 +177,25 @@ def slide(target: Target, peak: Peak) -> Peak:
         directions = np.linalg.qr(rng.normal(size=(size, size)))[0]
         directions *= rng.choice([-0.5, 0.5], (size, 1))
         simplex = best.x[free] / scales + np.vstack([np.zeros(size), directions])
-        options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": _TOLERANCE / 10}
+        options = {"initial_simplex": simplex, "xatol": 3e-2, "fatol": _TOLERANCE / 10}
         minimize(loss, simplex[0], method="Nelder-Mead", options=options)
         fruitless += 1
         if best.log_p > before.log_p + _TOLERANCE:
             fruitless = 0
-        if fruitless == 3:
+        if fruitless == 2:
             return replace(peak, point=best, ending=Ending.TOP)
     return replace(peak, point=best)
+
+
+def _last_allowed(target: Target, inside: Point, rejected: Array) -> Point:
+    """Where the line from an allowed point to a rejected place meets the edge."""
+    for _ in range(14):
+        middle = target.evaluate((inside.x + rejected) / 2)
+        if middle.allowed:
+            inside = middle
+        else:
+            rejected = middle.x
+    return inside
 
 
 def _is_on(target: Target, peak: Peak, point: Point) -> bool:
@@ -267,7 +286,8 @@ def _neighbours(target: Target, point: Point, i: int, step: float, count: int) -
     for factor in (1, -1, 2, -2, 0.1, -0.1, 0.2, -0.2, 0.01, -0.01):
         x = point.x.copy()
         x[i] += factor * step
-        if target.low[i] <= x[i] <= target.high[i]:
+        # At a cusp the step may shrink until it is lost in rounding.
+        if x[i] != point.x[i] and target.low[i] <= x[i] <= target.high[i]:
             neighbour = target.evaluate(x)
             if neighbour.allowed:
                 neighbours.append(neighbour)

@@ -1,6 +1,7 @@
 """The fits of a profile likelihood: the best point at each value of one parameter."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -66,6 +67,7 @@ class Profiler:
         self._add_higher_top(fits)
         if self._ends is None:
             self._extend(fits)
+        self._add_far_sides_of_gaps(fits)
 
         values = np.array(sorted(fits))
         points = [fits[value].point for value in values]
@@ -167,6 +169,23 @@ class Profiler:
                 if chi2 > max(LEVELS.values()) or farther == value:
                     break
                 fits[farther] = self._fit(farther)
+
+    def _add_far_sides_of_gaps(self, fits: dict[float, _Fit]) -> None:
+        """Adds the first allowed value beyond rejected ones, since an interval may go on there."""
+        best = self.peaks[0].point.x[self._index]
+        for pair in pairwise(sorted(fits)):
+            rejected, allowed = sorted(pair, key=lambda value: abs(value - best))
+            fit = fits[allowed]
+            if fit.point.allowed and not fits[rejected].point.allowed:
+                for _ in range(7):
+                    middle = (rejected + allowed) / 2
+                    tried = self._fit(middle)
+                    if tried.point.allowed:
+                        allowed = middle
+                        fit = tried
+                    else:
+                        rejected = middle
+                fits[allowed] = fit
 
     def _end(self, fits: dict[float, _Fit], top: float, level: float, sign: int) -> IntervalEnd:
         """The last rise of Δχ² through a level, going outwards. More fits pin it down."""

@@ -69,6 +69,16 @@ def test_a_cut_that_joins_parameters_is_followed():
     assert not profile.failed.any()
 
 
+def test_a_best_fit_on_a_cut_and_an_interval_across_a_gap(caplog):
+    on_cut = profile_likelihood(toy("-(x**2 + y**2) / 2", cut="x + 2 * y > 1"), "x", points=3)
+    assert on_cut.best_fit == pytest.approx({"x": 0.2, "y": 0.4}, abs=0.03)
+    info = toy("-x**2 / 2", cut="not 0.3 < x < 0.7", names="x")
+    assert ends(profile_likelihood(info, "x"), "68%")[0] == pytest.approx([-1, 1], abs=0.01)
+    assert "constraint" not in caplog.text
+    profile_likelihood(info | {"prior": {"tight": "lambda x: -x**2"}}, "x")
+    assert "'tight' is kept as a constraint" in caplog.text
+
+
 def test_a_cut_among_many_parameters_is_reported_as_a_failure(caplog):
     info = toy("-(x**2 + a**2 + b**2 + c**2 + d**2 + e**2) / 2", "x + a + b < 0.5", "xabcde")
     profile = profile_likelihood(info, "x", range=(-3, 3), points=3)
