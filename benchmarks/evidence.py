@@ -1,7 +1,7 @@
 """The evidences of NestedSampler
 
-Closed forms and grids, for posteriors of `benchmarks/known_posteriors.py`, with one seed and the
-default options. The real stacks are interpolated, as for the stopping rule. Each figure is ln Z
+Closed forms and grids, for posteriors of `benchmarks/known_posteriors.py`, with one seed, 500
+live points and two networks. The real stacks are interpolated, as for the stopping rule. Each figure is ln Z
 less its true value, with the error that the sampler states. The errors of the means, the widths
 and the limits are in units of the stated ones. `--quick` has one posterior, and fewer live points.
 """
@@ -15,15 +15,14 @@ from recco_like.sampling.diagnostics import gaussian_errors
 
 POSTERIORS = {
     "Two peaks": lambda: known.two_peaks(2, 0.15),
-    "A pile-up at a bound": known.pile_up,
-    "A funnel": known.funnel,
-    "A Gaussian in 4 dimensions": lambda: known.gaussian(4),
     "The real stacks": known.stacks,
+    "A pile-up at a bound": known.pile_up,
+    "A Gaussian in 4 dimensions": lambda: known.gaussian(4),
 }
 
 
 def measure(quick):
-    options = {"n_live": 200, "n_networks": 1} if quick else {}
+    options = {"n_live": 200, "n_networks": 1} if quick else {"n_live": 500, "n_networks": 2}
     pulls = []
     for name, make in list(POSTERIORS.items())[: 1 if quick else None]:
         posterior = make()

@@ -171,7 +171,7 @@ class Posterior:
 
         margins = np.zeros((2, x.size))
         for side, (bounds, inwards) in enumerate([(low, widths), (high, -widths)]):
-            for i in np.flatnonzero(np.isfinite(bounds) & ~self._without_prior):
+            for i in np.flatnonzero(np.isfinite(bounds) & ~self._without_prior).tolist():
                 near = log_prior(i, bounds[i] + 1e-6 * inwards[i])
                 nearer = log_prior(i, bounds[i] + 1e-10 * inwards[i])
                 if nearer > near + 0.1:

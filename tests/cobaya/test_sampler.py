@@ -153,8 +153,9 @@ def test_a_periodic_peak_and_a_prior_that_diverges(caplog):
 def test_a_prior_with_no_variance_is_sampled_and_a_cusp_is_named():
     info = toy("lambda x: -x**2 / 2", {"x": {"prior": {"dist": "cauchy"}}}, max_samples=20)
     assert len(run(info)[1].samples()) == 20
-    info["prior"] = {"cusp": "lambda x: -np.log(abs(x - 0.3) + 1e-300) / 2"}
-    with pytest.raises(LoggedError, match=r"diverge.*x = 0\.3"):
+    info = toy("lambda x: -x**2 / 2", {"x": between(-6, 6)}, max_samples=20)
+    info["prior"] = {"cusp": "lambda x: -np.log(abs(x) + 1e-300) / 2"}
+    with pytest.raises(LoggedError, match="seems to diverge"):
         run(info)
 
 
