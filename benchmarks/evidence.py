@@ -1,9 +1,10 @@
 """The evidences of NestedSampler
 
 Closed forms and grids, for posteriors of `benchmarks/known_posteriors.py`, with one seed, 500
-live points and two networks. The real stacks are interpolated, as for the stopping rule. Each figure is ln Z
-less its true value, with the error that the sampler states. The errors of the means, the widths
-and the limits are in units of the stated ones. `--quick` has one posterior, and fewer live points.
+live points and two networks. The real stacks are interpolated, as for the stopping rule. Each
+figure is ln Z less its true value, with the error that the sampler states. The errors of the means,
+the widths and the limits are in units of the stated ones. `--quick` has one posterior, and fewer
+live points.
 """
 
 import known_posteriors as known
