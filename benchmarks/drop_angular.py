@@ -12,10 +12,9 @@ The other is an independent simulation: a sky of [the spectroscopic benchmark](#
 do regression weights against ten templates that the sky does not have. Each shift is from the same
 sky without them.
 
-A mean shift must be under 0.2 of the error of an unprotected DR2-size fit, which is 18, or 45 from
-g x v alone. On one sky that is only an aim. A pattern also multiplies the sky's own clustering and
-noise, which moves the fit by chance, in proportion to its error. So there the bound is 0.2 of that
-fit's own error. The quick size has only our own model, with 16 bins and one channel.
+A shift must be under 0.2 of the error of an unprotected DR2-size fit, which is 18, or 45 from g x v
+alone. A pattern also multiplies a sky's own clustering and noise, which moves the fit of one sky by
+chance. The quick size has only our own model, with 16 bins and one channel.
 """
 
 import logging
@@ -101,14 +100,8 @@ def shift_figures(title, fits, changes):
     for fit, limit in LIMITS.items():
         plain = fits[0].solve(changes[0], fit)[0]["fNL"]
         yield Figure(f"{title}, {fit}: shift of fNL without the flag", plain)
-        shifts, errors = fits[1].solve(changes[1], fit)
-        yield Figure(
-            f"{title}, {fit}: shift of fNL with it",
-            shifts["fNL"],
-            low=-0.2 * errors["fNL"],
-            high=0.2 * errors["fNL"],
-            aim=f"within {limit:g}",
-        )
+        dropped = fits[1].solve(changes[1], fit)[0]["fNL"]
+        yield Figure(f"{title}, {fit}: shift of fNL with it", dropped, low=-limit, high=limit)
 
 
 def in_our_model(quick):
