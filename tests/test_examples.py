@@ -110,6 +110,8 @@ def test_yaml_in_the_manual_loads(examples, tmp_path, monkeypatch):
             key: quickstart[key] | fragment.get(key, {})
             for key in ("theory", "likelihood", "params")
         }
+        if "output" in fragment:
+            info = fragment  # It is a whole input.
         model = get_model(info | {"debug": 30})
         assert np.isfinite(
             model.logpost(model.prior.reference(random_state=np.random.default_rng(0)))

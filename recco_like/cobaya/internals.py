@@ -114,6 +114,8 @@ def _callers() -> Iterator[FrameType]:
 
 def _stored_input(output: Output) -> dict[str, Any]:
     """`--minimize` has files of its own, and then the chain beside them is the one that counts."""
+    if not output:  # An input without `output` has one that is false, and has no files.
+        return {}
     if output.is_resuming():
         return output.get_updated_info() or {}
     chain = OutputReadOnly(os.path.join(output.folder, output.prefix))  # noqa: PTH118

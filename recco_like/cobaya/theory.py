@@ -229,8 +229,14 @@ class VelocityTheory(Theory, Documented, Approximate):
         flow = names_flow(name.removeprefix(self.prefix) for name in self.input_params)
         return self.model.engine.pipeline(self._request.L_top, self._request.galaxies, flow)
 
+    @cached_property
+    def stages(self) -> Pipeline | Shortcut:
+        """What each step computes. `initialize_with_provider` chooses it, but `post` skips that
+        if nothing needs this theory, and may still run its helpers."""
+        return self.pipeline
+
     def _choose_stages(self, provider: Provider) -> Pipeline | Shortcut:
-        """What each step computes."""
+        """The cheapest calculation that serves every likelihood."""
         if self.shortcut:
             fixed = self._constants(provider.model)
             varying = self.nuisances.keys() - fixed.keys()

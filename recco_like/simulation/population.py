@@ -230,11 +230,6 @@ class Population:
                 "HOD; lower galaxy_density or change the HOD"
             )
 
-    @property
-    def hosts(self) -> Array:
-        """The same as `occupied`."""  # TRANSITIONAL
-        return self.occupied
-
     def _sum_field_galaxies(self) -> None:
         """Sets the number, the bias and the noise of the galaxies in light haloes."""
         halos = self.halos

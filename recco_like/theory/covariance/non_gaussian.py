@@ -88,7 +88,7 @@ class MomentumNoise(ProductTerm):
 
         reads = (*model.hod_reads, *model.gas_reads)
         moments = tables.memo.get(self.name, fields.values, reads, moments_at)
-        rms_velocity = np.sqrt(cone.grid.hats @ tables.power[:, 0])
+        rms_velocity = np.sqrt(cone.grid.linear_interpolation @ tables.power[:, 0])
         weight = source.windows[0] * rms_velocity * model.survey.radial_bias(fields.values)
         if source.potential:
             weight = weight * cone.chi**2  # The filter divides by ℓ², and the potential by k².

@@ -33,7 +33,7 @@ def detrended(moments: Moments, grid: Grid) -> dict[str, Detrended]:
     for name, moment in vars(moments).items():
         size = np.abs(moment).reshape(len(moment), -1).sum(axis=1) + 1e-200
         ratio = moment / np.expand_dims(size, tuple(range(1, moment.ndim)))
-        table[name] = Detrended(ratio, np.exp(grid.coarse.hats @ np.log(size)))
+        table[name] = Detrended(ratio, np.exp(grid.coarse.linear_interpolation @ np.log(size)))
     return table
 
 
@@ -65,7 +65,9 @@ class SpikeField:
 
         biased = moments["biased"]
         n_cells = self._y.size
-        by_sample = (biased.ratio.T @ self.cone.grid.hats.T).reshape(self._n_samples, -1, n_cells)
+        by_sample = (biased.ratio.T @ self.cone.grid.linear_interpolation.T).reshape(
+            self._n_samples, -1, n_cells
+        )
         by_sample *= (self._galaxies * (self._y * biased.size))[:, None]
         self.windows = by_sample.reshape(-1, n_cells)
 
@@ -103,13 +105,13 @@ class SpikeField:
 
     def overlap(self, windows: Array, weight: Array | float = 1.0) -> Array:
         """(z node, map, map) each node's share of Limber's ∫ dχ weight W_a W_b / χ²."""
-        cells, shares = self.cone.grid.hat_supports
+        cells, shares = self.cone.grid.cells_of_nodes
         weight = weight / (self.cone.chi**2 * self.cone.dchi)
         near_node = windows.T[cells]
         return transposed(near_node * (shares * weight[cells])[..., None]) @ near_node
 
     def _within_samples(self, moment: Detrended, weight: Array) -> Array:
         """∫ dχ weight W_a moment / N_a, as (sample, the rest of the moment's entries for it)."""
-        shares = (self._galaxies * (weight * moment.size)) @ self.cone.grid.hats
+        shares = (self._galaxies * (weight * moment.size)) @ self.cone.grid.linear_interpolation
         ratio = moment.ratio.reshape(len(moment.ratio), self._n_samples, -1)
         return np.einsum("az,zai->ai", shares * self._shot_noise[:, None], ratio)

@@ -141,17 +141,20 @@ class Grid:
         return np.pad(block_diag(*blocks), ((n_before, 0), (0, 0)))
 
     @cached_property
-    def hats(self) -> Array:
+    def linear_interpolation(self) -> Array:
         """`nodes_to_cells` by straight lines, whose weights are never negative."""
         cells = _node_time(self.z)
         nodes = _node_time(self.z_nodes)
         return np.transpose([np.interp(cells, nodes, unit, left=0) for unit in np.eye(nodes.size)])
 
     @cached_property
-    def hat_supports(self) -> tuple[Array, Array]:
-        """(node, a few cells) the cells of each node's largest `hats`, and those hats."""
-        cells = np.argsort(-self.hats.T)[:, : np.count_nonzero(self.hats, axis=0).max()]
-        return cells, np.take_along_axis(self.hats.T, cells, axis=1)
+    def cells_of_nodes(self) -> tuple[Array, Array]:
+        """(node, a few cells) the cells that each node reaches in `linear_interpolation`, and its
+        weights in them."""
+        weights = self.linear_interpolation.T
+        most_cells = np.count_nonzero(weights, axis=1).max()
+        cells = np.argsort(-weights)[:, :most_cells]
+        return cells, np.take_along_axis(weights, cells, axis=1)
 
     @cached_property
     def ell(self) -> Array:

@@ -23,11 +23,6 @@ class ProjectedField:
     potential: bool = False  #: whether the field is divided by k²
 
     @property
-    def tracer(self) -> HaloField:  # TRANSITIONAL
-        """`source`."""
-        return self.source
-
-    @property
     def power_of_k(self) -> int:
         """The power of k that multiplies the source."""
         return -2 if self.potential else 0
