@@ -50,7 +50,7 @@ params:
   nz_stretch_3: 1
 
 sampler:
-  # The posterior is an L-shaped ridge. The long tail of gas_theta needs over 20 steps for each
+  # The posterior is an L-shaped ridge. The long tail of gas_theta needs some 20 steps for each
   # effective sample, so this takes a few minutes. For the evidence, write recco_like.NestedSampler.
   recco_like.FastSampler:
     effective_samples: 400  # the default is 800
