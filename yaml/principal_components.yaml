@@ -58,7 +58,7 @@ params:
 
 sampler:
   recco_like.FastSampler:
-    effective_samples: 400  # for a paper, leave this out
+    effective_samples: 250  # for a paper, leave this out
     seed: 1
 
 output: chains/principal_components
