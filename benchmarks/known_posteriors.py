@@ -171,18 +171,6 @@ def l_shaped_ridge():
     return from_grid(opaque(log_l), on_grid, [(-6, 4), (-1, 9)], ref=[1, 0.3])
 
 
-def ridge_among_many(size=12):
-    """That ridge beside ten Gaussian parameters, in a likelihood that shows its residuals."""
-    ridge = l_shaped_ridge()
-    others = size - 2
-    return KnownPosterior(
-        likelihood=with_residuals(lambda x: np.concatenate([_corner(x[0], x[1]), x[2:]])),
-        bounds=ridge.bounds + [(-10, 10)] * others,
-        truth=np.hstack([ridge.truth, np.outer([0, 1, -1.96, 1.96], np.ones(others))]),
-        ref=ridge.ref + [0.5] * others,
-    )
-
-
 def two_peaks(size, second_width):
     """They hold 70% and 30%, and the first has a width of 0.6."""
     shares = np.array([0.7, 0.3])
