@@ -254,7 +254,7 @@ def test_resume_minimize_and_post(small, mock_file, tmp_path):
     refused("v.fits, or its mask, has changed")
     shutil.copy(mock_file, data)
     experiment.write_text(str(SMALL | {"gas_profile": "SH"}))
-    refused("the experiment has changed")
+    refused("the experiment, or the option shortcut, has changed")
 
 
 @pytest.mark.parametrize("case", ["unwise_8", "unwise_32", "lsst_y1"])
