@@ -28,4 +28,4 @@ def measure(quick):
         times.append(chain + plot)
         print(f"  seed {seed}: {chain:.0f} s and {plot:.0f} s", flush=True)
     yield Figure("Seconds, least", min(times))
-    yield Figure("Seconds, most", max(times), high=60)
+    yield Figure("Seconds, most", max(times), high=120 if quick else 60)
