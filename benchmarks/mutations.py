@@ -263,7 +263,7 @@ ERRORS = {
         "measure/wavenumber_weights",
         "inverse - seen.mT @",
         "inverse - 0.5 * seen.mT @",
-        "measure/test_wavenumber_bands.py::test_dropped_angular_modes_hide_a_pattern",
+        "combinations/test_overlooked.py::test_dropped_shapes_have_infinite_variance",
     ),
     "Half the chain's correlation time": Error(
         "sampling/diagnostics",
@@ -287,7 +287,7 @@ ERRORS = {
         "sampling/proposals",
         "peaks[goal].log_volume - peaks[source].log_volume",
         "0.0",
-        "cobaya/test_sampler.py::test_a_second_peak_is_found_and_gets_its_share",
+        "combinations/test_overlooked.py::test_a_jump_is_accepted_by_the_peaks_masses",
     ),
     "Moves that are accepted without their correction": Error(
         "cobaya/fast_sampler",

@@ -38,7 +38,9 @@ TINY = {"base": "so_lsst", "z_min": 0.1, "z_max": 0.3, "n_bins": 4, "ell_min": 6
 SURVEYS = {
     "photoz": {"survey": "photoz", "photoz_sigma0": 0.02},
     "spectroscopic": {"survey": "spectroscopic", "sigma_v": 300},
-    "single": {"survey": "single", "n_bins": 2, "nz_gaussians": [[0.2, 0.04]]},
+    # The bins of one galaxy map differ only in their filters' shapes. In a shallow survey their
+    # maps are so alike that their difference magnifies the rounding errors a hundredfold.
+    "single": {"survey": "single", "n_bins": 2, "z_max": 1.2, "nz_gaussians": [[0.5, 0.2]]},
     "tomographic": {"n_bins": 3, "nz_gaussians": [[0.14, 0.02], [0.2, 0.02], [0.26, 0.02]]},
 }
 
