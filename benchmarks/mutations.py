@@ -159,9 +159,9 @@ ERRORS = {
     ),
     "Redshift shifts the wrong way in the loop": Error(
         "theory/projection/perturbations",
-        "displacement[subset] = biases.rate",
-        "displacement[subset] = -biases.rate",
-        "theory/test_one_loop.py::test_the_damping_of_a_wave_along_the_line_of_sight",
+        "_exponential(displacement, np",
+        "_exponential(displacement, -np",
+        "theory/test_one_loop.py::test_g_x_p_is_the_change_of_g_x_g_with_the_shift",
     ),
     "The loop's velocity with the density's kernel": Error(
         "theory/projection/perturbations",

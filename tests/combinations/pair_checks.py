@@ -114,22 +114,24 @@ def recommended_input(analysis):
     model = get_model(info | {"debug": 40})
     names = list(model.parameterization.sampled_params())
     point = dict(zip(names, model.prior.reference(random_state=0), strict=True))
-    by_cobaya = model.loglike(point, return_derived=False)
 
     total = 0.0
     for theory in info["theory"].values():
         if "experiment" not in (theory or {}):
             continue
         prefix = theory.get("prefix", "")
-        patch = patches[prefix.strip("_") or "north"]
         others = tuple(f"{name}_" for name in patches if f"{name}_" != prefix)
-        values = {
-            name.removeprefix(prefix): value
-            for name, value in point.items()
-            if not name.startswith(others)
-        }
+        own_names = {name: name.removeprefix(prefix) for name in names}
+        own_names = {name: own for name, own in own_names.items() if not name.startswith(others)}
         fitted = Model(Experiment.load(theory["experiment"]))
-        total += patch.likelihood_of(patch.given_data, fitted)(**values)
+        if theory.get("shortcut"):
+            # The shortcut is exact only in the amplitudes, so the other parameters stay fiducial.
+            fiducial = fitted.engine.fiducial.values | {"b_v": b_v}
+            point |= {name: fiducial[own] for name, own in own_names.items()}
+        patch = patches[prefix.strip("_") or "north"]
+        likelihood = patch.likelihood_of(patch.given_data, fitted)
+        total += likelihood(**{own: point[name] for name, own in own_names.items()})
+    by_cobaya = model.loglike(point, return_derived=False)
     return abs(by_cobaya - total) / max(abs(total), 1)
 
 
