@@ -190,11 +190,11 @@ def _matter(k: _Series, pull: _Series) -> tuple[_Series, _Series, _Series]:
 
 def _exponential(series: _Series, factor: Array, highest_order: int) -> _Series:
     """exp(factor times a series with no mean), by Horner's rule."""
-    one = dict.fromkeys(series, 0.0) | {0: 1.0}
-    result: _Series = one
+    unity = dict.fromkeys(series, 0.0) | {0: 1.0}
+    result: _Series = unity
     for order in range(highest_order, 0, -1):
         result = {
-            subset: one[subset] + factor / order * _product(series, result, subset)
+            subset: unity[subset] + factor / order * _product(series, result, subset)
             for subset in series
         }
     return result
