@@ -119,7 +119,7 @@ ERRORS = {
         "theory/covariance/velocity",
         "block_diag(np.diag(bias),",
         "block_diag(np.diag(np.sqrt(np.abs(bias))),",
-        "theory/test_model.py::test_the_samplers_path_equals_predict",
+        "theory/test_projection.py::test_galaxy_velocity_against_brute_force",
     ),
     "N0 without (C^Tg)²": Error(
         "theory/estimator/weights",
