@@ -116,9 +116,9 @@ ERRORS = {
         "theory/test_large_scales.py::test_the_counts_against_camb",
     ),
     "b_v in place of its square": Error(
-        "theory/covariance/velocity",
-        "block_diag(np.diag(bias),",
-        "block_diag(np.diag(np.sqrt(np.abs(bias))),",
+        "theory/covariance/products",
+        "self.fiducial.survey.estimator_bias)",
+        "lambda values: self.fiducial.survey.estimator_bias(values) ** 0.5)",
         "theory/test_projection.py::test_galaxy_velocity_against_brute_force",
     ),
     "N0 without (C^Tg)²": Error(
@@ -294,6 +294,24 @@ ERRORS = {
         "/ self.temperature + correction",
         "/ self.temperature",
         "cobaya/test_sampler.py::test_a_wrong_surrogate_costs_only_time",
+    ),
+    "Half the error of a limit": Error(
+        "sampling/diagnostics",
+        "(2 * spacing * stats",
+        "(4 * spacing * stats",
+        "sampling/test_sampling_errors.py::test_an_exponential_needs_more_samples_than_a_gaussian",
+    ),
+    "A missed tail that is let pass": Error(
+        "sampling/exploration",
+        "excess.max() < 1.5 *",
+        "excess.max() < 150 *",
+        "sampling/test_peaks_and_maps.py::test_a_chain_that_has_missed_a_tail_is_told_so",
+    ),
+    "b_v in place of its square, in a user's own field": Error(
+        "theory/covariance/velocity",
+        "block_diag(np.diag(bias),",
+        "block_diag(np.diag(bias**0.5),",
+        "combinations/test_overlooked.py::test_an_independent_velocity_has_the_square_of_b_v",
     ),
 }
 

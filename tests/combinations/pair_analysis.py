@@ -67,7 +67,7 @@ LIKELIHOODS = {
     "all components": ("PCLikelihood", {}),
     "one component": ("PCLikelihood", {"n_components": 1}),
     "coupled": ("MaskedLikelihood", {"method": "coupled"}),
-    "exact": ("MaskedLikelihood", {"method": "exact", "n_modes": 400}),
+    "exact": ("MaskedLikelihood", {"method": "exact"}),
     "band powers": ("BandpowerLikelihood", {}),
 }
 

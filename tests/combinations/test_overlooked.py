@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
+from recco_like import Experiment, LinearSignal, Model
 from recco_like.data.compression import GALAXIES
 from recco_like.measure.wavenumber_weights import _inverse
 from recco_like.sampling.peak import Peak
@@ -48,3 +49,22 @@ def test_dropped_shapes_have_infinite_variance():
     shapes = np.array([[1, 1, 0.3, 0, 0], [0, 0, 0.7, 1, 1]])
     expected = np.linalg.inv(covariance + 1e8 * shapes.T @ shapes)
     assert _inverse(covariance, GALAXIES, shapes) == pytest.approx(expected, abs=1e-6)
+
+
+class SecondFlow(LinearSignal):
+    independent = True
+
+    def velocity(self, modes, values):
+        return modes.velocity
+
+
+def test_an_independent_velocity_has_the_square_of_b_v():
+    keys = {"base": "so_lsst", "n_bins": 2, "z_max": 0.8, "ell_max": 128}
+    plain = Model(Experiment.load(keys))
+    flowing = Model(Experiment.load(keys, covariance_terms=[SecondFlow]))
+
+    def added(b_v):
+        return flowing.predict(6, b_v=b_v).total - plain.predict(6, b_v=b_v).total
+
+    assert added(1.0)[:, 0, 0].min() > 0
+    np.testing.assert_allclose(added(3.0), 9 * added(1.0), rtol=1e-6)
