@@ -16,6 +16,8 @@ def notebook():
         cell = {"id": f"cell-{number}", "metadata": {}}
         if number % 2:
             cell |= {"cell_type": "code", "execution_count": None, "outputs": []}
+            if number == 1:
+                piece = "%matplotlib inline\n" + piece  # A cell then shows the figure it ends with.
         else:
             cell["cell_type"] = "markdown"
             piece = re.sub(r"!\[.*\]\(.*\)\n+", "", piece)

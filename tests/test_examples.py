@@ -162,6 +162,7 @@ def test_the_notebook_gives_the_posterior_that_the_commands_give(examples, capsy
     cells = json.loads(Path("tutorial/tutorial.ipynb").read_text())["cells"]
     code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
     smaller = {
+        "%matplotlib inline": "",
         "nside = 1280": "nside = 64",
         "L_max = 30": "L_max = 10",
         '"nside": 32': '"nside": 8',

@@ -1,4 +1,4 @@
-# Velocity maps that were reconstructed from a simulated sky, as in docs/tutorial.md. The sky has
+# Velocity maps that were reconstructed from a simulated sky; see docs/simulations.md. The sky has
 # electron_A = 2.5, and the weights assume electron_A = 1.
 theory:
   camb:
