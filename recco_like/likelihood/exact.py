@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 from recco_like.errors import InputError
 from recco_like.likelihood.wishart import cholesky_in_place, finite
-from recco_like.numerics import Array, diagonals, sandwich, transposed
+from recco_like.numerics import Array, diagonals, sandwich
 from recco_like.sky.cut_sky import CutSky
 
 DEFAULT_MODES = 1000
@@ -203,5 +203,7 @@ def best_combinations(signal: Array, noise: Array, directions: Array, L: Array) 
     signal = sandwich(directions, signal[L - 1])
     total = signal + sandwich(directions, noise[L - 1])
     share = np.linalg.solve(total, signal)
-    information = np.tensordot(2 * L + 1, share @ transposed(share), 1)
-    return np.linalg.eigh(information)[1][:, ::-1].T @ directions
+    # They are the eigenvectors of Σ (2L + 1) share shareᵀ. The differences between channels have
+    # so little signal that its square would be lost in rounding, so that sum is never formed.
+    factor = np.hstack(list(np.sqrt(2 * L + 1)[:, None, None] * share))
+    return np.linalg.svd(factor, full_matrices=False)[0].T @ directions

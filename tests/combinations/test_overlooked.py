@@ -6,6 +6,7 @@ from scipy.stats import multivariate_normal
 
 from recco_like import Experiment, LinearSignal, Model
 from recco_like.data.compression import GALAXIES
+from recco_like.likelihood.exact import best_combinations
 from recco_like.measure.wavenumber_weights import _inverse
 from recco_like.sampling.peak import Peak
 from recco_like.sampling.proposals import propose_jump
@@ -68,3 +69,11 @@ def test_an_independent_velocity_has_the_square_of_b_v():
 
     assert added(1.0)[:, 0, 0].min() > 0
     np.testing.assert_allclose(added(3.0), 9 * added(1.0), rtol=1e-6)
+
+
+def test_the_exact_method_tells_combinations_with_almost_no_signal_apart():
+    """Such are the differences between channels, from which it measures the level of the noise."""
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+    signal = axes.T @ np.diag([1, 1e-9, 1e-10, 1e-11]) @ axes
+    combinations = best_combinations(signal[None], np.eye(4)[None], np.eye(4), np.array([1]))
+    np.testing.assert_allclose(np.abs(combinations @ axes.T), np.eye(4), atol=1e-3)
