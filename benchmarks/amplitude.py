@@ -13,8 +13,8 @@ from common import Figure
 from scipy.integrate import cumulative_trapezoid
 
 from recco_like import Experiment, Model
+from recco_like.forecast.constraints import Forecast
 from recco_like.forecast.fisher import parameter_covariance
-from recco_like.forecast.forecast import Forecast
 
 
 def errors(forecast, fixed=(), priors=None):

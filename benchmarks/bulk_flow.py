@@ -17,8 +17,8 @@ import numpy as np
 from common import Figure
 
 from recco_like import Experiment, Model, load_likelihood, reconstruct
+from recco_like.forecast.constraints import Forecast
 from recco_like.forecast.flow import expected_limit
-from recco_like.forecast.forecast import Forecast
 from recco_like.simulation.gaussian import Simulator
 
 NAMES = [f"bulk_flow_{axis}" for axis in "xyz"]

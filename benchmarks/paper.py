@@ -10,7 +10,7 @@ import numpy as np
 from common import Figure
 
 from recco_like import Experiment, Model
-from recco_like.forecast.forecast import Forecast
+from recco_like.forecast.constraints import Forecast
 from recco_like.numerics import diagonals
 
 PAPERS_TERMS = ("n0", "fine", "cal", "lensing", "other_velocity")
@@ -35,7 +35,7 @@ def measure(quick):
     yield Figure(
         "N0 when cleaning after reconstruction, over before", lsst.cleaning_gain().min(), low=1
     )
-    sky = lsst.engine.fiducial.sky
+    sky = lsst.fiducial.sky
     gain = (sky.foregrounds + sky.noise)[:, 3, 3] / (
         sky.budget["foregrounds"] + sky.budget["noise"]
     )

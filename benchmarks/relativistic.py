@@ -14,7 +14,7 @@ import numpy as np
 from common import Figure
 
 from recco_like import Experiment, Model
-from recco_like.forecast.forecast import Forecast
+from recco_like.forecast.constraints import Forecast
 from recco_like.forecast.shifts import best_fit
 from recco_like.numerics import diagonals
 from recco_like.theory.covariance.prediction import joint_covariance

@@ -11,7 +11,7 @@ from helpers import SMALL, cobaya_model
 from recco_like import Experiment, InputError, Model, load_likelihood, reconstruct, simulate
 from recco_like.cli import main
 from recco_like.forecast import flow, shifts
-from recco_like.forecast.forecast import Forecast
+from recco_like.forecast.constraints import Forecast
 from recco_like.simulation.mock import mock_maps
 
 V = np.array([300.0, -400.0, 120.0])

@@ -6,7 +6,7 @@ import pytest
 from helpers import SMALL, error_over_diagonal
 
 from recco_like import Experiment, InputError, Model, UnphysicalError
-from recco_like.forecast.forecast import Forecast
+from recco_like.forecast.constraints import Forecast
 from recco_like.numerics import diagonals, sandwich
 from recco_like.theory.covariance.prediction import joint_covariance
 from recco_like.theory.spectra.fields import tsz_spectrum

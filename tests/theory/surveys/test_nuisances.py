@@ -17,7 +17,7 @@ from recco_like.cli import main
 from recco_like.cobaya.chains import Chain
 from recco_like.constants import ARCMIN
 from recco_like.forecast import shifts
-from recco_like.forecast.forecast import Forecast
+from recco_like.forecast.constraints import Forecast
 
 KNOTS = [0.2, 0.6, 1.0, 1.6]
 SPLINED = SMALL | {"knots": KNOTS}
