@@ -120,7 +120,8 @@ class Record:
     experiment: dict[str, Any] | None = None  #: from `Experiment.record`
     truth: dict[str, float] | None = None  #: the parameters of a mock or a simulation
     version: int = field(default=FORMAT_VERSION, compare=False)
-    #: The observed share of the kept pixels. The maps were divided by it, and so is N0.
+    #: The observed share of the kept pixels. The maps were divided by it, and so is N0. With small
+    #: holes it also counts those that the band limit spreads into these pixels.
     coverage: float = 1.0
     shot_noise: list[list[float]] | None = None  #: (sample, sample) in sr, if it was counted
     f_sky: float | None = None  #: the share of the modes that mock spectra were drawn with
