@@ -1,7 +1,7 @@
 """The quickstart
 
 A cost: the chain and its plot over five seeds, each from an empty cache, in CPU time on one core.
-The stored run shared the machine with another job. `--quick` stops one chain at 30 samples.
+`--quick` stops one chain at 30 samples.
 """
 
 import re
