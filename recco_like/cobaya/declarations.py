@@ -36,11 +36,6 @@ _NOT_IN_FIRST_RELEASE = (
 _FACTORS = (Role.VELOCITY_BIAS, Role.GALAXY_BIAS, Role.NOISE, Role.SHOT_NOISE)
 
 
-def derived_labels(experiment: Experiment) -> dict[str, str]:
-    """The label of each derived parameter."""
-    return {name: derived.latex for name, derived in derived_parameters(experiment).items()}
-
-
 def full_names(experiment: Experiment, prefix: str, shared: Any) -> dict[str, str]:
     """The name in the input of each parameter, derived ones too.
 

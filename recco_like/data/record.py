@@ -13,9 +13,8 @@ from recco_like.errors import InputError
 FORMAT_VERSION = 1
 #: The second added the experiment's tables, uneven noise and templates.
 EXTENDED_VERSION = 2
-#: The third added the filters, so that a file can be fitted without its experiment.
-FILTERS_VERSION = 3
-#: The fourth added the index of the maps, and the record of what made the file.
+#: The third added the filters, so that a file can be fitted without its experiment. The fourth
+#: added the index of the maps, and the record of what made the file.
 NEWEST_VERSION = 4
 
 #: The first line of the text files that we write.

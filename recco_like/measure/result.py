@@ -186,17 +186,17 @@ def read_expected(sky: str | Path | Simulation, n_bins: int) -> Array:
     return truth.extension("EXPECTED")
 
 
-def _with_restored_pairs(found: Estimate, share: float) -> Estimate:
+def _with_restored_pairs(estimate: Estimate, share: float) -> Estimate:
     """As if the temperature had been divided by `MaskFactors.pairs`, which raises its noise too."""
     if share == 1:
-        return found
-    found = replace(found, velocities=[alm / share for alm in found.velocities])
-    if not found.measured:
-        assert found.level is not None  # a footprint with holes has one
-        return replace(found, level=found.level / share**2)
-    spectra = found.estimator.spectra
+        return estimate
+    estimate = replace(estimate, velocities=[alm / share for alm in estimate.velocities])
+    if not estimate.measured:
+        assert estimate.level is not None  # a footprint with holes has one
+        return replace(estimate, level=estimate.level / share**2)
+    spectra = estimate.estimator.spectra
     spectra = replace(spectra, tt=spectra.tt / share**2, tg=spectra.tg / share)
-    return replace(found, estimator=replace(found.estimator, spectra=spectra))
+    return replace(estimate, estimator=replace(estimate.estimator, spectra=spectra))
 
 
 def _without_mean_field(alm: Array, mask_alm: Array | None) -> Array:
@@ -225,28 +225,28 @@ def _shot_level(pattern: Array | None, coverage: float, n_pixels: int) -> Array 
     return pattern / coverage
 
 
-def _warn_of_steps(found: Estimate) -> None:
-    footprint = found.observed.footprint
-    mean_alm = np.mean(found.galaxies, axis=0)
+def _warn_of_steps(estimate: Estimate) -> None:
+    footprint = estimate.observed.footprint
+    mean_alm = np.mean(estimate.galaxies, axis=0)
     # The model may lack some of the maps' white power, which the highest L tell.
     white = np.array_split(hp.alm2cl(mean_alm), 2)[1].mean() / footprint.shares.mean()
-    largest_power = found.expected.galaxy_auto[2:30].max(axis=0).mean() + white
-    delta = healpix_map(mean_alm, found.observed.region.output.nside)
-    agreement.warn_of_steps(delta, footprint, largest_power, found.name)
+    largest_power = estimate.expected.galaxy_auto[2:30].max(axis=0).mean() + white
+    delta = healpix_map(mean_alm, estimate.observed.region.output.nside)
+    agreement.warn_of_steps(delta, footprint, largest_power, estimate.name)
 
 
-def _noise_findings(found: Estimate, index: MapIndex) -> tuple[str, ...]:
+def _noise_findings(estimate: Estimate, index: MapIndex) -> tuple[str, ...]:
     """Lines on the counted shot noise, and on the measured N0 in and between the channels."""
     lines = []
-    if found.record.shot_noise:
-        counted = np.diag(found.record.shot_noise)
+    if estimate.record.shot_noise:
+        counted = np.diag(estimate.record.shot_noise)
         lines.append(f"Shot noise of each sample: {counted.min():.3g} to {counted.max():.3g} sr")
-    if not found.measured:
+    if not estimate.measured:
         return tuple(lines)
-    measured = found.estimator.noise(found.estimator.spectra)
-    if found.level is not None:
-        measured = measured * found.observed.footprint.mean(found.level)
-    expected = found.estimator.noise(found.expected)
+    measured = estimate.estimator.noise(estimate.estimator.spectra)
+    if estimate.level is not None:
+        measured = measured * estimate.observed.footprint.mean(estimate.level)
+    expected = estimate.estimator.noise(estimate.expected)
     for first in range(index.n_channels):
         for second in range(first, index.n_channels):
             same_bin = (index.of_channel(first), index.of_channel(second))
